@@ -1,0 +1,109 @@
+"""Conversion and checks of the arguments that every layer shares."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float64(values: Any, what: str) -> Tensor:
+    """Read a tensor, array, frame or list as a float64 tensor; `what` names it in errors."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise ValueError(f"{what} holds complex numbers. Pass real numbers.")
+        return values.to(torch.float64)
+    if isinstance(values, (list, tuple)) and values and all(torch.is_tensor(v) for v in values):
+        values = [v.tolist() for v in values]
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{what} has rows of different lengths. Pass a full table.") from error
+    if array.dtype.kind not in "fiub":
+        array = _cells_as_numbers(array, what, getattr(values, "columns", None))
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+
+
+def _cells_as_numbers(array: np.ndarray, what: str, columns: Any) -> np.ndarray:
+    """Text is refused even where it would parse: '1.234' may well mean 1234."""
+    if array.dtype.kind in "cmM":
+        raise ValueError(f"{what} has type {array.dtype}. Convert it to real numbers.")
+    numbers = np.empty(array.shape)
+    offenders = []
+    for index, cell in np.ndenumerate(array.astype(object)):
+        if cell is None or type(cell).__name__ == "NAType":
+            numbers[index] = np.nan
+        elif isinstance(cell, (str, bytes)) or not _parses(cell):
+            offenders.append((_parses(cell), index, cell))
+        else:
+            numbers[index] = cell
+    if offenders:
+        _, index, cell = min(offenders, key=lambda offender: offender[:2])
+        place = f" in row {index[0]}" if index else ""
+        if len(index) == 2:
+            place += f", column {index[1] if columns is None else columns[index[1]]!r}"
+        raise ValueError(
+            f"{what} holds text, not numbers: {cell!r}{place}. Drop or encode text columns; if "
+            "these are numbers, check the separator, decimal mark and header used to load them."
+        )
+    return numbers
+
+
+def _parses(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def require_finite(values: Tensor, what: str, cure: str = "Remove or correct that row.") -> None:
+    """Refuse NaN and inf in `n` or `... x n x d` values, naming the first row that has one."""
+    bad = ~torch.isfinite(values)
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        place = f"row {index[-2]}, column {index[-1]}" if len(index) > 1 else f"row {sum(index)}"
+        raise ValueError(f"{what} has NaN or inf in {place}. {cure}")
+
+
+def require_count(value: Any, what: str) -> None:
+    """Refuse anything but a positive whole number."""
+    if not isinstance(value, Integral) or value < 1:
+        raise ValueError(f"{what} must be a positive whole number, not {value!r}.")
+
+
+def as_bounds(bounds: Any, dim: int | None = None) -> Tensor:
+    """Check a box and return it as a `2 x d` float64 tensor."""
+    box = as_float64(bounds, "bounds").detach()
+    if box.shape == (2,):
+        box = box[:, None]
+    if box.ndim != 2 or len(box) != 2 or box.shape[1] == 0 or dim not in (None, box.shape[1]):
+        raise ValueError(
+            f"bounds must be 2 x {dim or 'd'}, a row of lower and a row of upper bounds, "
+            f"but has shape {tuple(box.shape)}."
+        )
+    require_finite(box, "bounds", "Give a finite range for every input.")
+    if (box[0] > box[1]).any():
+        column = int((box[0] > box[1]).nonzero()[0])
+        raise ValueError(
+            f"bounds are inverted for input {column}: the lower bound {box[0, column]:g} is above "
+            f"the upper bound {box[1, column]:g}. Put the lower bounds in the first row."
+        )
+    return box
+
+
+def box_widths(bounds: Tensor) -> Tensor:
+    """The `d` side lengths of a box, with 1 for an input that is held fixed."""
+    widths = bounds[1] - bounds[0]
+    return torch.where(widths > 0, widths, 1.0)
+
+
+def sobol_points(bounds: Tensor, count: int, seed: int) -> Tensor:
+    """`count x d` scrambled Sobol points in a box."""
+    engine = torch.quasirandom.SobolEngine(bounds.shape[1], scramble=True, seed=seed)
+    return bounds[0] + (bounds[1] - bounds[0]) * engine.draw(count, dtype=torch.float64).to(bounds)

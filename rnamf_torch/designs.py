@@ -1,0 +1,131 @@
+"""Nested space-filling designs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from rnamf_torch._arguments import as_bounds, as_float64, box_widths, require_finite
+
+_SWAPS_PER_POINT = 40
+_MAX_SWAPS = 4000
+
+
+def nested_design(
+    sizes: Sequence[int], bounds: Any, *, seed: int = 0, existing: Sequence[Any] | None = None
+) -> list[Tensor]:
+    """Make a nested design that fills the space at every level.
+
+    The top level is a maximin Latin hypercube. Each level below adds points in the slices of each
+    input that are still empty, and spreads them away from the points it inherits.
+
+    Args:
+        sizes: The number of runs at each level, cheapest first, never increasing.
+        bounds: `2 x d` lower and upper bounds.
+        seed: The same seed gives the same design.
+        existing: Inputs already run, `m_l x d` for each level. They count towards `sizes`.
+
+    Returns:
+        An `n_l x d` tensor a level. A level's existing runs come first, then the rows of the
+        level above that it lacked, then its own new points.
+    """
+    box = as_bounds(bounds)
+    _check_sizes(sizes)
+    if existing is not None and len(existing) != len(sizes):
+        raise ValueError(
+            f"existing has {len(existing)} entries but sizes has {len(sizes)}. "
+            "Give one table a level, with [] for a level that has no runs."
+        )
+    rng = np.random.default_rng(seed)
+    done = [_existing_runs(X, level, box) for level, X in enumerate(existing or [[]] * len(sizes))]
+    design: list[Tensor] = []
+    above = box[:0]
+    for level in reversed(range(len(sizes))):
+        kept = _union(done[level], above)
+        if len(kept) > sizes[level]:
+            raise ValueError(
+                f"Level {level} already needs {len(kept)} runs, its own and those of the levels "
+                f"above, but its size is {sizes[level]}. Raise sizes[{level}]."
+            )
+        kept = _reuse_lower_runs(kept, level, done, sizes, box)
+        unit = ((kept - box[0]) / box_widths(box)).cpu().numpy()
+        added = torch.from_numpy(_extend_hypercube(unit, sizes[level], rng)).to(box)
+        above = torch.cat([kept, box[0] + (box[1] - box[0]) * added])
+        design.insert(0, above)
+    return design
+
+
+def _check_sizes(sizes: Sequence[int]) -> None:
+    if len(sizes) == 0 or any(not isinstance(n, Integral) or n < 1 for n in sizes):
+        raise ValueError(f"sizes must hold a positive whole number for each level, not {sizes}.")
+    for level in range(1, len(sizes)):
+        if sizes[level] > sizes[level - 1]:
+            raise ValueError(
+                f"Level {level} has more runs ({sizes[level]}) than level {level - 1} "
+                f"({sizes[level - 1]}), so it cannot be nested. List the cheapest level first."
+            )
+
+
+def _existing_runs(runs: Any, level: int, box: Tensor) -> Tensor:
+    what, dim = f"existing at level {level}", box.shape[1]
+    X = as_float64(runs, what).to(box)
+    if X.numel() == 0 or (X.ndim == 1 and dim == 1):
+        X = X.reshape(-1, dim)
+    if X.ndim != 2 or X.shape[1] != dim:
+        raise ValueError(f"{what} must be n x {dim}, but has shape {tuple(X.shape)}.")
+    require_finite(X, what)
+    return X
+
+
+def _union(first: Tensor, second: Tensor) -> Tensor:
+    known = set(map(tuple, first.tolist()))
+    return torch.cat([first, second[[tuple(row) not in known for row in second.tolist()]]])
+
+
+def _reuse_lower_runs(
+    kept: Tensor, level: int, done: list[Tensor], sizes: Sequence[int], box: Tensor
+) -> Tensor:
+    """While a lower level has no room for new points, take its most remote existing runs."""
+    required = kept
+    for lower in reversed(range(level)):
+        required = _union(required, done[lower])
+        spare = _union(kept, required)[len(kept) :]
+        shortfall = min(sizes[level] - len(kept) - (sizes[lower] - len(required)), len(spare))
+        for _ in range(shortfall):
+            anchors = kept if len(kept) else box[:1]
+            gaps = torch.cdist(spare / box_widths(box), anchors / box_widths(box)).amin(-1)
+            kept = torch.cat([kept, spare[gaps.argmax(), None]])
+    return kept
+
+
+def _extend_hypercube(fixed: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The `(size - m) x d` points that best complete `m x d` fixed ones to a Latin hypercube."""
+    count, dim = size - len(fixed), fixed.shape[1]
+    columns = [_fill_slices(fixed[:, j], size, count, rng) for j in range(dim)]
+    points = np.concatenate([fixed, np.stack(columns, axis=1)])
+    if dim > 1 and count > 1:
+        for _ in range(min(_SWAPS_PER_POINT * count, _MAX_SWAPS)):
+            pair, column = len(fixed) + rng.choice(count, 2, replace=False), rng.integers(dim)
+            before = _crowding(points, pair)
+            points[pair, column] = points[pair[::-1], column]
+            if _crowding(points, pair) > before:
+                points[pair, column] = points[pair[::-1], column]
+    return points[len(fixed) :]
+
+
+def _fill_slices(taken: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    empty = np.setdiff1d(np.arange(size), np.floor(taken * size))
+    return (rng.permutation(empty)[:count] + rng.uniform(0.1, 0.9, count)) / size
+
+
+def _crowding(points: np.ndarray, rows: np.ndarray) -> float:
+    """The part of the Morris-Mitchell criterion that involves these rows."""
+    squared = cdist(points[rows], points, "sqeuclidean")
+    squared[np.arange(len(rows)), rows] = np.inf
+    return float((np.maximum(squared, 1e-20) ** -5).sum())

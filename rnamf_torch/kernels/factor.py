@@ -1,0 +1,108 @@
+"""What the emulator needs from a one-dimensional correlation function."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.kernels.quadrature import hermite_rule
+
+_NODES = 40
+_BLOCK_ELEMENTS = 2**20
+MIN_VARIANCE = 1e-20  # Keeps the gradient of a square root finite.
+
+
+class Factor(ABC):
+    """A stationary correlation in one dimension. A kernel is a product of these.
+
+    A subclass needs only `value`. The rest then comes from differences and Gauss-Hermite
+    quadrature, which is accurate while the lower level's standard deviation is below the
+    lengthscale of the link. Gaps are in lengthscales, and variances in squared lengthscales.
+    """
+
+    @abstractmethod
+    def value(self, gap: Tensor) -> Tensor:
+        """The correlation across each gap: even, differentiable, and 1 at 0."""
+
+    def log_slope(self, gap: Tensor) -> Tensor:
+        """The derivative of `value` over `value`."""
+        step, value = 1e-5, self.value(gap)
+        slope = (self.value(gap + step) - self.value(gap - step)) / (2 * step)
+        return torch.where(value == 0, 0.0, slope / value)
+
+    def product(self, U: Tensor, V: Tensor) -> Tensor:
+        """The correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
+        first, *others = (self.value(gaps).prod(-3) for gaps in gap_blocks(U, V))
+        for other in others:
+            first = first * other
+        return first
+
+    def gram(self, U: Tensor) -> Tensor:
+        """`product(U, U)` for fitting, which may trade the last digits for speed."""
+        return self.product(U, U)
+
+    def pullback(self, weights: Tensor, U: Tensor) -> Tensor:
+        """Each point's `log_slope` to the others, summed with `... x n x n` weights, like `U`."""
+        weights = weights.unsqueeze(-3)
+        sums = [(self.log_slope(gaps) * weights).sum(-1) for gaps in gap_blocks(U, U)]
+        return torch.cat(sums, dim=-2).mT
+
+    def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
+        """The mean of `value` over a normal gap with this mean and variance."""
+        return self.hermite(gap, variance, order=0)[..., 0, :]
+
+    def order(self, variance: Tensor) -> int:
+        """The degree at which `hermite` may stop, for all these variances."""
+        return _NODES - 1
+
+    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
+        """The coefficients of `value(gap + sqrt(variance) Z)` in orthonormal polynomials of `Z`.
+
+        Args:
+            gap: `... x n`.
+            variance: `... x 1` or `... x n`.
+            order: The highest degree.
+
+        Returns:
+            `... x (order + 1) x n`.
+        """
+        rule = hermite_rule(_NODES, gap)
+        shifts = variance.clamp_min(MIN_VARIANCE).sqrt().unsqueeze(-2) * rule.nodes[:, None]
+        return rule.transform[: order + 1] @ self.value(gap.unsqueeze(-2) + shifts)
+
+    def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
+        """The relative rounding error up to which `quadratic_forms` beats the Hermite series.
+
+        From `... x n` gaps and `... x 1` variances to `...`. Zero keeps the series.
+        """
+        return torch.zeros_like(variance[..., 0])
+
+    def quadratic_forms(
+        self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
+    ) -> Tensor:
+        """The mean of `k' A k` in closed form, where `k = weights * value(W - centers)`.
+
+        Args:
+            matrices: `... x c x n x n`, symmetric choices of `A`.
+            weights: `... x m x n`.
+            mean: Of the normal variable `W`, `... x m x 1`.
+            variance: Of `W`, `... x m x 1`.
+            centers: `... x n`.
+
+        Returns:
+            `... x m x c`.
+        """
+        raise NotImplementedError("A factor with a rounding allowance needs a closed form.")
+
+
+def gap_blocks(U: Tensor, V: Tensor) -> Iterator[Tensor]:
+    """All pairwise gaps, `... x k x m x n`, for as many inputs at a time as fit in the cache."""
+    pairs = max(U[..., 0].numel() * V.shape[-2], V[..., 0].numel() * U.shape[-2], 1)
+    width = max(_BLOCK_ELEMENTS // pairs, 1)
+    rows, columns = U.mT.contiguous(), V.mT.contiguous()
+    for start in range(0, U.shape[-1], width):
+        block = slice(start, start + width)
+        yield rows[..., block, :, None] - columns[..., block, None, :]

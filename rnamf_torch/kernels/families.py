@@ -1,0 +1,42 @@
+"""The kernels on offer, by name."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from rnamf_torch.kernels.factor import Factor
+from rnamf_torch.kernels.matern import Matern32, Matern52
+from rnamf_torch.kernels.rbf import RBF
+
+
+class Family(NamedTuple):
+    """A kernel before its hyperparameters: a factor for the inputs, one for the lower output."""
+
+    name: str
+    factor: Factor
+    link: Factor
+    warped: bool = False
+
+
+_FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
+
+# The link stays smooth throughout: a Matérn link was less accurate, and is slower.
+AVERAGED = (
+    Family("rbf", _FACTORS["rbf"], _FACTORS["rbf"]),
+    Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True),
+    Family("matern52 x rbf", _FACTORS["matern52"], _FACTORS["rbf"]),
+)
+
+
+def families(kernel: str | Factor | None) -> tuple[Family, ...]:
+    """The kernels that a level averages over: the one named, or the default set."""
+    if kernel is None:
+        return AVERAGED
+    if isinstance(kernel, Factor):
+        return (Family(type(kernel).__name__, kernel, kernel),)
+    if not isinstance(kernel, str) or kernel not in _FACTORS:
+        raise ValueError(
+            f"kernel must be one of {list(_FACTORS)}, an instance of rnamf_torch.Factor, or None "
+            f"for the default average, not {kernel!r}."
+        )
+    return (Family(kernel, _FACTORS[kernel], _FACTORS[kernel]),)

@@ -1,0 +1,135 @@
+"""The Matérn 3/2 and 5/2 factors: a polynomial times a decaying exponential."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, gap_blocks
+from rnamf_torch.kernels.truncated import damped_moments, running_moments
+
+_QUADRATURE_ERROR = 1e-5
+
+
+class Matern(Factor):
+    """`p(u) exp(-u)` at `u = rate |gap|`, where `p(u) = 1 + u + curvature u²`."""
+
+    rate: float
+    curvature: float
+
+    @property
+    def _coefficients(self) -> list[float]:
+        return [1.0, 1.0, self.curvature] if self.curvature else [1.0, 1.0]
+
+    def _polynomial(self, u: Tensor) -> Tensor:
+        return torch.addcmul(u + 1, u, u, value=self.curvature) if self.curvature else u + 1
+
+    def value(self, gap: Tensor) -> Tensor:
+        u = self.rate * gap.abs()
+        return self._polynomial(u) * torch.exp(-u)
+
+    def log_slope(self, gap: Tensor) -> Tensor:
+        u = self.rate * gap.abs()
+        falling = u.mul(-self.curvature * self.rate**2).add_((2 * self.curvature - 1) * self.rate**2)
+        return falling.mul_(gap).div_(self._polynomial(u))
+
+    def gram(self, U: Tensor) -> Tensor:
+        gram = U.new_ones(())
+        for gaps in gap_blocks(self.rate * U, self.rate * U):
+            u = gaps.abs_()
+            # The cap matters only with dozens of inputs, where the product could overflow.
+            gram = gram * self._polynomial(u).prod(-3).clamp_max_(1e300) * u.sum(-3).neg_().exp_()
+        return gram
+
+    def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
+        return self._first_terms(gap, variance)[0]
+
+    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
+        exact = torch.stack(self._first_terms(gap, variance), dim=-2)
+        return torch.cat([exact, super().hermite(gap, variance, order)[..., 2:, :]], dim=-2)
+
+    def _first_terms(self, gap: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and, by Stein's lemma, the first Hermite coefficient."""
+        p = self._coefficients
+        gap, sd = self.rate * gap, self.rate * variance.clamp_min(MIN_VARIANCE).sqrt()
+        right, left = (damped_moments(side, sd, 1.0, len(p) - 1) for side in (gap, -gap))
+        slope = [(k + 1) * higher - own for k, (own, higher) in enumerate(zip(p, [*p[1:], 0.0]))]
+        return (
+            _combine(p, [a + b for a, b in zip(right, left)]),
+            sd * _combine(slope, [a - b for a, b in zip(right, left)]),
+        )
+
+    def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
+        # Quadrature worsens as the density widens; the closed form, with the span of its powers.
+        powers = (self.rate * gap.abs().amax(-1)) ** (2 * len(self._coefficients) - 2)
+        return _QUADRATURE_ERROR * (1 + 30 * variance[..., 0]) ** 3 / (1 + powers / 100)
+
+    def quadratic_forms(
+        self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
+    ) -> Tensor:
+        # Split the line at a pair of centers. Each of the three pieces is a sum of terms that
+        # pair a function of their distance with a moment about one of them, so the double sum
+        # over pairs is a few matrix products.
+        centers = self.rate * centers.unsqueeze(-2)
+        gap = self.rate * mean - centers
+        sd = self.rate * variance.clamp_min(MIN_VARIANCE).sqrt()
+        p = self._coefficients
+        degree = 2 * len(p) - 2
+        left, right = (damped_moments(side, sd, 2.0, degree) for side in (-gap, gap))
+        between = running_moments(gap, sd, centers.amax(-1, keepdim=True) - centers, degree)
+
+        offsets = (centers - centers.mT).unsqueeze(-3)
+        distance = offsets.abs()
+        ordered = matrices * (1 + offsets.sign()) * torch.exp(-distance)
+        shifted = _shift(p, distance)
+        outer = _multiply(p, shifted)
+        from_left = _multiply(p, _reflect(shifted))
+        from_right = _multiply(_reflect(p), shifted)
+
+        total: Any = 0.0
+        for k in range(degree + 1):
+            outside = ordered * outer[k]
+            inside = ordered * from_left[k] - (ordered * from_right[k]).mT
+            for moment, matrix in ((left, outside), (right, outside.mT), (between, inside)):
+                total = total + (weights * moment[k]).unsqueeze(-3) @ matrix
+        return (total * weights.unsqueeze(-3)).sum(-1).mT
+
+
+class Matern32(Matern):
+    """Once differentiable."""
+
+    rate, curvature = math.sqrt(3), 0.0
+
+
+class Matern52(Matern):
+    """Twice differentiable."""
+
+    rate, curvature = math.sqrt(5), 1 / 3
+
+
+# Polynomials are lists of coefficients, numbers or tensors, lowest power first.
+
+
+def _combine(coefficients: Sequence[Any], terms: Sequence[Any]) -> Any:
+    return sum(c * term for c, term in zip(coefficients, terms, strict=True))
+
+
+def _shift(p: Sequence[float], by: Tensor) -> list[Any]:
+    return [
+        sum(math.comb(j, k) * p[j] * by ** (j - k) for j in range(k, len(p))) for k in range(len(p))
+    ]
+
+
+def _reflect(p: Sequence[Any]) -> list[Any]:
+    return [-c if k % 2 else c for k, c in enumerate(p)]
+
+
+def _multiply(p: Sequence[Any], q: Sequence[Any]) -> list[Any]:
+    return [
+        sum(p[j] * q[k - j] for j in range(len(p)) if 0 <= k - j < len(q))
+        for k in range(len(p) + len(q) - 1)
+    ]

@@ -1,0 +1,72 @@
+"""The squared exponential factor."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, gap_blocks
+
+# The series shrinks by variance / (1 + variance) a term. Beyond this it is too slow.
+_MAX_SERIES_VARIANCE = 0.4
+_SERIES_TOLERANCE = 1e-14
+_DENSE_ELEMENTS = 2**21
+
+
+class RBF(Factor):
+    """`exp(-gap² / 2)`, with every expectation in closed form."""
+
+    def value(self, gap: Tensor) -> Tensor:
+        return torch.exp(-0.5 * gap * gap)
+
+    def product(self, U: Tensor, V: Tensor) -> Tensor:
+        first, *others = ((gaps * gaps).sum(-3) for gaps in gap_blocks(U, V))
+        return torch.exp(-0.5 * sum(others, first))
+
+    def gram(self, U: Tensor) -> Tensor:
+        inner = U @ U.mT
+        half = 0.5 * inner.diagonal(dim1=-2, dim2=-1)
+        return inner.sub_(half.unsqueeze(-1) + half.unsqueeze(-2)).exp_()
+
+    def pullback(self, weights: Tensor, U: Tensor) -> Tensor:
+        return weights @ U - weights.sum(-1, keepdim=True) * U
+
+    def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
+        precision = (1 + variance).reciprocal()
+        return precision.sqrt() * torch.exp((-0.5 * precision) * gap * gap)
+
+    def order(self, variance: Tensor) -> int:
+        largest = min(max(float(variance.detach().max()), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
+        return max(int(math.log(_SERIES_TOLERANCE) / math.log(largest / (1 + largest))), 2)
+
+    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
+        precision = (1 + variance).reciprocal()
+        ratio = variance * precision
+        step = gap * (-precision * variance.clamp_min(MIN_VARIANCE).sqrt())
+        terms = [self.expectation(gap, variance)]
+        terms.append(step * terms[0])
+        for j in range(1, order):
+            terms.append(torch.addcmul(step * terms[j], ratio, terms[j - 1], value=-j))
+        norms = gap.new_tensor([math.factorial(j) ** -0.5 for j in range(order + 1)])
+        return torch.stack(terms[: order + 1], dim=-2) * norms[:, None]
+
+    def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
+        return torch.where(variance[..., 0] > _MAX_SERIES_VARIANCE, torch.inf, 0.0)
+
+    def quadratic_forms(
+        self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
+    ) -> Tensor:
+        rows, columns = centers[..., None, :, None], centers[..., None, None, :]
+        flat = (matrices * torch.exp(-0.25 * (rows - columns) ** 2)).flatten(-2).mT
+        midpoints = (rows + columns) / 2
+        count = weights.shape[-2]
+        size = max(_DENSE_ELEMENTS * count // (weights.numel() * weights.shape[-1]), 1)
+        forms = []
+        for k, m, s in zip(*(part.split(size, dim=-2) for part in (weights, mean, variance))):
+            spread = 1 + 2 * s
+            pairs = torch.exp(-((m.unsqueeze(-1) - midpoints) ** 2) / spread.unsqueeze(-1))
+            pairs = pairs * k.unsqueeze(-1) * k.unsqueeze(-2)
+            forms.append(pairs.flatten(-2) @ flat * spread.rsqrt())
+        return torch.cat(forms, dim=-2)

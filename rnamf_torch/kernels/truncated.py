@@ -1,0 +1,62 @@
+"""Moments of a normal variable over part of the line, safe from overflow and cancellation."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from numpy.polynomial.legendre import leggauss
+from torch import Tensor
+
+_FRACTION_DEPTH = 30
+_FAR_TAIL = 5.0
+_LEGENDRE = leggauss(16)
+
+
+def damped_moments(mean: Tensor, sd: Tensor, damping: float, degree: int) -> list[Tensor]:
+    """`E[u^k exp(-damping u); u > 0]` for `k = 0, ..., degree`, where `u ~ N(mean, sd²)`."""
+    variance = sd * sd
+    tilted = mean - damping * variance
+    z = tilted / sd
+    bell = torch.exp(-0.5 * (mean / sd) ** 2)
+    # Each side of zero has a form that cannot overflow.
+    below = z < 0
+    tail = 0.5 * bell * torch.special.erfcx(torch.where(below, -z, z) / math.sqrt(2))
+    whole = torch.exp(torch.where(below, 0.0, damping * (0.5 * damping * variance - mean)))
+    moments = [torch.where(below, tail, whole - tail)]
+    moments.append(tilted * moments[0] + sd * bell / math.sqrt(2 * math.pi))
+    for k in range(2, degree + 1):
+        moments.append(tilted * moments[k - 1] + (k - 1) * variance * moments[k - 2])
+    if damping * float(sd.detach().max()) > 2:
+        moments = _mend_far_tail(moments, z, sd)
+    return moments
+
+
+def _mend_far_tail(moments: list[Tensor], z: Tensor, sd: Tensor) -> list[Tensor]:
+    """Far out the recurrence cancels, so run it backwards, as a continued fraction of ratios."""
+    depth = (-z).clamp_min(_FAR_TAIL)
+    ratios = [torch.zeros_like(depth)]
+    for k in range(_FRACTION_DEPTH, 0, -1):
+        ratios.append(k / (depth + ratios[-1]))
+    mended = moments[:1]
+    for k in range(1, len(moments)):
+        mended.append(torch.where(z < -_FAR_TAIL, mended[-1] * sd * ratios[-k], moments[k]))
+    return mended
+
+
+def running_moments(gap: Tensor, sd: Tensor, reach: Tensor, degree: int) -> list[Tensor]:
+    """`E[u^k; 0 < u < end]` for `u ~ N(gap, sd²)`, `... x m x n` for each `k`.
+
+    Only differences between the `n` columns matter, so each row may pick its own end. It is
+    infinity, or `reach` (`... x 1 x n`) for a wide density, whose whole tail would swamp them.
+    """
+    moments = damped_moments(gap, sd, 0.0, degree)
+    wide = sd > (reach.amax(-1, keepdim=True) / 4).clamp_min(1)
+    if not wide.any():
+        return moments
+    nodes, weights = (gap.new_tensor(part) for part in _LEGENDRE)
+    half, sd = reach.unsqueeze(-1) / 2, sd.unsqueeze(-1)
+    u = half * (1 + nodes)
+    mass = torch.exp(-0.5 * ((u - gap.unsqueeze(-1)) / sd) ** 2) * half * weights / sd
+    mass = mass / math.sqrt(2 * math.pi)
+    return [torch.where(wide, (mass * u**k).sum(-1), moment) for k, moment in enumerate(moments)]

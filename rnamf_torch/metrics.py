@@ -1,0 +1,59 @@
+"""Scores of normal predictions. Each takes `n` or `n x 1` values, and returns a number."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch._arguments import as_float64, require_finite
+
+__all__ = ["coverage", "crps", "rmse"]
+
+
+def rmse(y: Any, mean: Any) -> float:
+    """The root mean squared error."""
+    truth, prediction = _columns(y=y, mean=mean)
+    return float((truth - prediction).square().mean().sqrt())
+
+
+def crps(y: Any, mean: Any, variance: Any) -> float:
+    """The mean continuous ranked probability score. Lower is better; it rewards honest variances."""
+    error, sd = _error_and_sd(y, mean, variance)
+    z = error / sd
+    density = torch.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    score = error * torch.erf(z / math.sqrt(2)) + sd * (2 * density - 1 / math.sqrt(math.pi))
+    return float(torch.where(sd > 0, score, error.abs()).mean())
+
+
+def coverage(y: Any, mean: Any, variance: Any, *, probability: float = 0.95) -> float:
+    """The share of `y` inside the central intervals of this probability."""
+    if not 0 < probability < 1:
+        raise ValueError(f"probability must lie between 0 and 1, not {probability}.")
+    error, sd = _error_and_sd(y, mean, variance)
+    half_width = math.sqrt(2) * torch.erfinv(sd.new_tensor(probability)) * sd
+    return float((error.abs() <= half_width).double().mean())
+
+
+def _error_and_sd(y: Any, mean: Any, variance: Any) -> tuple[Tensor, Tensor]:
+    truth, prediction, spread = _columns(y=y, mean=mean, variance=variance)
+    if (spread < 0).any():
+        raise ValueError(f"variance is negative in row {int((spread < 0).nonzero()[0])}.")
+    return truth - prediction, spread.sqrt()
+
+
+def _columns(**named: Any) -> list[Tensor]:
+    columns: list[Tensor] = []
+    for name, values in named.items():
+        column = as_float64(values, name).detach().cpu()
+        count = len(columns[0]) if columns else column.shape[:1].numel()
+        if count == 0 or column.shape not in ((count,), (count, 1)):
+            raise ValueError(
+                f"{name} has shape {tuple(column.shape)}. Give one value for each test point; "
+                "from model.moments, take the top level with [:, -1]."
+            )
+        require_finite(column.reshape(-1), name)
+        columns.append(column.reshape(-1))
+    return columns

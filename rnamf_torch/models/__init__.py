@@ -1,0 +1,1 @@
+"""The emulator: its runs, its levels, their fitting, and the chain of moments."""

@@ -1,0 +1,289 @@
+"""One Gaussian process, conditioned on its runs, at inputs whose lower output is uncertain.
+
+The posterior is expanded in Hermite polynomials of the lower output. Its mean, both parts of its
+variance and its covariance are then sums over the same coefficients (see docs/method.md).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.models.level import LevelGP
+from rnamf_torch.models.linalg import EPS, cholesky, power_series, solve_rows
+from rnamf_torch.models.lower import LowerOutput
+from rnamf_torch.models.runs import Runs
+
+
+class Prediction(NamedTuple):
+    """A predictor at `... x m` points, with `J` Hermite terms and `F` features."""
+
+    inputs: Tensor  # In lengthscales, ... x m x d.
+    lower: LowerOutput | None
+    coefficients: Tensor  # Of the posterior mean, ... x m x J.
+    features: Tensor  # What the runs explain, then what the trend leaves open, ... x m x J x F.
+    inherited: Tensor  # The variance of the posterior mean over the lower output.
+    own: Tensor  # The mean of the posterior variance over the lower output.
+    rescale: Tensor | None = None  # The standard deviation over the series', where they differ.
+
+    @property
+    def mean(self) -> Tensor:
+        return self.coefficients[..., 0]
+
+
+class Predictor:
+    """A frozen copy of a level's Gaussian process, factorised.
+
+    Args:
+        gp: The source of the hyperparameters.
+        runs: Its runs, which may have batch dimensions.
+        lower: The lower output at those runs, or None at level 0.
+    """
+
+    def __init__(self, gp: LevelGP, runs: Runs, lower: LowerOutput | None) -> None:
+        kernel, trend = gp.covar_module, gp.mean_module
+        self.runs, self.lower, self.family = runs, lower, kernel.family
+        with torch.no_grad():
+            self._coordinates = kernel.coordinates().frozen()
+            self.link_lengthscale = float(self._coordinates.link_lengthscale)
+            self.weight, self.outputscale = float(gp.weight), float(kernel.outputscale)
+            self.nugget = float(gp.noise.nugget) * self.outputscale
+            self.inferred_noise = float(gp.noise.inferred)
+            self._height, self._slope = float(trend.height), float(trend.slope)
+            self._trend_terms = int(gp.uncertain_terms)
+        self._inputs = self._coordinates.of_inputs(runs.X)
+        size = runs.y.shape[-1]
+        self._signs = runs.y.new_tensor([1.0] * size + [-1.0] * self._trend_terms)
+
+        gram = self._prior(self._inputs, lower, self._inputs, lower)
+        noise = (runs.noise + self.inferred_noise + self.nugget) / self.outputscale
+        self._factor = cholesky(gram + torch.diag_embed(noise))
+
+        regressors, plugged = self._trend(lower, runs.y.new_ones(size), order=0)
+        self._white_trend = solve_rows(self._factor, regressors[..., 0, :].mT)
+        self._trend_factor = cholesky(self._white_trend @ self._white_trend.mT, jitter=EPS)
+        # With these weights the trend's uncertain terms take their least squares values.
+        residual = (runs.y - plugged[..., 0]).unsqueeze(-2)
+        self._targets = self._whiten(residual, 0.0) * self._signs
+
+    def predict(self, X: Tensor, lower: LowerOutput | None) -> Prediction:
+        """At `... x m x d` inputs, given what the level below says of them."""
+        inputs = self._coordinates.of_inputs(X)
+        nearness = self.family.factor.product(inputs, self._inputs)
+        if lower is None:
+            kernel_terms = nearness.unsqueeze(-2)
+        else:
+            kernel_terms = self._expand(nearness, lower)
+        regressors, plugged = self._trend(lower, X.new_ones(X.shape[:-1]), kernel_terms.shape[-2] - 1)
+        features = self._whiten(kernel_terms.flatten(-3, -2), regressors.flatten(-3, -2))
+        coefficients = (features @ self._targets.mT).squeeze(-1).unflatten(-1, plugged.shape[-2:])
+        features = features.unflatten(-2, plugged.shape[-2:])
+        coefficients = coefficients + plugged
+
+        prior: Tensor | float = self.outputscale
+        if lower is not None and lower.loadings is not None:
+            prior = prior + self._slope**2 * lower.loadings.square().sum(-1)
+        explained = (features * features) @ self._signs
+        own = (prior - self.outputscale * explained.sum(-1)).clamp_min(EPS * self.outputscale)
+        inherited = coefficients[..., 1:].square().sum(-1)
+        series = Prediction(inputs, lower, coefficients, features, inherited, own.expand_as(inherited))
+        return self._complete(series, nearness, kernel_terms, explained)
+
+    def covariance(self, a: Prediction, b: Prediction, correlation: Tensor | None) -> Tensor:
+        """`... x m x n`, given the correlation of the lower outputs' free parts, if they have any."""
+        free_gap = None
+        if correlation is not None:
+            assert a.lower is not None and a.lower.free is not None
+            assert b.lower is not None and b.lower.free is not None
+            rows, columns = a.lower.free.sqrt().unsqueeze(-1), b.lower.free.sqrt().unsqueeze(-2)
+            free_gap = (rows - columns) ** 2 + 2 * (1 - correlation) * rows * columns
+        prior = self._prior(a.inputs, a.lower, b.inputs, b.lower, free_gap)
+        explained = (a.features[..., 0, :] * self._signs) @ b.features[..., 0, :].mT
+        covariance = self.outputscale * (prior - explained)
+        if correlation is not None:
+            covariance = covariance + self._mehler(a, b, correlation)
+        if a.rescale is not None:
+            covariance = covariance * a.rescale.unsqueeze(-1)
+        return covariance if b.rescale is None else covariance * b.rescale.unsqueeze(-2)
+
+    def anchored_variance(self, prediction: Prediction) -> Tensor:
+        """The part of `own` that is due to uncertain lower outputs at the runs, to first order."""
+        lower = prediction.lower
+        if lower is None or lower.loadings is None:
+            return torch.zeros_like(prediction.own)
+        cancelled = (prediction.features[..., 0, :] * self._signs) @ self._anchor_effects.mT
+        error = self._local_slope(prediction).unsqueeze(-1) * lower.loadings - cancelled
+        return error.square().sum(-1).minimum(prediction.own)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each output's mean and variance given the other runs, with its noise, each `... x n`."""
+        features = self._unit_features
+        precision = (features * features) @ self._signs
+        precision = precision.clamp_min(EPS * precision.amax(-1, keepdim=True))
+        return self.runs.y - self._weights[..., 0] / precision, self.outputscale / precision
+
+    def _prior(
+        self,
+        U: Tensor,
+        a: LowerOutput | None,
+        V: Tensor,
+        b: LowerOutput | None,
+        free_gap: Tensor | None = None,
+    ) -> Tensor:
+        """The prior covariance over the outputscale, averaged over the lower outputs."""
+        nearness = self.family.factor.product(U, V)
+        if a is None or b is None:
+            return nearness
+        gap = self._gap(a, b)
+        anchored = a.anchored_covariance(b)
+        parts = [part for part in (a.anchored_gap_variance(b), free_gap) if part is not None]
+        if not parts:
+            return nearness * self.family.link.value(gap)
+        variance = sum(parts[1:], parts[0]) / self.link_lengthscale**2
+        prior = nearness * self.family.link.expectation(gap, variance)
+        return prior if anchored is None else prior + self._slope**2 / self.outputscale * anchored
+
+    def _gap(self, a: LowerOutput, b: LowerOutput) -> Tensor:
+        rows, columns = (self._coordinates.of_lower_output(side.mean) for side in (a, b))
+        return rows.unsqueeze(-1) - columns.unsqueeze(-2)
+
+    def _expand(self, nearness: Tensor, lower: LowerOutput) -> Tensor:
+        """The Hermite coefficients of the covariance with each run, `... x m x J x n`."""
+        assert self.lower is not None
+        link, unit = self.family.link, self.link_lengthscale**2
+        gap, blur = self._gap(lower, self.lower), lower.anchored_gap_variance(self.lower)
+        if lower.free is None:
+            terms = link.value(gap) if blur is None else link.expectation(gap, blur / unit)
+            terms = terms.unsqueeze(-2)
+        else:
+            free = lower.free.unsqueeze(-1) / unit
+            variance = free if blur is None else free + blur / unit
+            terms = link.hermite(gap, variance, link.order(free))
+            if blur is not None:
+                degrees = torch.arange(terms.shape[-2], device=gap.device).unsqueeze(-1)
+                terms = terms * (free / variance).sqrt().unsqueeze(-2) ** degrees
+        terms = terms * nearness.unsqueeze(-2)
+        anchored = lower.anchored_covariance(self.lower)
+        if anchored is None:
+            return terms
+        first = terms[..., :1, :] + (self._slope**2 / self.outputscale * anchored).unsqueeze(-2)
+        return torch.cat([first, terms[..., 1:, :]], dim=-2)
+
+    def _trend(self, lower: LowerOutput | None, ones: Tensor, order: int) -> tuple[Tensor, Tensor]:
+        """Hermite coefficients of the uncertain terms, `... x m x J x p`, and of the given trend."""
+        constant = torch.nn.functional.pad(ones.unsqueeze(-1), (0, order))
+        if lower is None:
+            return constant.unsqueeze(-1)[..., : self._trend_terms], self._height * constant
+        line = (lower.mean - self._coordinates.center[-1]).unsqueeze(-1)
+        if lower.free is not None:
+            line = torch.stack(torch.broadcast_tensors(line[..., 0], lower.free.sqrt()), dim=-1)
+            line = torch.nn.functional.pad(line, (0, order - 1))
+        terms = torch.stack(torch.broadcast_tensors(constant, line / self._coordinates.width[-1]), -1)
+        return terms[..., : self._trend_terms], self._height * constant + self._slope * line
+
+    def _whiten(self, kernel_rows: Tensor, trend_rows: Tensor | float) -> Tensor:
+        """From `... x m x n` covariances and `... x m x p` regressors to `... x m x F` features."""
+        white = solve_rows(self._factor, kernel_rows)
+        if not self._trend_terms:
+            return white
+        open_trend = solve_rows(self._trend_factor, trend_rows - white @ self._white_trend.mT)
+        return torch.cat([white.expand(*open_trend.shape[:-1], -1), open_trend], dim=-1)
+
+    def _mehler(self, a: Prediction, b: Prediction, correlation: Tensor) -> Tensor:
+        """The terms of degree 1 and above: those of degree `j` correlate by its `j`-th power."""
+        count = min(a.features.shape[-2], b.features.shape[-2])
+        rows, columns = (
+            torch.cat(
+                [
+                    side.features[..., 1:count, :].expand(*side.coefficients.shape[:-1], -1, -1),
+                    side.coefficients[..., 1:count, None],
+                ],
+                dim=-1,
+            ).transpose(-2, -3)
+            for side in (a, b)
+        )
+        rows = rows * torch.cat([-self.outputscale * self._signs, self._signs[:1]])
+        if correlation.numel() * count < 2**22:
+            return power_series((rows @ columns.mT).movedim(-3, -1), correlation)
+        total = torch.zeros_like(correlation)
+        for j in reversed(range(count - 1)):
+            total = (total + rows[..., j, :, :] @ columns[..., j, :, :].mT) * correlation
+        return total
+
+    def _complete(
+        self, series: Prediction, nearness: Tensor, kernel_terms: Tensor, explained: Tensor
+    ) -> Prediction:
+        """Replace the terms of degree 2 and above by their closed form, wherever that is better."""
+        lower, link = series.lower, self.family.link
+        if lower is None or lower.free is None or lower.loadings is not None:
+            return series
+        assert self.lower is not None
+        variance = lower.free.unsqueeze(-1) / self.link_lengthscale**2
+        with torch.no_grad():
+            allowance = link.rounding_allowance(self._gap(lower, self.lower), variance)
+            if not allowance.any():
+                return series
+            better = self._rounding_error < allowance * (series.inherited + series.own)
+        points = better.reshape(-1, better.shape[-1]).any(0).nonzero()[:, 0]
+        if not len(points):
+            return series
+
+        mean, centers = (self._coordinates.of_lower_output(w.mean) for w in (lower, self.lower))
+        weights = nearness[..., points, :].expand(*better.shape[:-1], -1, -1)
+        forms = link.quadratic_forms(
+            self._matrices, weights, mean[..., points, None], variance[..., points, :], centers
+        )
+        first_terms = kernel_terms[..., points, :2, :].flatten(-3, -2)
+        first_features = self._whiten(first_terms, 0.0)
+        first_mean = (first_features @ self._targets.mT).square().squeeze(-1)
+        first_explained = first_features.square() @ self._signs
+        higher_mean = forms[..., 0] - first_mean.unflatten(-1, (-1, 2)).sum(-1)
+        higher_explained = forms[..., 1] - first_explained.unflatten(-1, (-1, 2)).sum(-1)
+
+        inherited = series.coefficients[..., points, 1] ** 2 + higher_mean.clamp_min(0)
+        left_over = 1 - explained[..., points, :2].sum(-1) - higher_explained
+        own = self.outputscale * left_over.clamp_min(EPS)
+        inherited, own = (
+            torch.where(better, old.index_copy(-1, points, new), old)
+            for old, new in ((series.inherited, inherited), (series.own, own))
+        )
+        rescale = ((inherited + own) / (series.inherited + series.own)).sqrt()
+        return series._replace(inherited=inherited, own=own, rescale=rescale)
+
+    @cached_property
+    def _unit_features(self) -> Tensor:
+        size = self._factor.shape[-1]
+        return self._whiten(torch.eye(size, dtype=torch.float64, device=self._factor.device), 0.0)
+
+    @property
+    def _weights(self) -> Tensor:
+        """What the mean gives each run's kernel, `... x n x 1`."""
+        return self._unit_features @ self._targets.mT
+
+    @cached_property
+    def _matrices(self) -> Tensor:
+        """Those of the squared mean and of the explained variance, `... x 2 x n x n`."""
+        precision = (self._unit_features * self._signs) @ self._unit_features.mT
+        return torch.stack(torch.broadcast_tensors(self._weights @ self._weights.mT, precision), -3)
+
+    @cached_property
+    def _rounding_error(self) -> Tensor:
+        """A bound for the closed form's variance, `... x 1`."""
+        sizes = self._matrices.detach().abs().sum((-2, -1))
+        return EPS * (sizes[..., :1] + self.outputscale * sizes[..., 1:])
+
+    @cached_property
+    def _anchor_effects(self) -> Tensor:
+        """The features of each anchor's effect on the outputs, `... x u x F`."""
+        assert self.lower is not None and self.lower.loadings is not None
+        free = EPS * self.link_lengthscale**2 * torch.ones_like(self.lower.mean)
+        slopes = self._local_slope(self.predict(self.runs.X, self.lower._replace(free=free)))
+        return self._whiten((slopes.unsqueeze(-1) * self.lower.loadings).mT, 0.0)
+
+    @staticmethod
+    def _local_slope(prediction: Prediction) -> Tensor:
+        assert prediction.lower is not None and prediction.lower.free is not None
+        return prediction.coefficients[..., 1] * prediction.lower.free.rsqrt()

@@ -1,0 +1,62 @@
+"""The weak normal prior on a level's log hyperparameters, and the starts drawn from it."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.stats import norm, qmc
+
+from rnamf_torch.models.level import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
+from rnamf_torch.models.objective import Layout
+
+OPT = dict(shared=1.0, single=1.0, up=1.0, base=0.5, link=2.0, linksd=1.5, warp=1.0, draws=32, nz=-3.0, nzsd=4.0, os=0.0, ossd=4.0)
+_LADDER = np.arange(-3.0, 2.5, 0.75)
+
+
+class Prior:
+    """For rows of parameters with this layout, on inputs and outputs of unit range."""
+
+    def __init__(self, layout: Layout, is_upper: bool) -> None:
+        dim = layout.inputs.stop
+        # Distances grow with the root of the dimension. What a level adds to the one below is
+        # usually smoother than level 0.
+        typical = math.log(OPT["base"] * math.sqrt(max(dim, 1))) + OPT["up"] * is_upper
+        self.mean, sd, self.bounds = np.empty(layout.size), np.empty(layout.size), np.empty((layout.size, 2))
+        for part, *settings in (
+            (layout.inputs, typical, OPT["single"], LOG_LENGTHSCALE_BOUNDS),
+            (layout.link, math.log(OPT["link"]), OPT["linksd"], LOG_LENGTHSCALE_BOUNDS),
+            (layout.warp, 0.0, OPT["warp"], WARP_BOUNDS),
+            (layout.noise, OPT["nz"], OPT["nzsd"], (-25.0, 12.0)),
+            (layout.outputscale, OPT["os"], OPT["ossd"], (-30.0, 20.0)),
+        ):
+            self.mean[part], sd[part], self.bounds[part] = settings
+        covariance = np.diag(sd**2)
+        # The inputs' lengthscales share one unknown offset, so they inform each other.
+        covariance[layout.inputs, layout.inputs] += OPT["shared"] ** 2
+        self.precision = np.linalg.inv(covariance)
+        self._root = np.linalg.cholesky(covariance)
+        self._layout = layout
+
+    def penalty(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The negative log density of `B x P` rows, up to a constant, and its gradient."""
+        offsets = parameters - self.mean
+        gradient = offsets @ self.precision
+        return 0.5 * (offsets * gradient).sum(1), gradient
+
+    def candidates(self) -> np.ndarray:
+        """Fixed draws, and a ladder that moves all the inputs' lengthscales together."""
+        draws = self.mean + _normal_points(len(self.mean), OPT["draws"]) @ self._root.T
+        ladder = np.tile(self.mean, (len(_LADDER), 1))
+        ladder[:, self._layout.inputs] += _LADDER[:, None]
+        return self.clip(np.concatenate([draws, ladder]))
+
+    def clip(self, parameters: np.ndarray) -> np.ndarray:
+        """The nearest rows within the bounds."""
+        return parameters.clip(*self.bounds.T)
+
+
+@cache
+def _normal_points(dim: int, count: int) -> np.ndarray:
+    return norm.ppf(qmc.Sobol(dim, rng=0).random(count))

@@ -1,0 +1,416 @@
+"""The Recursive Non-Additive emulator."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, Self, cast
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.posteriors import Posterior
+from torch import Tensor
+from torch.nn import ModuleList
+
+from rnamf_torch._arguments import as_float64, require_count, require_finite
+from rnamf_torch.kernels.factor import Factor
+from rnamf_torch.kernels.families import families
+from rnamf_torch.models import checks, diagnostics, storage, tables
+from rnamf_torch.models import hyperparameters as values
+from rnamf_torch.models.base import SingleOutputModel
+from rnamf_torch.models.chain import Chain, observed_outputs
+from rnamf_torch.models.fidelity import FidelityView, split_table
+from rnamf_torch.models.fitting import FitOptions, fit_level
+from rnamf_torch.models.level import LevelGP
+from rnamf_torch.models.posterior import Moments, moments, posterior
+from rnamf_torch.models.runs import Runs
+from rnamf_torch.models.scaling import scalings
+
+_TREND_TERMS = {"zero": 0, "constant": 1, "linear": 2}
+
+
+class RecursiveNonAdditiveModel(SingleOutputModel):
+    """The multi-fidelity emulator of Heo and Sung (2025, Technometrics 67(1)).
+
+    Level 0 is a Gaussian process on `x`. Each level above is one on `x` and the output of the level
+    below, whose uncertainty it takes over by moment matching. All values are in the user's units.
+
+    Args:
+        train_X: A list of `n_l x d` inputs, cheapest level first. The levels need not be nested.
+        train_Y: A list of `n_l` or `n_l x 1` outputs.
+        train_Yvar: Known noise variances: for each level None, one number, or one a run.
+        kernel: `"rbf"`, `"matern32"`, `"matern52"` or a `Factor`. By default each level averages
+            several kernels, weighted by their evidence.
+        trend: The prior mean: `"linear"` in the lower output, `"constant"` or `"zero"`.
+        infer_noise: Whether to estimate a noise variance, for all levels or as a list of one a
+            level. Without noise the emulator interpolates.
+        hyperparameters: One dictionary a level, like the attribute of that name. The model is
+            then ready without `fit`.
+
+    Attributes:
+        members: For each level, the `ExactGP` of each kernel that it averages.
+        input_names: The columns of `train_X`, if it held frames.
+        fidelities: The value that stands for each level in a fidelity column.
+    """
+
+    def __init__(
+        self,
+        train_X: Sequence[Any],
+        train_Y: Sequence[Any],
+        train_Yvar: Sequence[Any] | None = None,
+        *,
+        kernel: str | Factor | None = None,
+        trend: str = "linear",
+        infer_noise: bool | Sequence[bool] = False,
+        hyperparameters: Sequence[Mapping[str, Any]] | None = None,
+    ) -> None:
+        super().__init__()
+        if trend not in _TREND_TERMS:
+            raise ValueError(f"trend must be one of {list(_TREND_TERMS)}, not {trend!r}.")
+        kernels = families(kernel)
+        if hyperparameters is not None and infer_noise is False and isinstance(train_X, Sequence):
+            infer_noise = [bool(v.get("noise")) for v in values.as_levels(hyperparameters, len(train_X))]
+        runs, infer, self.input_names = checks.read_levels(train_X, train_Y, train_Yvar, infer_noise)
+        self.kernel, self.trend = kernel, trend
+        self.fidelities = [(level + 1) / len(runs) for level in range(len(runs))]
+        self._cache: tuple[list[Tensor], Chain] | None = None
+
+        self.members = ModuleList()
+        for level, scaling in enumerate(scalings(runs, centered=trend != "zero")):
+            terms = _TREND_TERMS[trend] if level else min(_TREND_TERMS[trend], 1)
+            members = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
+            for gp in members[1:]:
+                gp.weight.zero_()
+            self.members.append(ModuleList(members))
+            if level:
+                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self._widths)
+                self._set_runs(level, runs[level], lower)
+        if hyperparameters is None:
+            checks.warn_of_doubts(runs)
+        else:
+            for level, given in enumerate(values.as_levels(hyperparameters, len(runs))):
+                values.assign(self._members(level), given, level)
+            self.eval()._chain()
+
+    @classmethod
+    def from_fidelity_table(
+        cls,
+        train_X: Any,
+        train_Y: Any,
+        train_Yvar: Any = None,
+        *,
+        fidelities: Sequence[float] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from one table whose last column is the fidelity, as BoTorch has it.
+
+        Args:
+            train_X: `n x (d + 1)`.
+            train_Y: `n` or `n x 1`.
+            train_Yvar: Known noise variances, like `train_Y`.
+            fidelities: The column's values, cheapest first. By default, in increasing order.
+            options: The constructor's keyword arguments.
+        """
+        noise = options.get("infer_noise", False)
+        runs, fidelities, names = split_table(train_X, train_Y, train_Yvar, fidelities, noise)
+        model = cls(*zip(*runs), **options)
+        model.fidelities, model.input_names = fidelities, names
+        return model
+
+    def fidelity_view(self) -> FidelityView:
+        """This model for inputs whose last column is one of `fidelities`."""
+        return FidelityView(self)
+
+    @property
+    def levels(self) -> list[LevelGP]:
+        """Each level's `ExactGP`; where it averages several, the one with the most weight."""
+        return [max(self._members(i), key=lambda gp: float(gp.weight)) for i in range(self.num_levels)]
+
+    @property
+    def num_levels(self) -> int:
+        """`L`."""
+        return len(self.members)
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs, `d`."""
+        return self._members(0)[0].covar_module.dim
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model computes."""
+        return self._widths.device
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, except after batched conditioning."""
+        runs = [gp.runs for gp in self.levels]
+        return torch.broadcast_shapes(*(shape for r in runs for shape in r.batch_shapes))
+
+    @property
+    def train_X(self) -> list[Tensor]:
+        """A copy of each level's inputs, `n_l x d`, without exact repeats."""
+        return [gp.runs.X.clone() for gp in self.levels]
+
+    @property
+    def train_Y(self) -> list[Tensor]:
+        """A copy of each level's outputs, `n_l`."""
+        return [gp.runs.y.clone() for gp in self.levels]
+
+    @property
+    def hyperparameters(self) -> list[dict[str, Any]]:
+        """One dictionary a level, which the constructor takes back (see docs/api.md)."""
+        self._require_ready()
+        return [values.read(self._members(level)) for level in range(self.num_levels)]
+
+    def fit(
+        self,
+        *,
+        method: str = "map",
+        num_restarts: int = 3,
+        warm_start: bool | RecursiveNonAdditiveModel = False,
+    ) -> Self:
+        """Estimate the hyperparameters, level by level. The same runs give the same result.
+
+        Args:
+            method: `"map"` for the restricted likelihood with a weak prior, or `"mle"` for the
+                paper's plain maximum likelihood.
+            num_restarts: How many starts L-BFGS-B takes for each kernel.
+            warm_start: Start from this model's values (True) or from those of another with the
+                same kernel, levels and inputs. One fresh start is still tried.
+        """
+        if method not in ("map", "mle"):
+            raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
+        require_count(num_restarts, "num_restarts")
+        self._require_unbatched("fit")
+        source = self if warm_start is True else warm_start or None
+        if source is not None and source._structure != self._structure:
+            raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
+        is_papers = self.kernel is not None and self.trend != "linear"
+        options = FitOptions(method == "map", method == "mle" or is_papers, num_restarts)
+
+        def fit_one(level: int, runs: Runs, lower: Any) -> None:
+            is_warm = source is not None and source.levels[level].is_ready
+            previous = source._members(level) if source is not None and is_warm else None
+            fit_level(self._members(level), runs, lower, options, previous)
+
+        self._build_chain(fit_one)
+        return self.eval()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        *,
+        level: int = -1,
+    ) -> Posterior:
+        """The joint normal posterior of one level, the top by default.
+
+        Args:
+            X: `... x q x d` inputs.
+            output_indices: None or `[0]`.
+            observation_noise: True adds the level's noise; a `... x q x 1` tensor, those variances.
+            posterior_transform: Applied to the result.
+            level: From 0 for the cheapest; negative counts from the top.
+
+        Returns:
+            A posterior whose mean and variance are `... x q x 1`.
+        """
+        X = self._inputs(X)
+        result = posterior(self._chain(), X, self._level(level), observation_noise)
+        return self._finish(result, X, output_indices, posterior_transform)
+
+    def moments(self, X: Tensor) -> Moments:
+        """Every level's `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""
+        return moments(self._chain(), self._inputs(X))
+
+    def variance_decomposition(self, X: Tensor) -> Tensor:
+        """Each level's share of the top variance at `... x n x d` inputs, `... x n x L`."""
+        chain = self._chain()
+        return chain.map(chain.decomposition, self._inputs(X))
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
+    ) -> Self:
+        """A copy with more runs at one level, and the same hyperparameters and scaling.
+
+        Args:
+            X: `... x q x d` inputs.
+            Y: `... x q x 1` outputs, which may have more batch dimensions, or `q`.
+            noise: Known variances, like `Y`. By default, the mean of the level's known ones.
+            level: The level that was run. To add the levels below too, condition on each.
+        """
+        self._require_ready()
+        level, X = self._level(level), self._inputs(X)
+        old = self.levels[level].runs
+        y = _per_point(Y, "Y", X)
+        typical = old.noise.mean(-1, keepdim=True).expand(*old.noise.shape[:-1], X.shape[-2])
+        variances = typical if noise is None else _per_point(noise, "noise", X)
+        runs = old.extended(Runs(X, y, variances))
+        checks.require_size(runs.y.shape[-1], level)
+        if not any(runs.batch_shapes) and self.levels[level].noise.log_noise is None:
+            runs = checks.without_repeats(runs, level)
+
+        model = copy.deepcopy(self, {id(t): t for t in self._run_tensors() if t.requires_grad})
+        # The chain fills the lower outputs in.
+        model._set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
+        if not model.batch_shape:
+            model._chain()
+        return model
+
+    def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
+        """For each level, every run predicted from the others, with fixed hyperparameters."""
+        self._require_unbatched("leave_one_out")
+        return [diagnostics.leave_one_out(stage) for stage in self._chain().stages]
+
+    def summary(self) -> str:
+        """Each level's size, kernel, lengthscales, noise and leave-one-out scores, as text."""
+        self._require_unbatched("summary")
+        names = self.input_names or [f"x{column}" for column in range(self.dim)]
+        parts = enumerate(zip(self.levels, self._chain().stages))
+        texts = [diagnostics.describe_level(i, gp, stage, names) for i, (gp, stage) in parts]
+        return diagnostics.Summary("\n".join(texts))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the runs, options and hyperparameters to one file, atomically."""
+        self._require_unbatched("save")
+        runs = [gp.runs for gp in self.levels]
+        X, y, noise = ([part.detach().cpu().clone() for part in parts] for parts in zip(*runs))
+        content = {
+            "train_X": X,
+            "train_Y": y,
+            "train_Yvar": noise,
+            "kernel": "custom" if isinstance(self.kernel, Factor) else self.kernel,
+            "trend": self.trend,
+            "infer_noise": [gp.noise.log_noise is not None for gp in self.levels],
+            "input_names": self.input_names,
+            "fidelities": self.fidelities,
+            "state": {name: value.cpu() for name, value in self.state_dict().items()},
+        }
+        storage.write(path, content)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, kernel: Factor | None = None) -> Self:
+        """Read a file that `save` wrote, onto the CPU. A kernel of your own is passed again."""
+        content = storage.read(path)
+        if (content["kernel"] == "custom") != (kernel is not None):
+            raise ValueError(f"Pass kernel= to load {path} if, and only if, it was saved with a Factor.")
+        with checks.no_data_warnings():
+            model = cls(
+                *(content[key] for key in ("train_X", "train_Y", "train_Yvar")),
+                kernel=kernel or content["kernel"],
+                trend=content["trend"],
+                infer_noise=content["infer_noise"],
+            )
+        model.input_names, model.fidelities = content["input_names"], content["fidelities"]
+        model.load_state_dict(content["state"])
+        return model.eval()
+
+    def __repr__(self) -> str:
+        kernel = type(self.kernel).__name__ if isinstance(self.kernel, Factor) else self.kernel
+        return (
+            f"{type(self).__name__}(runs={[gp.runs.y.shape[-1] for gp in self.levels]}, "
+            f"inputs={self.dim}, kernel={kernel or 'averaged'}, trend={self.trend}, "
+            f"{'fitted' if all(gp.is_ready for gp in self.levels) else 'not fitted'})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_float64(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        self._cache = None
+        return super()._apply(keep_float64, recurse)
+
+    # The rest serves this package's criteria and views, and is not public.
+
+    def _chain(self) -> Chain:
+        """The factorised emulator, rebuilt if any parameter or run has changed in any way."""
+        if self._cache is not None:
+            snapshot, chain = self._cache
+            current = self._state_tensors()
+            if len(current) == len(snapshot) and all(map(torch.equal, current, snapshot)):
+                return chain
+        self._require_ready()
+        return self._build_chain()
+
+    def _build_chain(self, before_level: Callable[[int, Runs, Any], None] | None = None) -> Chain:
+        chain = Chain()
+        all_runs = [gp.runs for gp in self.levels]
+        tracks_runs = any(part.requires_grad for runs in all_runs for part in runs)
+        needs_grad = tracks_runs and torch.is_grad_enabled() and before_level is None
+        with torch.inference_mode(False), torch.set_grad_enabled(needs_grad):
+            for level, live in enumerate(all_runs):
+                runs = Runs(*(part.clone() for part in live))
+                link = chain.link(runs.X, self._widths)
+                if not any(runs.batch_shapes) and not tracks_runs and not (level and chain.batch_shape):
+                    self._set_runs(level, live, None if link.lower is None else link.lower.mean)
+                if before_level is not None:
+                    before_level(level, runs, link.lower)
+                chain.append(self._members(level), runs, link)
+            # A chain that holds a graph could serve only one backward pass.
+            self._cache = None if tracks_runs else ([t.clone() for t in self._state_tensors()], chain)
+        return chain
+
+    def _state_tensors(self) -> list[Tensor]:
+        state = [t.detach().reshape(-1) for t in (*self.parameters(), *self.buffers())]
+        return [torch.cat(state), *self._run_tensors()]
+
+    def _run_tensors(self) -> list[Tensor]:
+        gps = [gp for level in range(self.num_levels) for gp in self._members(level)]
+        return [t for gp in gps for t in (gp.train_inputs[0], gp.train_targets, gp.noise.known)]
+
+    def _set_runs(self, level: int, runs: Runs, lower_output: Tensor | None) -> None:
+        for gp in self._members(level):
+            gp.set_runs(runs, lower_output)
+
+    def _members(self, level: int) -> list[LevelGP]:
+        return list(cast(Sequence[LevelGP], self.members[level]))
+
+    @property
+    def _widths(self) -> Tensor:
+        return self._members(0)[0].covar_module.width
+
+    @property
+    def _structure(self) -> tuple[Any, ...]:
+        return self.num_levels, self.dim, [gp.covar_module.family.name for gp in self._members(0)]
+
+    def _inputs(self, X: Any, what: str = "X") -> Tensor:
+        return tables.read_inputs(X, what, self.input_names, self.dim).to(self.device)
+
+    def _level(self, level: int) -> int:
+        if not isinstance(level, Integral) or not -self.num_levels <= level < self.num_levels:
+            raise ValueError(f"level must be from 0 to {self.num_levels - 1}, not {level!r}.")
+        return int(level) % self.num_levels
+
+    def _require_ready(self) -> None:
+        for level, gp in enumerate(self.levels):
+            if not gp.is_ready:
+                raise RuntimeError(
+                    f"Level {level} is not fitted. Call fit() first, or pass hyperparameters=."
+                )
+
+    def _require_unbatched(self, action: str) -> None:
+        if self.batch_shape:
+            raise ValueError(f"{action} needs a single model, not a batch of fantasies.")
+
+
+def _per_point(values: Any, what: str, X: Tensor) -> Tensor:
+    """From `... x q x 1` or `q` values to `... x q`."""
+    count = X.shape[-2]
+    tensor = as_float64(values, what).to(X.device)
+    if what == "noise" and tensor.shape[-2:].numel() == 1:
+        tensor = tensor.expand(*tensor.shape[:-2], count, 1)
+    if tensor.shape != (count,) and tensor.shape[-2:] != (count, 1):
+        raise ValueError(f"{what} must be ... x {count} x 1, but has shape {tuple(tensor.shape)}.")
+    require_finite(tensor, what)
+    if what == "noise" and (tensor < 0).any():
+        raise ValueError("noise is negative. Give variances, which are at least 0.")
+    return tensor if tensor.ndim == 1 else tensor.squeeze(-1)

@@ -1,0 +1,93 @@
+"""How much one more run is expected to lower the top level's variance, without refitting.
+
+The expected drop in variance at a point is the variance of its updated mean. Each level passes on
+what the level below resolved and, if it is run too, adds what its own new output reveals.
+"""
+
+from __future__ import annotations
+
+import bisect
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.kernels.quadrature import HermiteRule, hermite_rule
+from rnamf_torch.models.chain import Chain
+from rnamf_torch.models.linalg import power_series
+from rnamf_torch.models.stage import Stage, State
+
+_CHUNK_ELEMENTS = 2**19
+_SPECTRUM_TOLERANCE = 1e-4
+# Lower variances, in squared lengthscales of the link, from which one more node is needed.
+_NODE_THRESHOLDS = (0.0, 1e-3, 0.02, 0.1, 0.3, 0.6, 1.0)
+
+
+class VarianceReduction:
+    """The mean drop over fixed reference points, `p x d`."""
+
+    def __init__(self, chain: Chain, points: Tensor) -> None:
+        self._chain = chain
+        with torch.no_grad():
+            self._states = chain.states(points)
+            upper = list(zip(chain.stages, self._states))[1:]
+            self._spectra = [_trimmed(stage.spectrum(state).inherited) for stage, state in upper]
+            self._rules = [_rule_for(stage, state) for stage, state in upper]
+            self._at_nodes = [
+                _at_nodes(stage, state, points, rule.nodes[:, None])
+                for (stage, state), rule in zip(upper, self._rules)
+            ]
+
+    def __call__(self, X: Tensor, level: int) -> Tensor:
+        """From a run of levels 0 to `level` at each of `b x d` inputs, `b`."""
+        nodes = max((len(rule.nodes) for rule in self._rules[:level]), default=1)
+        size = max(_CHUNK_ELEMENTS // (nodes**2 * len(self._states[0].mean)), 8)
+        return torch.cat([self._resolved(chunk, level).mean(-1) for chunk in X.split(size)])
+
+    def _resolved(self, X: Tensor, level: int) -> Tensor:
+        stages = self._chain.stages
+        run = self._chain.states(X, level)
+        covariances = self._chain.covariances(run[: max(level, 1)], self._states)
+        resolved = covariances[0] ** 2 / _observed_variance(stages[0], run[0])
+        for upper in range(1, len(stages)):
+            share = (resolved / self._states[upper - 1].variance).clamp_max(1)
+            resolved = power_series(self._spectra[upper - 1], share)
+            if upper <= level:
+                resolved = resolved + self._revealed(X, upper, run[upper], covariances[upper - 1])
+        return resolved
+
+    def _revealed(self, X: Tensor, level: int, run: State, lower_covariance: Tensor) -> Tensor:
+        """What the level's own output adds, averaged over the lower output it will be run with."""
+        stage, rule = self._chain.stages[level], self._rules[level - 1]
+        here, there = run.lower, self._states[level].lower
+        assert here is not None and there is not None
+        outcomes = _at_nodes(stage, run, X, rule.nodes[:, None, None])
+        covariance = stage.covariance(outcomes, self._at_nodes[level - 1], None)
+        # Mehler's formula averages over the reference's lower output, given the run's.
+        mixing = rule.polynomials.T.unsqueeze(-1) * rule.transform
+        terms = (mixing @ covariance.flatten(-2)).unflatten(-1, covariance.shape[-2:])
+        correlation = here.free_correlation(there, lower_covariance)
+        averaged = terms[:, 0] + power_series(terms[:, 1:].movedim(1, -1), correlation)
+        gains = averaged**2 / _observed_variance(stage, outcomes)[:, 0]
+        return torch.tensordot(rule.weights, gains, dims=1)
+
+
+def _observed_variance(stage: Stage, state: State) -> Tensor:
+    return (state.variance + stage.noise + stage.nugget).unsqueeze(-1)
+
+
+def _at_nodes(stage: Stage, state: State, X: Tensor, nodes: Tensor) -> State:
+    assert state.lower is not None
+    return stage.state(X, state.lower.given(nodes))
+
+
+def _rule_for(stage: Stage, state: State) -> HermiteRule:
+    assert state.lower is not None and state.lower.free is not None
+    bending = sum(w / p.link_lengthscale**2 for w, p in zip(stage.weights, stage.predictors))
+    spread = float(state.lower.free.quantile(0.9)) * bending
+    return hermite_rule(1 + bisect.bisect(_NODE_THRESHOLDS, spread), state.mean)
+
+
+def _trimmed(spectrum: Tensor) -> Tensor:
+    """Drop the last degrees of a `p x J` spectrum, while they hold next to nothing."""
+    tails = spectrum.sum(0).flip(0).cumsum(0).flip(0)
+    return spectrum[:, : max(int((tails > _SPECTRUM_TOLERANCE * tails[0]).sum()), 1)]

@@ -1,0 +1,63 @@
+"""One level's runs, and finding the same input among another level's."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The relative error of six significant digits, which also covers float32.
+ROUNDING = 5.1e-6
+_ROWS_AT_ONCE = 1000
+
+
+class Runs(NamedTuple):
+    """Inputs `... x n x d`, outputs `... x n`, and known noise variances `... x n`."""
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor
+
+    @property
+    def batch_shapes(self) -> tuple[torch.Size, ...]:
+        """One for each part. They broadcast, and are empty unless the runs are fantasies."""
+        return self.X.shape[:-2], self.y.shape[:-1], self.noise.shape[:-1]
+
+    def take(self, rows: Tensor) -> Runs:
+        """The runs at these indices, or under this mask."""
+        return Runs(self.X[..., rows, :], self.y[..., rows], self.noise[..., rows])
+
+    def extended(self, more: Runs) -> Runs:
+        """These runs and then the others. Each part keeps the smallest batch shape it can."""
+        return Runs(
+            join(self.X, more.X, -2), join(self.y, more.y, -1), join(self.noise, more.noise, -1)
+        )
+
+
+def join(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
+    batch = torch.broadcast_shapes(first.shape[:dim], second.shape[:dim])
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim)
+
+
+def match_rows(X: Tensor, among: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """Find each row in another table, allowing for the rounding of a file or of float32.
+
+    Args:
+        X: `... x m x d`.
+        among: `... x n x d`, with `n > 0`.
+        width: The size of each input's range, `d`.
+
+    Returns:
+        The nearest row of `among`, `... x m`, and whether it is the same input, `... x m`.
+    """
+    X, among = X.detach(), among.detach()
+    origin = among[..., :1, :]
+    candidates = (among - origin) / width
+    blocks = ((X - origin) / width).split(_ROWS_AT_ONCE, dim=-2)
+    nearest = torch.cat([torch.cdist(rows, candidates, p=torch.inf).argmin(-1) for rows in blocks], -1)
+    found = among.expand(*nearest.shape[:-1], -1, -1).take_along_dim(nearest[..., None], dim=-2)
+    # The cap protects a narrow range far from zero, where six digits tell nothing apart.
+    tolerance = torch.minimum(ROUNDING * X.abs() + 1e-6 * width, 1e-3 * width)
+    return nearest, ((X - found).abs() <= tolerance).all(-1)
