@@ -36,7 +36,7 @@ def nested_design(
         level above that it lacked, then its own new points.
     """
     box = as_bounds(bounds)
-    _check_sizes(sizes)
+    require_sizes(sizes)
     if existing is not None and len(existing) != len(sizes):
         raise ValueError(
             f"existing has {len(existing)} entries but sizes has {len(sizes)}. "
@@ -61,7 +61,8 @@ def nested_design(
     return design
 
 
-def _check_sizes(sizes: Sequence[int]) -> None:
+def require_sizes(sizes: Sequence[int]) -> None:
+    """Refuse sizes that no nested design has."""
     if len(sizes) == 0 or any(not isinstance(n, Integral) or n < 1 for n in sizes):
         raise ValueError(f"sizes must hold a positive whole number for each level, not {sizes}.")
     for level in range(1, len(sizes)):

@@ -11,9 +11,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from rnamf_torch.kernels.families import families
 from rnamf_torch.models import tables
 from rnamf_torch.models.runs import ROUNDING, Runs
 
+TREND_TERMS = {"zero": 0, "constant": 1, "linear": 2}
 MIN_RUNS = 2
 MAX_RUNS = 10_000
 _SAME_INPUT = 1e-9  # Of each input's range.
@@ -38,14 +40,11 @@ def read_levels(
     count = len(_per_level(train_X, "train_X"))
     _per_level(train_Y, "train_Y", count)
     train_Yvar = _per_level([None] * count if train_Yvar is None else train_Yvar, "train_Yvar", count)
-    infer = [infer_noise] * count if isinstance(infer_noise, bool) else infer_noise
-    if not all(isinstance(flag, bool) for flag in _per_level(infer, "infer_noise", count)):
-        raise ValueError("infer_noise takes True or False. Known variances go in train_Yvar.")
+    infer = read_noise_flags(infer_noise, count)
     for level, table in enumerate(train_X):
         require_size(len(table) if hasattr(table, "__len__") else 0, level)
 
-    found = (tables.column_names(X, f"train_X at level {i}") for i, X in enumerate(train_X))
-    names = next((names for names in found if names is not None), None)
+    names = tables.first_column_names(train_X)
     levels: list[Runs] = []
     for level, (table, outputs, variances) in enumerate(zip(train_X, train_Y, train_Yvar)):
         X = tables.read_inputs(table, f"train_X at level {level}", names).detach().clone()
@@ -58,7 +57,25 @@ def read_levels(
         runs = Runs(X.to(device), y.to(device), noise.to(device))
         levels.append(runs if infer[level] else without_repeats(runs, level))
         require_size(len(levels[-1].y), level)
-    return levels, list(infer), names
+    return levels, infer, names
+
+
+def read_noise_flags(infer_noise: Any, count: int) -> list[bool]:
+    """One flag for each of `count` levels."""
+    flags = list(infer_noise) if isinstance(infer_noise, (list, tuple)) else [infer_noise] * count
+    if len(flags) != count or not all(isinstance(flag, bool) for flag in flags):
+        raise ValueError(
+            f"infer_noise must be True, False, or a list of {count} of them, not {infer_noise!r}. "
+            "Known variances go in train_Yvar."
+        )
+    return flags
+
+
+def require_options(kernel: Any, trend: Any) -> None:
+    """Refuse an unknown kernel or trend."""
+    families(kernel)
+    if trend not in TREND_TERMS:
+        raise ValueError(f"trend must be one of {list(TREND_TERMS)}, not {trend!r}.")
 
 
 def _per_level(values: Any, what: str, count: int | None = None) -> Sequence[Any]:

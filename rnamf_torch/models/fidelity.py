@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rnamf_torch.models import tables
 from rnamf_torch.models.base import SingleOutputModel
-from rnamf_torch.models.checks import require_size, without_repeats
+from rnamf_torch.models.checks import read_noise_flags, require_size, without_repeats
 from rnamf_torch.models.posterior import RecursivePosterior, posterior
 from rnamf_torch.models.runs import Runs
 
@@ -48,7 +48,7 @@ def split_table(
         rows = (assigned == level).nonzero()[:, 0]
         require_size(len(rows), level)
         levels.append(Runs(table[:, :-1], y, noise).take(rows))
-        if not any(infer_noise[level : level + 1] if isinstance(infer_noise, Sequence) else [infer_noise]):
+        if not read_noise_flags(infer_noise, len(fidelities))[level]:
             # Checked here too, so that an error names the rows of the user's own table.
             without_repeats(levels[-1], level, rows)
     return levels, [float(value) for value in fidelities], names and names[:-1]

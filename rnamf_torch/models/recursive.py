@@ -28,7 +28,6 @@ from rnamf_torch.models.posterior import Moments, moments, posterior
 from rnamf_torch.models.runs import Runs
 from rnamf_torch.models.scaling import scalings
 
-_TREND_TERMS = {"zero": 0, "constant": 1, "linear": 2}
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
@@ -67,8 +66,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         hyperparameters: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         super().__init__()
-        if trend not in _TREND_TERMS:
-            raise ValueError(f"trend must be one of {list(_TREND_TERMS)}, not {trend!r}.")
+        checks.require_options(kernel, trend)
         kernels = families(kernel)
         if hyperparameters is not None and infer_noise is False and isinstance(train_X, Sequence):
             infer_noise = [bool(v.get("noise")) for v in values.as_levels(hyperparameters, len(train_X))]
@@ -79,7 +77,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
         self.members = ModuleList()
         for level, scaling in enumerate(scalings(runs, centered=trend != "zero")):
-            terms = _TREND_TERMS[trend] if level else min(_TREND_TERMS[trend], 1)
+            terms = min(checks.TREND_TERMS[trend], 2 if level else 1)
             members = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
             for gp in members[1:]:
                 gp.weight.zero_()

@@ -26,8 +26,8 @@ class VarianceReduction:
     """The mean drop over fixed reference points, `p x d`."""
 
     def __init__(self, chain: Chain, points: Tensor) -> None:
-        self._chain = chain
-        with torch.no_grad():
+        self.chain = chain
+        with torch.inference_mode(False), torch.no_grad():
             self._states = chain.states(points)
             upper = list(zip(chain.stages, self._states))[1:]
             self._spectra = [_trimmed(stage.spectrum(state).inherited) for stage, state in upper]
@@ -44,9 +44,9 @@ class VarianceReduction:
         return torch.cat([self._resolved(chunk, level).mean(-1) for chunk in X.split(size)])
 
     def _resolved(self, X: Tensor, level: int) -> Tensor:
-        stages = self._chain.stages
-        run = self._chain.states(X, level)
-        covariances = self._chain.covariances(run[: max(level, 1)], self._states)
+        stages = self.chain.stages
+        run = self.chain.states(X, level)
+        covariances = self.chain.covariances(run[: max(level, 1)], self._states)
         resolved = covariances[0] ** 2 / _observed_variance(stages[0], run[0])
         for upper in range(1, len(stages)):
             share = (resolved / self._states[upper - 1].variance).clamp_max(1)
@@ -57,7 +57,7 @@ class VarianceReduction:
 
     def _revealed(self, X: Tensor, level: int, run: State, lower_covariance: Tensor) -> Tensor:
         """What the level's own output adds, averaged over the lower output it will be run with."""
-        stage, rule = self._chain.stages[level], self._rules[level - 1]
+        stage, rule = self.chain.stages[level], self._rules[level - 1]
         here, there = run.lower, self._states[level].lower
         assert here is not None and there is not None
         outcomes = _at_nodes(stage, run, X, rule.nodes[:, None, None])

@@ -37,6 +37,12 @@ def column_names(table: Any, what: str) -> list[str] | None:
     return names
 
 
+def first_column_names(train_X: Sequence[Any]) -> list[str] | None:
+    """The inputs' names, from the first level that has any."""
+    found = (column_names(X, f"train_X at level {level}") for level, X in enumerate(train_X))
+    return next((names for names in found if names is not None), None)
+
+
 def read_inputs(
     table: Any, what: str, names: Sequence[str] | None = None, dim: int | None = None
 ) -> Tensor:
@@ -59,6 +65,18 @@ def read_inputs(
         )
     require_finite(X, what)
     return X
+
+
+def read_point(values: Any, what: str, names: Sequence[str] | None, dim: int) -> list[float]:
+    """One input, from `d` or `1 x d` values or a frame's row."""
+    if hasattr(values, "to_frame"):
+        values = values.to_frame().T
+    if not hasattr(values, "columns"):
+        values = torch.atleast_2d(as_float64(values, what))
+    X = read_inputs(values, what, names, dim)
+    if X.numel() != dim:
+        raise ValueError(f"{what} must be one input, but has shape {tuple(X.shape)}.")
+    return X.flatten().tolist()
 
 
 def read_outputs(values: Any, what: str, count: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""Cost-aware criteria for the next run, and `suggest`, which optimises them."""

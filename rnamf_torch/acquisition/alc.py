@@ -1,0 +1,46 @@
+"""Active learning Cohn."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.costs import CostLike
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models.reduction import VarianceReduction
+
+
+class ALC(Criterion):
+    """The expected drop in the mean top variance, per cost (Heo and Sung 2025).
+
+    Args:
+        mc_points: The `p x d` points to average over. The others are those of `Criterion`.
+    """
+
+    mc_points: Tensor
+
+    def __init__(
+        self,
+        model: RecursiveNonAdditiveModel,
+        costs: CostLike,
+        level: int,
+        mc_points: Tensor,
+        *,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, costs, level, log=log, X_pending=X_pending)
+        points = model._inputs(mc_points, "mc_points").detach().reshape(-1, model.dim)
+        if not len(points):
+            raise ValueError("mc_points is empty. Give points that fill the region of interest.")
+        self.register_buffer("mc_points", points.clone())
+        self._cached: VarianceReduction | None = None
+
+    def _gain(self, X: Tensor) -> Tensor:
+        return self._reduction()(X, self.level)
+
+    def _reduction(self) -> VarianceReduction:
+        chain = self._chain()
+        if self._cached is None or self._cached.chain is not chain:
+            self._cached = VarianceReduction(chain, self.mc_points)
+        return self._cached

@@ -1,0 +1,15 @@
+"""Active learning MacKay."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.models.posterior import moments
+
+
+class ALM(Criterion):
+    """The level's own predictive variance, per cost (Heo and Sung 2025). See `Criterion`."""
+
+    def _gain(self, X: Tensor) -> Tensor:
+        return moments(self._chain(), X, self.level).variance[:, -1]

@@ -1,0 +1,52 @@
+"""The two-step criterion: MacKay's for the input, then Cohn's for the level."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.acquisition.alc import ALC
+from rnamf_torch.acquisition.costs import CostLike
+from rnamf_torch.models.posterior import moments
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+
+
+class ALMC(ALC):
+    """The top level's variance; `select_level` then applies `ALC` (Heo and Sung 2025).
+
+    The arguments are those of `ALC`, without the level. Pending inputs count as run at every level.
+    """
+
+    def __init__(
+        self,
+        model: RecursiveNonAdditiveModel,
+        costs: CostLike,
+        mc_points: Tensor,
+        *,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, costs, -1, mc_points, log=log, X_pending=X_pending)
+
+    def level_scores(self, X: Tensor) -> Tensor:
+        """`ALC` of every level at `n x d` inputs, `n x L`."""
+        X = self.model._inputs(X).reshape(-1, self.model.dim)
+        scores = [
+            self._scaled(self._reduction()(X, level), self.costs.cumulative(X, level))
+            for level in range(self.model.num_levels)
+        ]
+        return torch.stack(scores, dim=-1)
+
+    @torch.no_grad()
+    def select_level(self, X: Tensor) -> int:
+        """The level with the best `ALC` at one input, `1 x d`."""
+        scores = self.level_scores(X)
+        if len(scores) != 1:
+            raise ValueError("select_level takes one input. For several, use level_scores.")
+        return int(scores.argmax())
+
+    def _gain(self, X: Tensor) -> Tensor:
+        return moments(self._chain(), X).variance[:, -1]
+
+    def _price(self, X: Tensor) -> Tensor:
+        return X.new_ones(len(X))

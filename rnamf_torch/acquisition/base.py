@@ -1,0 +1,95 @@
+"""What the four criteria share: costs, the log scale, and pending runs."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from rnamf_torch.acquisition.costs import CostLike, Costs
+from rnamf_torch.acquisition.pending import believe
+from rnamf_torch.models.chain import Chain
+from rnamf_torch.models.linalg import TINY
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+
+
+class Criterion(AcquisitionFunction):
+    """The gain from a run at one level, over the cost of that level and those below it.
+
+    Args:
+        model: A fitted emulator.
+        costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
+        level: The level to run.
+        log: Return the logarithm, on which optimisers do not stall when variances are tiny.
+        X_pending: `m x d` inputs that are being run, at `level` and those below it.
+    """
+
+    model: RecursiveNonAdditiveModel
+
+    def __init__(
+        self,
+        model: RecursiveNonAdditiveModel,
+        costs: CostLike,
+        level: int,
+        *,
+        log: bool = True,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        require_emulator(model)
+        super().__init__(model)
+        self.costs = Costs(costs, model.num_levels)
+        self.level = model._level(level)
+        self._log = log
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Steer away from these `m x d` inputs, as if they had given the model's mean."""
+        if X_pending is not None:
+            X_pending = self.model._inputs(X_pending, "X_pending").reshape(-1, self.model.dim)
+        super().set_X_pending(X_pending)
+        self._chains: tuple[Chain, Chain] | None = None
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """From `b x 1 x d` inputs to `b` values; `b` may be several dimensions."""
+        X = self.model._inputs(X)
+        if X.shape[-2] != 1:
+            raise ValueError(
+                f"{type(self).__name__} scores one run at a time, so X must be ... x 1 x d, not "
+                f"{tuple(X.shape)}. For several runs, use optimize_acqf(q=..., sequential=True)."
+            )
+        flat = X.reshape(-1, X.shape[-1])
+        return self._scaled(self._gain(flat), self._price(flat)).reshape(X.shape[:-2])
+
+    @abstractmethod
+    def _gain(self, X: Tensor) -> Tensor:
+        """From `b x d` inputs to `b` variances."""
+
+    def _price(self, X: Tensor) -> Tensor:
+        return self.costs.cumulative(X, self.level)
+
+    def _scaled(self, gain: Tensor, price: Tensor) -> Tensor:
+        return gain.clamp_min(TINY).log() - price.log() if self._log else gain / price
+
+    def _chain(self) -> Chain:
+        """The model's chain with the pending runs. It follows changes to the model."""
+        current = self.model._chain()
+        if self._chains is None or self._chains[0] is not current:
+            believed = self.model
+            if self.X_pending is not None:
+                levels = torch.full((len(self.X_pending),), self.level)
+                believed = believe(self.model, self.X_pending, levels)
+            self._chains = (current, believed._chain())
+        return self._chains[1]
+
+
+def require_emulator(model: Any) -> None:
+    """Refuse anything but one fitted emulator."""
+    if not isinstance(model, RecursiveNonAdditiveModel):
+        raise TypeError(f"model must be a RecursiveNonAdditiveModel, not {type(model).__name__}.")
+    model._require_unbatched("A criterion")
+    model._require_ready()

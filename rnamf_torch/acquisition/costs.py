@@ -1,0 +1,64 @@
+"""What a run costs at each level."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch._arguments import as_float64
+
+CostLike = Iterable[float | Callable[[Tensor], Any]]
+
+
+class Costs:
+    """Each level's own cost: a positive number, or a function from `n x d` inputs to `n`."""
+
+    def __init__(self, costs: CostLike, num_levels: int | None = None) -> None:
+        entries = list(costs) if isinstance(costs, Iterable) else []
+        if not entries or num_levels not in (None, len(entries)):
+            raise ValueError(
+                f"costs must list one cost for each of the {num_levels or 'L'} levels, cheapest "
+                f"first, not {costs!r}."
+            )
+        self.entries = [
+            cost if callable(cost) else _positive_number(cost, level)
+            for level, cost in enumerate(entries)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def own(self, X: Tensor, level: int) -> Tensor:
+        """Of running this level alone at `n x d` inputs, `n`."""
+        entry = self.entries[level]
+        if not callable(entry):
+            return X.new_full((len(X),), entry)
+        cost = as_float64(entry(X), f"The cost of level {level}").to(X)
+        if cost.shape not in ((), (len(X),), (len(X), 1)):
+            raise ValueError(
+                f"The cost function of level {level} returned shape {tuple(cost.shape)} for "
+                f"{len(X)} inputs. Return one cost a row."
+            )
+        cost = cost.reshape(-1).expand(len(X))
+        if (bad := ~(cost.isfinite() & (cost > 0))).any():
+            row = int(bad.nonzero()[0])
+            raise ValueError(
+                f"The cost of level {level} is {cost[row].item():g} at {X[row].tolist()}. "
+                "Make it positive and finite everywhere in the bounds."
+            )
+        return cost
+
+    def cumulative(self, X: Tensor, level: int) -> Tensor:
+        """Of running this level and all below it at `n x d` inputs, `n`."""
+        return torch.stack([self.own(X, lower) for lower in range(level + 1)]).sum(0)
+
+
+def _positive_number(cost: Any, level: int) -> float:
+    value = as_float64(cost, f"The cost of level {level}")
+    if value.numel() != 1 or not 0 < float(value) < math.inf:
+        raise ValueError(f"The cost of level {level} must be a positive number, not {cost!r}.")
+    return float(value)

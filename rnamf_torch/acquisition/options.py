@@ -1,0 +1,80 @@
+"""The runs that are open to choose: not done, not failed, and affordable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.acquisition.costs import Costs
+from rnamf_torch.models.runs import match_rows
+
+_CAUTION = 4
+
+
+class OpenRuns:
+    """Prices and risks of new runs, given the old ones.
+
+    Args:
+        taken: For each level, the `n_l x d` inputs that were run or are running.
+        failed: For each level, the inputs where it failed.
+        costs: Of each level.
+        widths: Of the bounds, `d`.
+        max_cost: The most that one suggestion may cost.
+    """
+
+    def __init__(
+        self,
+        taken: Sequence[Tensor],
+        failed: Sequence[Tensor],
+        costs: Costs,
+        widths: Tensor,
+        max_cost: float,
+    ) -> None:
+        self._taken, self._failed = taken, failed
+        self._costs, self._widths, self._max_cost = costs, widths, max_cost
+
+    def missing(self, X: Tensor, level: int) -> Tensor:
+        """Which of levels 0 to `level` have yet to be run at `n x d` inputs, `n x (level + 1)`."""
+        return ~torch.stack([self._among(X, taken) for taken in self._taken[: level + 1]], dim=-1)
+
+    def price(self, X: Tensor, level: int) -> Tensor:
+        """The cost of the missing levels, `n`."""
+        own = torch.stack([self._costs.own(X, lower) for lower in range(level + 1)], dim=-1)
+        return (own * self.missing(X, level)).sum(-1)
+
+    def is_new(self, X: Tensor, level: int) -> Tensor:
+        """Whether the level has not been tried there, and none below it failed there, `n`."""
+        return ~self._among(X, torch.cat([self._taken[level], *self._failed[: level + 1]]))
+
+    def is_open(self, X: Tensor, level: int) -> Tensor:
+        """Whether the run is new and affordable, `n`."""
+        return self.is_new(X, level) & (self.price(X, level) <= self._max_cost)
+
+    def snapped(self, X: Tensor, level: int) -> Tensor:
+        """`n x d` inputs, with those that a lower level has to within rounding made exact."""
+        if level == 0:
+            return X
+        lower = torch.cat(list(self._taken[:level]))
+        nearest, same = match_rows(X, lower, self._widths)
+        return torch.where(same[:, None], lower[nearest], X)
+
+    def log_safety(self, X: Tensor, level: int) -> Tensor:
+        """0 near successes, and falling steeply towards failures of the levels to run, `n`."""
+        total = X.new_zeros(len(X))
+        for taken, failed in zip(self._taken[: level + 1], self._failed):
+            if len(failed):
+                odds = self._log_nearness(X, taken) - self._log_nearness(X, failed)
+                total = total + _CAUTION * torch.nn.functional.logsigmoid(odds)
+        return total
+
+    def _log_nearness(self, X: Tensor, points: Tensor) -> Tensor:
+        # A power above the dimension lets the nearest points outweigh the many far ones.
+        distance = torch.cdist((X - points[0]) / self._widths, (points - points[0]) / self._widths)
+        return (-(X.shape[1] + 3) * (distance + 1e-6).log()).logsumexp(-1)
+
+    def _among(self, X: Tensor, table: Tensor) -> Tensor:
+        if not len(table) or not len(X):
+            return torch.zeros(len(X), dtype=torch.bool, device=X.device)
+        return match_rows(X, table, self._widths)[1]

@@ -1,0 +1,23 @@
+"""Runs whose outputs are not known yet."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models.runs import match_rows
+
+
+@torch.no_grad()
+def believe(model: RecursiveNonAdditiveModel, X: Tensor, levels: Tensor) -> RecursiveNonAdditiveModel:
+    """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
+    for level, done in enumerate(model.train_X):
+        new = X[levels >= level]
+        if len(new) and not model._chain().stages[level].noise.any():
+            new = new[~match_rows(new, done, model._widths)[1]]
+        if len(new):
+            new = new.unique(dim=0)
+            mean = model.posterior(new, level=level).mean
+            model = model.condition_on_observations(new, mean, level=level)
+    return model

@@ -1,0 +1,142 @@
+"""Where runs are allowed, and the search for the best place in it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.exceptions.warnings import OptimizationWarning
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf
+from botorch.utils.sampling import get_polytope_samples
+from torch import Tensor
+
+from rnamf_torch._arguments import as_float64, box_widths, sobol_points
+
+Constraint = tuple[Any, Any, float]
+Score = Callable[[Tensor], Tensor]
+
+_SLACK = 1e-6
+_OVERSAMPLING = 32
+
+
+class Region:
+    """A box with linear constraints in BoTorch's form, and perhaps a finite pool of inputs.
+
+    It works on the unit cube inside, so that the units of the inputs cannot matter.
+    """
+
+    def __init__(
+        self,
+        bounds: Tensor,
+        inequality_constraints: Sequence[Constraint] | None = None,
+        equality_constraints: Sequence[Constraint] | None = None,
+        candidates: Tensor | None = None,
+    ) -> None:
+        self.bounds, self.widths = bounds, box_widths(bounds)
+        self._cube = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
+        self._inequalities = [self._on_cube(c) for c in inequality_constraints or ()]
+        self._equalities = [self._on_cube(c) for c in equality_constraints or ()]
+        self.pool = candidates
+        if candidates is not None:
+            if (outside := ~self._in_box(candidates)).any():
+                raise ValueError(
+                    f"Row {int(outside.nonzero()[0])} of candidates lies outside the bounds. "
+                    "Widen the bounds, or remove it."
+                )
+            self.pool = candidates[self.contains(candidates)]
+
+    @property
+    def is_box(self) -> bool:
+        """Whether any input within the bounds may be run."""
+        return self.pool is None and not self._inequalities and not self._equalities
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Which of `n x d` inputs meet the bounds and constraints, `n`."""
+        unit, inside = (X - self.bounds[0]) / self.widths, self._in_box(X)
+        for columns, weights, limit in self._inequalities:
+            inside &= unit[:, columns] @ weights >= limit - _SLACK
+        for columns, weights, limit in self._equalities:
+            inside &= (unit[:, columns] @ weights - limit).abs() <= _SLACK
+        return inside
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """`count x d` points that fill the constrained box."""
+        if not self._inequalities and not self._equalities:
+            return sobol_points(self.bounds, count, seed)
+        points = sobol_points(self.bounds, _OVERSAMPLING * count, seed)
+        points = points[self.contains(points)]
+        if len(points) >= count:
+            return points[:count]
+        try:
+            unit = get_polytope_samples(
+                count, self._cube, *self._constraints(), seed=seed, n_burnin=200, n_thinning=4
+            )
+        except Exception as error:
+            raise ValueError(
+                "The constraints leave no room inside the bounds. Each inequality "
+                "(indices, coefficients, rhs) means sum(coefficients * x[indices]) >= rhs."
+            ) from error
+        return self._from_cube(unit)
+
+    def climb(self, score: Score, starts: Tensor, offset: float, model: Model) -> Tensor:
+        """A local maximum of a log score from each of `r x d` starts, `r x d`.
+
+        `offset` is a typical value. Taking it off makes the stopping rule free of units.
+        """
+        inequalities, equalities = self._constraints()
+        tolerance = {"ftol": 1e-6} if inequalities or equalities else {"factr": 1e11, "maxls": 6}
+        with warnings.catch_warnings(), torch.enable_grad():
+            # A climb that stalls in rounding error still ends no lower than it began.
+            warnings.simplefilter("ignore", OptimizationWarning)
+            warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
+            unit, _ = optimize_acqf(
+                _Objective(model, lambda U: score(self._from_cube(U)) - offset),
+                self._cube,
+                q=1,
+                num_restarts=len(starts),
+                batch_initial_conditions=((starts - self.bounds[0]) / self.widths).clamp(0, 1)[:, None],
+                inequality_constraints=inequalities,
+                equality_constraints=equalities,
+                options={"maxiter": 40, **tolerance},
+                return_best_only=False,
+                retry_on_optimization_warning=False,
+            )
+        return self._from_cube(unit.detach()[:, 0]).clamp(*self.bounds)
+
+    def _constraints(self) -> tuple[Any, Any]:
+        return self._inequalities or None, self._equalities or None
+
+    def _in_box(self, X: Tensor) -> Tensor:
+        slack = _SLACK * self.widths
+        return ((self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)).all(-1)
+
+    def _from_cube(self, unit: Tensor) -> Tensor:
+        return torch.lerp(self.bounds[0], self.bounds[1], unit)
+
+    def _on_cube(self, constraint: Constraint) -> tuple[Tensor, Tensor, float]:
+        indices, coefficients, limit = constraint
+        columns = torch.as_tensor(indices, device=self.bounds.device).long()
+        weights = as_float64(coefficients, "A constraint").to(self.bounds)
+        dim = self.bounds.shape[1]
+        if columns.ndim != 1 or columns.shape != weights.shape or not all(0 <= c < dim for c in columns):
+            raise ValueError(
+                f"A constraint must be (indices, coefficients, rhs), with one coefficient for each "
+                f"index from 0 to {dim - 1}, not {constraint}."
+            )
+        low, high = self.bounds[:, columns]
+        scaled = weights * (high - low)
+        size = float(scaled.norm()) or 1.0
+        return columns, scaled / size, (float(limit) - float(weights @ low)) / size
+
+
+class _Objective(AcquisitionFunction):
+    def __init__(self, model: Model, score: Score) -> None:
+        super().__init__(model)
+        self._score = score
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self._score(X.reshape(-1, X.shape[-1]))

@@ -1,0 +1,1 @@
+"""The campaign: budget, ask and tell, journal and executors."""

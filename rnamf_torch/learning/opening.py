@@ -1,0 +1,71 @@
+"""Space-filling runs, for when there are too few to fit a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.acquisition.costs import Costs
+from rnamf_torch.acquisition.region import Region
+from rnamf_torch.designs import nested_design
+from rnamf_torch.models.checks import MIN_RUNS
+
+_CANDIDATES = 1024
+_BUDGET_SHARE = 0.5
+
+
+def default_sizes(region: Region, costs: Costs, budget: float) -> list[int]:
+    """Up to `5 (d + 1)` runs at the top and twice as many a level down, within half the budget."""
+    points = region.sample(64, seed=0)
+    typical = [float(costs.own(points, level).mean()) for level in range(len(costs))]
+    doubling = [2 ** min(len(costs) - 1 - level, 2) for level in range(len(costs))]
+    choices = [[top * factor for factor in doubling] for top in range(5 * (points.shape[1] + 1), 2, -1)]
+    prices = [sum(n * cost for n, cost in zip(sizes, typical)) for sizes in choices]
+    for sizes, price in zip(choices, prices):
+        if price <= _BUDGET_SHARE * budget:
+            return sizes
+    return choices[-1] if prices[-1] <= budget else [MIN_RUNS] * len(costs)
+
+
+def plan(
+    sizes: Sequence[int], existing: Sequence[Tensor], region: Region, seed: int
+) -> list[dict[str, Any]]:
+    """The jobs that bring each level up to its size, costliest first."""
+    done = [set(map(tuple, X.tolist())) for X in existing]
+    # Runs that exist above a level must be nested in it too, whatever its size.
+    sizes = [max(size, len(set().union(*done[level:]))) for level, size in enumerate(sizes)]
+    if region.is_box:
+        design = nested_design(sizes, region.bounds, seed=seed, existing=list(existing))
+    else:
+        design, above = [], existing[0][:0]
+        for size, X in zip(sizes[::-1], existing[::-1]):
+            above = torch.cat([X, above]).unique(dim=0)
+            above = torch.cat([above, remote_points(candidates(region, seed), above, size - len(above), region)])
+            design.insert(0, above)
+    jobs: dict[tuple[float, ...], list[int]] = {}
+    for level in reversed(range(len(design))):
+        for x in map(tuple, design[level].tolist()):
+            if x not in done[level]:
+                jobs.setdefault(x, []).insert(0, level)
+    return [{"x": list(x), "levels": levels} for x, levels in jobs.items()]
+
+
+def candidates(region: Region, seed: int) -> Tensor:
+    """`m x d` allowed inputs."""
+    return region.sample(_CANDIDATES, seed) if region.pool is None else region.pool
+
+
+def remote_points(points: Tensor, taken: Tensor, count: int, region: Region) -> Tensor:
+    """Up to `count` of `m x d` points, each the farthest from those taken before it."""
+    unit, others = ((X - region.bounds[0]) / region.widths for X in (points, taken))
+    gaps = torch.full_like(unit[:, 0], torch.inf)
+    for other in others:
+        gaps = gaps.minimum((unit - other).norm(dim=-1))
+    chosen: list[int] = []
+    while len(chosen) < count and (gaps > 0).any():
+        chosen.append(int(gaps.argmax()))
+        gaps = gaps.minimum((unit - unit[chosen[-1]]).norm(dim=-1))
+    return points[chosen]
