@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import mul
 
 import torch
 from torch import Tensor
@@ -11,8 +13,10 @@ from torch import Tensor
 from rnamf_torch.kernels.quadrature import hermite_rule
 
 _NODES = 40
-_BLOCK_ELEMENTS = 2**20
+BLOCK_ELEMENTS = 2**20
 MIN_VARIANCE = 1e-20  # Keeps the gradient of a square root finite.
+
+Pullback = Callable[[Tensor], Tensor]
 
 
 class Factor(ABC):
@@ -35,20 +39,21 @@ class Factor(ABC):
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
         """The correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
-        first, *others = (self.value(gaps).prod(-3) for gaps in gap_blocks(U, V))
-        for other in others:
-            first = first * other
-        return first
+        return reduce(mul, (row for gaps in gap_blocks(U, V) for row in self.value(gaps).unbind(-3)))
 
-    def gram(self, U: Tensor) -> Tensor:
-        """`product(U, U)` for fitting, which may trade the last digits for speed."""
-        return self.product(U, U)
+    def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
+        """For fitting: `product(U, U)` without autograd, and a function to be called once.
 
-    def pullback(self, weights: Tensor, U: Tensor) -> Tensor:
-        """Each point's `log_slope` to the others, summed with `... x n x n` weights, like `U`."""
-        weights = weights.unsqueeze(-3)
-        sums = [(self.log_slope(gaps) * weights).sum(-1) for gaps in gap_blocks(U, U)]
-        return torch.cat(sums, dim=-2).mT
+        From `... x n x n` weights, that gives each point's weighted sum of its `log_slope` to the
+        others, shaped like `U`.
+        """
+
+        def pullback(weights: Tensor) -> Tensor:
+            weights = weights.unsqueeze(-3)
+            sums = [(self.log_slope(gaps) * weights).sum(-1) for gaps in gap_blocks(U, U)]
+            return torch.cat(sums, dim=-2).mT
+
+        return self.product(U, U), pullback
 
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         """The mean of `value` over a normal gap with this mean and variance."""
@@ -76,9 +81,9 @@ class Factor(ABC):
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
         """The relative rounding error up to which `quadratic_forms` beats the Hermite series.
 
-        From `... x n` gaps and `... x 1` variances to `...`. Zero keeps the series.
+        `gap` is the distance to the farthest center. Zero keeps the series.
         """
-        return torch.zeros_like(variance[..., 0])
+        return torch.zeros_like(variance)
 
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
@@ -101,8 +106,8 @@ class Factor(ABC):
 def gap_blocks(U: Tensor, V: Tensor) -> Iterator[Tensor]:
     """All pairwise gaps, `... x k x m x n`, for as many inputs at a time as fit in the cache."""
     pairs = max(U[..., 0].numel() * V.shape[-2], V[..., 0].numel() * U.shape[-2], 1)
-    width = max(_BLOCK_ELEMENTS // pairs, 1)
+    width = max(BLOCK_ELEMENTS // pairs, 1)
     rows, columns = U.mT.contiguous(), V.mT.contiguous()
-    for start in range(0, U.shape[-1], width):
+    for start in range(0, max(U.shape[-1], 1), width):
         block = slice(start, start + width)
         yield rows[..., block, :, None] - columns[..., block, None, :]

@@ -16,6 +16,7 @@ class Family(NamedTuple):
     factor: Factor
     link: Factor
     warped: bool = False
+    handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
 
 
 _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
@@ -23,8 +24,9 @@ _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
 # The link stays smooth throughout: a Matérn link was less accurate, and is slower.
 AVERAGED = (
     Family("rbf", _FACTORS["rbf"], _FACTORS["rbf"]),
-    Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True),
-    Family("matern52 x rbf", _FACTORS["matern52"], _FACTORS["rbf"]),
+    Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True, handicap=1),
+    Family("matern", _FACTORS["matern52"], _FACTORS["rbf"], handicap=1),
+    Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
 )
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, gap_blocks
+from rnamf_torch.kernels.factor import BLOCK_ELEMENTS, MIN_VARIANCE, Factor, Pullback, gap_blocks
 from rnamf_torch.kernels.truncated import damped_moments, running_moments
 
 _QUADRATURE_ERROR = 1e-5
@@ -34,16 +34,33 @@ class Matern(Factor):
 
     def log_slope(self, gap: Tensor) -> Tensor:
         u = self.rate * gap.abs()
-        falling = u.mul(-self.curvature * self.rate**2).add_((2 * self.curvature - 1) * self.rate**2)
-        return falling.mul_(gap).div_(self._polynomial(u))
+        return self.rate**2 * gap * (2 * self.curvature - 1 - self.curvature * u) / self._polynomial(u)
 
-    def gram(self, U: Tensor) -> Tensor:
-        gram = U.new_ones(())
-        for gaps in gap_blocks(self.rate * U, self.rate * U):
-            u = gaps.abs_()
-            # The cap matters only with dozens of inputs, where the product could overflow.
-            gram = gram * self._polynomial(u).prod(-3).clamp_max_(1e300) * u.sum(-3).neg_().exp_()
-        return gram
+    def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
+        # Fitting spends most of its time here, so it works in place and takes one exponential.
+        scaled = self.rate * U
+        is_small = U.numel() * U.shape[-2] <= BLOCK_ELEMENTS
+
+        def parts() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            for gaps in gap_blocks(scaled, scaled):
+                u = gaps.abs()
+                yield gaps, u, u.add(1).addcmul_(u, u, value=self.curvature)
+
+        kept = list(parts()) if is_small else None
+        gram = U.new_ones(*U.shape[:-1], U.shape[-2])
+        for _, u, polynomial in kept or parts():
+            gram *= u.sum(-3).neg_().exp_()
+            for row in polynomial.unbind(-3):
+                gram *= row
+
+        def pullback(weights: Tensor) -> Tensor:
+            sums = []
+            for gaps, u, polynomial in kept or parts():
+                falling = u.mul_(-self.curvature).add_(2 * self.curvature - 1)
+                sums.append(falling.mul_(gaps).div_(polynomial).mul_(weights.unsqueeze(-3)).sum(-1))
+            return self.rate * torch.cat(sums, dim=-2).mT
+
+        return gram, pullback
 
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         return self._first_terms(gap, variance)[0]
@@ -65,8 +82,8 @@ class Matern(Factor):
 
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
         # Quadrature worsens as the density widens; the closed form, with the span of its powers.
-        powers = (self.rate * gap.abs().amax(-1)) ** (2 * len(self._coefficients) - 2)
-        return _QUADRATURE_ERROR * (1 + 30 * variance[..., 0]) ** 3 / (1 + powers / 100)
+        powers = (self.rate * gap) ** (2 * len(self._coefficients) - 2)
+        return _QUADRATURE_ERROR * (1 + 30 * variance) ** 3 / (1 + powers / 100)
 
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor

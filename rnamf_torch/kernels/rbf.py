@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, gap_blocks
+from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 
 # The series shrinks by variance / (1 + variance) a term. Beyond this it is too slow.
 _MAX_SERIES_VARIANCE = 0.4
@@ -22,16 +24,17 @@ class RBF(Factor):
         return torch.exp(-0.5 * gap * gap)
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
-        first, *others = ((gaps * gaps).sum(-3) for gaps in gap_blocks(U, V))
-        return torch.exp(-0.5 * sum(others, first))
+        return torch.exp(-0.5 * reduce(add, ((gaps * gaps).sum(-3) for gaps in gap_blocks(U, V))))
 
-    def gram(self, U: Tensor) -> Tensor:
+    def log_slope(self, gap: Tensor) -> Tensor:
+        return -gap
+
+    def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
+        # A matrix product loses digits that prediction needs, but fitting does not.
         inner = U @ U.mT
         half = 0.5 * inner.diagonal(dim1=-2, dim2=-1)
-        return inner.sub_(half.unsqueeze(-1) + half.unsqueeze(-2)).exp_()
-
-    def pullback(self, weights: Tensor, U: Tensor) -> Tensor:
-        return weights @ U - weights.sum(-1, keepdim=True) * U
+        gram = inner.sub_(half.unsqueeze(-1) + half.unsqueeze(-2)).clamp_(-600, 0).exp_()
+        return gram, lambda weights: weights @ U - weights.sum(-1, keepdim=True) * U
 
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         precision = (1 + variance).reciprocal()
@@ -53,7 +56,7 @@ class RBF(Factor):
         return torch.stack(terms[: order + 1], dim=-2) * norms[:, None]
 
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
-        return torch.where(variance[..., 0] > _MAX_SERIES_VARIANCE, torch.inf, 0.0)
+        return torch.where(variance > _MAX_SERIES_VARIANCE, torch.inf, 0.0)
 
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor

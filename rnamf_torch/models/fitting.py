@@ -12,17 +12,20 @@ from torch import Tensor
 
 from rnamf_torch.models.level import LevelGP
 from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.objective import Objective, UnitRuns
+from rnamf_torch.models.objective import Layout, Objective, UnitRuns
 from rnamf_torch.models.prior import Prior
 from rnamf_torch.models.runs import Runs
 from rnamf_torch.models.scaling import varies
-from rnamf_torch.models.search import Optimum, Search
+from rnamf_torch.models.search import Optima, Search
 
-OPT = dict(infl=2.0, temp=1.0, laplace=1.0, pen=(0, 0, 0, 0), dfcut=2)
 _SUBSET_RUNS = 120
 _AVERAGED_RUNS = 400
 _RACE_ITERATIONS = 3
 _NEGLIGIBLE_WEIGHT = 0.01
+# No kernel is the truth, so raw evidence is too sure of the best, and so are its error bars.
+# Both corrections were chosen on the problems of benchmarks/problems.py and the paper's.
+_TEMPERATURE = 3.0
+_INFLATION_PER_PARAMETER = 3.0
 
 
 class FitOptions(NamedTuple):
@@ -33,6 +36,7 @@ class FitOptions(NamedTuple):
     num_restarts: int
 
 
+@torch.no_grad()
 def fit_level(
     members: Sequence[LevelGP],
     runs: Runs,
@@ -43,27 +47,76 @@ def fit_level(
     """Set each member's hyperparameters and weight, starting also from `previous` if given."""
     unit, columns = _unit_runs(members[0], runs, lower)
     with torch.inference_mode():
-        fits = [
-            _MemberFit(gp, unit, columns, options, None if previous is None else previous[i])
-            for i, gp in enumerate(members)
-        ]
-        if len(unit.y) > _AVERAGED_RUNS and len(fits) > 1:
-            # With this many runs one kernel takes all the weight, so only the leader is finished.
-            for fit in fits:
-                fit.improve(_RACE_ITERATIONS)
-            leader = min(fits, key=lambda fit: fit.optimum.value)
-            leader.finish()
-            weights = np.array([float(fit is leader) for fit in fits])
-        else:
-            for fit in fits:
-                fit.finish()
-            weights = _weights([fit.log_evidence() - OPT["pen"][i] for i, fit in enumerate(fits)])
-    for fit, weight in zip(fits, weights):
-        fit.store(float(weight))
+        search, optima = _optimize(members, unit, columns, options, previous)
+        curvatures = np.ones_like(optima.parameters)
+        if options.use_prior and not options.plug_in and len(unit.y) <= _AVERAGED_RUNS:
+            curvatures = search.curvatures(optima)
+        coefficients, outputscales = search.profile(optima)
+    # Laplace's approximation of each kernel's evidence.
+    weights = _weights(-optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds])
+    if not options.plug_in and not unit.noise.any():
+        outputscales = outputscales * _inflation(search.objective.freedom, curvatures)
+
+    for gp in members:
+        gp.weight.zero_()
+        if gp.covar_module.family in optima.kinds:
+            i = optima.kinds.index(gp.covar_module.family)
+            _write(gp, search.objective.layout, columns, optima.parameters[i], coefficients[i], outputscales[i])
+            gp.uncertain_terms.fill_(0 if options.plug_in else coefficients.shape[1])
+            gp.weight.fill_(weights[i])
 
 
-def _weights(log_evidence: Sequence[float]) -> np.ndarray:
-    weights = np.exp((np.array(log_evidence) - max(log_evidence)) / OPT["temp"])
+def _optimize(
+    members: Sequence[LevelGP],
+    runs: UnitRuns,
+    columns: Tensor,
+    options: FitOptions,
+    previous: Sequence[LevelGP] | None,
+) -> tuple[Search, Optima]:
+    first, families = members[0], [gp.covar_module.family for gp in members]
+
+    def search_on(runs: UnitRuns, slope: float) -> Search:
+        infer_noise, nugget = first.noise.log_noise is not None, float(first.noise.nugget)
+        objective = Objective(runs, families, nugget, infer_noise, options.use_prior, slope)
+        return Search(objective, Prior(objective.layout, first.covar_module.is_augmented), options.use_prior)
+
+    slope = float((torch.linalg.pinv(runs.regressors) @ runs.y)[1:].sum())
+    search, size = search_on(runs, slope), len(runs.y)
+    scout = search
+    if size > 1.5 * _SUBSET_RUNS:
+        # The starts are tried on a subset. The noisiest run keeps its parameters the same.
+        rows = torch.from_numpy(np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False))
+        scout = search_on(runs.take(torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()), slope)
+
+    starts = scout.screen(options.num_restarts if previous is None else 1)
+    if scout is not search:
+        starts = scout.minimize(families, starts).parameters[:, None]
+    if previous is not None:
+        warm = np.stack([_read(old, gp, search.objective.layout, columns) for old, gp in zip(previous, members)])
+        starts = np.concatenate([search.prior.clip(warm)[:, None], starts], axis=1)
+    if size > _AVERAGED_RUNS and starts[..., 0].size > 1:
+        # With this many runs one kernel takes all the weight, so only the leader is finished.
+        race = search.minimize(families, starts, _RACE_ITERATIONS)
+        leader = int(race.values.argmin())
+        optima = search.minimize([families[leader]], race.parameters[leader, None, None])
+    else:
+        optima = search.minimize(families, starts)
+
+    if runs.loadings is not None and runs.regressors.shape[1] > 1:
+        # The slope scales the errors that it is estimated under, so estimate it once more.
+        search = search_on(runs, float(search.profile(optima)[0][optima.values.argmin(), 1]))
+        optima = search.minimize(optima.kinds, optima.parameters[:, None])
+    return search, optima
+
+
+def _inflation(freedom: int, curvatures: np.ndarray) -> np.ndarray:
+    """What the uncertainty of the outputscale, and of the other parameters, adds to a variance."""
+    fitted = (1 - 1 / curvatures).sum(1)
+    return freedom / max(freedom - 2, 1) * (1 + _INFLATION_PER_PARAMETER * fitted / freedom)
+
+
+def _weights(log_evidence: np.ndarray) -> np.ndarray:
+    weights = np.exp((log_evidence - log_evidence.max()) / _TEMPERATURE)
     # Subtracting, where a cut-off would jump, keeps the model continuous in its data.
     weights = (weights / weights.sum() - _NEGLIGIBLE_WEIGHT).clip(min=0)
     return weights / weights.sum()
@@ -93,102 +146,33 @@ def _unit_runs(gp: LevelGP, runs: Runs, lower: LowerOutput | None) -> tuple[Unit
     return unit.take(torch.from_numpy(order)), columns
 
 
-class _MemberFit:
-    """The search for one kernel's hyperparameters."""
+def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> np.ndarray:
+    """One model's values as a row of parameters in the units of another."""
+    theirs, ours = source.covar_module, target.covar_module
+    row = ours.width.new_zeros(layout.size)
+    row[: layout.link.stop] = (theirs.lengthscale.to(row) / ours.width).log()[columns]
+    if theirs.warp_rate is not None:
+        row[layout.warp] = theirs.warp_rate.to(row)[columns[: ours.dim]]
+    row[layout.noise] = float((source.noise.inferred / theirs.outputscale).log().clamp_min(-20))
+    row[layout.outputscale] = math.log(float(theirs.outputscale) / float(ours.output_unit) ** 2)
+    return row.cpu().numpy()
 
-    def __init__(
-        self,
-        gp: LevelGP,
-        runs: UnitRuns,
-        columns: Tensor,
-        options: FitOptions,
-        previous: LevelGP | None,
-    ) -> None:
-        self._gp, self._columns, self._options = gp, columns, options
-        self._curvature = np.empty(0)
-        slope = float((torch.linalg.pinv(runs.regressors) @ runs.y)[1:].sum())
-        self._search = explorer = self._search_on(runs, slope)
-        if len(runs.y) > 1.5 * _SUBSET_RUNS:
-            rows = np.random.default_rng(0).choice(len(runs.y), _SUBSET_RUNS, replace=False)
-            explorer = self._search_on(runs.take(torch.from_numpy(rows)), slope)
-            if explorer.objective.layout != self._search.objective.layout:
-                explorer = self._search
-        self._is_polished = explorer is self._search
-        if previous is None:
-            self.optimum = explorer.minimize(explorer.screen(options.num_restarts))
-        else:
-            starts = [self._read(previous)]
-            if self._is_polished:
-                starts.extend(explorer.screen(1))
-            self.optimum = self._search.minimize(np.stack(starts))
-            self._is_polished = True
 
-    def _search_on(self, runs: UnitRuns, slope: float) -> Search:
-        gp, use_prior = self._gp, self._options.use_prior
-        infer_noise = gp.noise.log_noise is not None
-        objective = Objective(
-            runs, gp.covar_module.family, float(gp.noise.nugget), infer_noise, use_prior, slope
-        )
-        return Search(objective, Prior(objective.layout, gp.covar_module.is_augmented), use_prior)
-
-    def improve(self, max_iterations: int = 200) -> None:
-        """Continue from the optimum so far, on all the runs."""
-        self.optimum = self._search.minimize(self.optimum.parameters[None], max_iterations)
-
-    def finish(self) -> None:
-        """Converge, and measure how well the runs pin the parameters down."""
-        runs = self._search.objective.runs
-        if runs.loadings is not None and runs.regressors.shape[1] > 1:
-            # The slope scales the errors that it is estimated under, so estimate it once more.
-            profile = self._search.objective.profile(runs.y.new_tensor(self.optimum.parameters))
-            self._search = self._search_on(runs, float(profile.coefficients[1]))
-            self._is_polished = False
-        if not self._is_polished:
-            self.improve()
-        if not self._options.plug_in and len(runs.y) <= _AVERAGED_RUNS:
-            self._curvature = self._search.curvature(self.optimum)
-
-    def log_evidence(self) -> float:
-        """By Laplace's approximation, up to a constant that all kernels share."""
-        return -self.optimum.value - OPT["laplace"] * 0.5 * float(np.log(self._curvature).sum())
-
-    def _read(self, gp: LevelGP) -> np.ndarray:
-        """Another model's values as a row of parameters in this one's units."""
-        layout, ours, theirs = self._search.objective.layout, self._gp.covar_module, gp.covar_module
-        row = ours.width.new_empty(layout.size)
-        row[: layout.link.stop] = (theirs.lengthscale.to(row) / ours.width).log()[self._columns]
-        if theirs.warp_rate is not None:
-            row[layout.warp] = theirs.warp_rate.to(row)[self._columns[: ours.dim]]
-        row[layout.noise] = float((gp.noise.inferred / theirs.outputscale).log().clamp_min(-20))
-        row[layout.outputscale] = math.log(float(theirs.outputscale) / float(ours.output_unit) ** 2)
-        return self._search.prior.clip(row.cpu().numpy())
-
-    @torch.no_grad()
-    def store(self, weight: float) -> None:
-        """Write the result into the Gaussian process."""
-        gp, objective = self._gp, self._search.objective
-        kernel, layout = gp.covar_module, objective.layout
-        row = kernel.width.new_tensor(self.optimum.parameters)
-        with torch.inference_mode():
-            coefficients, outputscale = objective.profile(row)
-        log_outputscale = math.log(outputscale * self._inflation())
-
-        kernel.log_lengthscale.zero_()[self._columns] = row[: layout.link.stop]
-        kernel.log_outputscale.fill_(log_outputscale)
-        if kernel.warp_rate is not None:
-            kernel.warp_rate.zero_()[self._columns[: kernel.dim]] = row[layout.warp]
-        if gp.noise.log_noise is not None:
-            gp.noise.log_noise.copy_(row[layout.noise].sum() + log_outputscale)
-        gp.mean_module.coefficients.zero_()[: len(coefficients)] = coefficients
-        gp.uncertain_terms.fill_(0 if self._options.plug_in else len(coefficients))
-        gp.weight.fill_(weight)
-        gp.has_values.fill_(1)
-
-    def _inflation(self) -> float:
-        """What the outputscale's and the other parameters' uncertainty add to the variance."""
-        objective = self._search.objective
-        if self._options.plug_in or objective.runs.noise.any():
-            return 1.0
-        freedom = objective.freedom
-        fitted = float((1 - 1 / self._curvature).sum())
-        return freedom / max(freedom - OPT["dfcut"], 1) * (1 + OPT["infl"] * fitted / freedom)
+def _write(
+    gp: LevelGP,
+    layout: Layout,
+    columns: Tensor,
+    parameters: np.ndarray,
+    coefficients: np.ndarray,
+    outputscale: float,
+) -> None:
+    kernel = gp.covar_module
+    row = kernel.width.new_tensor(parameters)
+    kernel.log_lengthscale.zero_()[columns] = row[: layout.link.stop]
+    kernel.log_outputscale.fill_(math.log(outputscale))
+    if kernel.warp_rate is not None:
+        kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.warp]
+    if gp.noise.log_noise is not None:
+        gp.noise.log_noise.copy_(row[layout.noise].sum() + math.log(outputscale))
+    gp.mean_module.coefficients.zero_()[: len(coefficients)] = row.new_tensor(coefficients)
+    gp.has_values.fill_(1)

@@ -1,4 +1,4 @@
-"""A level's negative log likelihood and its gradient, for many starts at once.
+"""A level's negative log likelihood and its gradient, for many kernels and starts at once.
 
 This is the inner loop of fitting, so it bypasses GPyTorch and autograd. The trend, and the
 outputscale unless a known variance pins it, are profiled out.
@@ -6,12 +6,15 @@ outputscale unless a known variance pins it, are profiled out.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rnamf_torch.kernels.coordinates import warp
+from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
 
 # Per run: keeps the outputscale positive when the trend alone explains the outputs.
@@ -49,18 +52,18 @@ class Layout(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """What a row of parameters implies."""
+    """What `B` rows of parameters imply."""
 
-    coefficients: Tensor
-    outputscale: float
+    coefficients: Tensor  # Of the trend, B x p.
+    outputscale: Tensor  # B.
 
 
 class Objective:
-    """Maps `B x P` parameters to `B` values, up to a constant that all families share.
+    """Maps `B x P` parameters, each row of its own kernel, to `B` values, up to a constant.
 
     Args:
         runs: The data.
-        family: The kernel.
+        families: The kernels, which share their link. Unwarped ones ignore the warp parameters.
         nugget: As a fraction of the outputscale.
         infer_noise: Whether a shared noise variance is a parameter.
         restricted: Integrate the trend out, instead of maximising over it.
@@ -70,13 +73,13 @@ class Objective:
     def __init__(
         self,
         runs: UnitRuns,
-        family: Family,
+        families: Sequence[Family],
         nugget: float,
         infer_noise: bool,
         restricted: bool,
         slope: float,
     ) -> None:
-        self.runs, self.family = runs, family
+        self.runs, self.families = runs, families
         self._nugget, self._restricted = nugget, restricted
         (size, dim), terms = runs.inputs.shape, runs.regressors.shape[1]
         self.freedom = size - terms if restricted else size
@@ -92,42 +95,45 @@ class Objective:
             self._known = torch.diag(runs.noise) + slope**2 * errors
             self._blur = (errors.diagonal() + errors.diagonal()[:, None] - 2 * errors).clamp_min(0)
 
-        counts = [dim, runs.lower is not None, dim * family.warped, infer_noise, self._known is not None]
+        warps = dim * any(family.warped for family in families)
+        counts = [dim, runs.lower is not None, warps, infer_noise, self._known is not None]
         self.layout = Layout(*(slice(sum(counts[:i]), sum(counts[: i + 1])) for i in range(5)))
 
-    def values(self, parameters: Tensor) -> Tensor:
+    def values(self, parameters: Tensor, kinds: Sequence[Family]) -> Tensor:
         """Without the gradient, `B`."""
-        return self._evaluate(parameters, gradient=False)[0]
+        return self._evaluate(parameters, kinds, gradient=False)[0]
 
-    def __call__(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, parameters: Tensor, kinds: Sequence[Family]) -> tuple[Tensor, Tensor]:
         """The values, `B`, and their gradients, `B x P`."""
-        value, gradient, _ = self._evaluate(parameters, gradient=True)
+        value, gradient, _ = self._evaluate(parameters, kinds, gradient=True)
         return value, gradient
 
-    def profile(self, parameters: Tensor) -> Profile:
-        """The trend's coefficients and the outputscale for one row, `P`."""
-        triangle = self._evaluate(parameters[None], gradient=False)[2][0]
-        shift = torch.linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1:], upper=True)
-        outputscale = self._squared_residual(triangle[-1, -1]) / self.freedom
+    def profile(self, parameters: Tensor, kinds: Sequence[Family]) -> Profile:
+        """What was profiled out."""
+        triangle = self._evaluate(parameters, kinds, gradient=False)[2]
+        shift = torch.linalg.solve_triangular(triangle[:, :-1, :-1], triangle[:, :-1, -1:], upper=True)
+        outputscale = self._squared_residual(triangle[:, -1, -1]) / self.freedom
         if self._known is not None:
-            outputscale = parameters[-1].exp()
-        return Profile(self._ordinary + shift[:, 0], float(outputscale))
+            outputscale = parameters[:, -1].exp()
+        return Profile(self._ordinary + shift[..., 0], outputscale)
 
     def _squared_residual(self, norm: Tensor) -> Tensor:
         return norm * norm + _RESIDUAL_FLOOR * len(self.runs.y)
 
-    def _evaluate(self, parameters: Tensor, gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
-        layout, runs, family = self.layout, self.runs, self.family
+    def _evaluate(self, parameters: Tensor, kinds: Sequence[Family], gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
+        layout, runs, groups = self.layout, self.runs, _groups(kinds)
         rows = parameters.unsqueeze(1)
         inverse = rows[..., : layout.link.stop].neg().exp_()
         unit = runs.inputs
-        if family.warped:
-            unit, unit_by_rate = warp(unit, rows[..., layout.warp])
+        if has_warp := layout.warp.stop > layout.warp.start:
+            is_warped = parameters.new_tensor([[[kind.warped]] for kind in kinds])
+            unit, unit_by_rate = warp(unit, rows[..., layout.warp] * is_warped)
         U = unit * inverse[..., layout.inputs]
-        correlation = family.factor.gram(U)
+        grams, pullbacks = zip(*(kind.gram(U[group]) for kind, group in groups))
+        correlation = torch.cat(grams)
         if runs.lower is not None:
             link, link_by_scale = self._link(inverse[..., layout.link], gradient)
-            correlation = correlation * link
+            correlation *= link
 
         matrix = correlation.clone()
         diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(self._nugget)
@@ -164,12 +170,12 @@ class Objective:
         slope = torch.cholesky_inverse(factor).baddbmm_(directions, directions.mT, alpha=-1)
 
         weights = slope * correlation
-        pull = family.factor.pullback(weights, U)
+        pull = torch.cat([pullback(weights[group]) for pullback, (_, group) in zip(pullbacks, groups)])
         parts = [-(pull * U).sum(1)]
         if runs.lower is not None:
             parts.append(0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
-        if family.warped:
-            parts.append((pull * unit_by_rate).sum(1) * inverse[:, 0, layout.inputs])
+        if has_warp:
+            parts.append((pull * unit_by_rate * (is_warped * inverse[..., layout.inputs])).sum(1))
         if has_noise:
             parts.append(0.5 * noise * slope.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True))
         if self._known is not None:
@@ -183,7 +189,7 @@ class Objective:
     def _link(self, inverse: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         """The lower output's factor, and its log's derivative in its log lengthscale."""
         assert self.runs.lower is not None
-        link, gap = self.family.link, (self.runs.lower - self.runs.lower.T) * inverse
+        link, gap = self.families[0].link, (self.runs.lower - self.runs.lower.T) * inverse
         if self._blur is None:
             return link.value(gap), -gap * link.log_slope(gap) if gradient else gap
         variance = self._blur * inverse**2
@@ -193,3 +199,11 @@ class Objective:
         step = 1e-5
         longer, shorter = (link.expectation(gap * s, variance * s**2) for s in (1 - step, 1 + step))
         return value, torch.where(value == 0, 0.0, (longer - shorter) / (2 * step * value))
+
+
+def _groups(kinds: Sequence[Family]) -> list[tuple[Factor, slice]]:
+    """The stretches of rows that share a factor."""
+    groups, start = [], 0
+    for factor, stretch in groupby(kind.factor for kind in kinds):
+        groups.append((factor, slice(start, start := start + len(list(stretch)))))
+    return groups

@@ -222,8 +222,10 @@ class Predictor:
             return series
         assert self.lower is not None
         variance = lower.free.unsqueeze(-1) / self.link_lengthscale**2
+        mean, centers = (self._coordinates.of_lower_output(w.mean) for w in (lower, self.lower))
         with torch.no_grad():
-            allowance = link.rounding_allowance(self._gap(lower, self.lower), variance)
+            low, high = centers.aminmax(dim=-1, keepdim=True)
+            allowance = link.rounding_allowance((mean - low).maximum(high - mean), variance[..., 0])
             if not allowance.any():
                 return series
             better = self._rounding_error < allowance * (series.inherited + series.own)
@@ -231,7 +233,6 @@ class Predictor:
         if not len(points):
             return series
 
-        mean, centers = (self._coordinates.of_lower_output(w.mean) for w in (lower, self.lower))
         weights = nearness[..., points, :].expand(*better.shape[:-1], -1, -1)
         forms = link.quadratic_forms(
             self._matrices, weights, mean[..., points, None], variance[..., points, :], centers

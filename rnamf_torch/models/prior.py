@@ -11,7 +11,7 @@ from scipy.stats import norm, qmc
 from rnamf_torch.models.level import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
 from rnamf_torch.models.objective import Layout
 
-OPT = dict(shared=1.0, single=1.0, up=1.0, base=0.5, link=2.0, linksd=1.5, warp=1.0, draws=32, nz=-3.0, nzsd=4.0, os=0.0, ossd=4.0)
+OPT = dict(shared=1.0, single=1.0, up=1.4, base=0.5, link=4.0, linksd=1.75, warp=1.0, draws=16, nz=-3.0, nzsd=4.0, os=0.0, ossd=4.0)
 _LADDER = np.arange(-3.0, 2.5, 0.75)
 
 
@@ -36,7 +36,7 @@ class Prior:
         # The inputs' lengthscales share one unknown offset, so they inform each other.
         covariance[layout.inputs, layout.inputs] += OPT["shared"] ** 2
         self.precision = np.linalg.inv(covariance)
-        self._root = np.linalg.cholesky(covariance)
+        self.root = np.linalg.cholesky(covariance)
         self._layout = layout
 
     def penalty(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,8 +46,9 @@ class Prior:
         return 0.5 * (offsets * gradient).sum(1), gradient
 
     def candidates(self) -> np.ndarray:
-        """Fixed draws, and a ladder that moves all the inputs' lengthscales together."""
-        draws = self.mean + _normal_points(len(self.mean), OPT["draws"]) @ self._root.T
+        """Fixed draws without warping, and a ladder that moves all the inputs' lengthscales together."""
+        draws = self.mean + _normal_points(len(self.mean), OPT["draws"]) @ self.root.T
+        draws[:, self._layout.warp] = 0
         ladder = np.tile(self.mean, (len(_LADDER), 1))
         ladder[:, self._layout.inputs] += _LADDER[:, None]
         return self.clip(np.concatenate([draws, ladder]))

@@ -167,7 +167,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         self,
         *,
         method: str = "map",
-        num_restarts: int = 3,
+        num_restarts: int | None = None,
         warm_start: bool | RecursiveNonAdditiveModel = False,
     ) -> Self:
         """Estimate the hyperparameters, level by level. The same runs give the same result.
@@ -175,12 +175,15 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         Args:
             method: `"map"` for the restricted likelihood with a weak prior, or `"mle"` for the
                 paper's plain maximum likelihood.
-            num_restarts: How many starts L-BFGS-B takes for each kernel.
+            num_restarts: How many starts L-BFGS-B takes for each kernel, the best of a fixed set of
+                candidates. By default a level's kernels share four.
             warm_start: Start from this model's values (True) or from those of another with the
                 same kernel, levels and inputs. One fresh start is still tried.
         """
         if method not in ("map", "mle"):
             raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
+        if num_restarts is None:
+            num_restarts = max(4 // len(self._members(0)), 1)
         require_count(num_restarts, "num_restarts")
         self._require_unbatched("fit")
         source = self if warm_start is True else warm_start or None

@@ -1,0 +1,131 @@
+import json
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+
+import pytest
+
+from rnamf_torch import ActiveLearner, DataWarning
+from rnamf_torch.test_functions import currin
+from tests.campaign_child import BUDGET, learner_for
+from tests.helpers import DATA, ROOT, runs_of
+
+
+def events(path):
+    lines = path.read_text().splitlines(keepends=True)
+    return [json.loads(line) for line in lines if line.endswith("\n")]
+
+
+def finish(path, budget=30):
+    with learner_for(path) as learner:
+        return learner.run(budget, progress=False).history
+
+
+def test_it_resumes_from_any_cut_with_the_same_choices(tmp_path):
+    path = tmp_path / "journal"
+    expected, whole = finish(path), path.read_bytes()
+    ends = [i + 1 for i, byte in enumerate(whole) if byte == ord("\n")]
+    for cut in (ends[0], ends[-4], ends[-3] - 1):
+        path.write_bytes(whole[:cut])
+        assert finish(path) == expected
+        assert path.read_bytes() == whole
+    for cut in (10, ends[1] - 30, ends[-2] - 9, ends[-1] - 2):
+        path.write_bytes(whole[:cut])
+        with pytest.warns(DataWarning, match="cut short"):
+            assert finish(path) == expected
+        assert path.read_bytes() == whole
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork and POSIX signals")
+def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
+    import os
+
+    path, calls = tmp_path / "journal", tmp_path / "calls"
+    command = [sys.executable, "-m", "tests.campaign_child", path, calls]
+    rng, kills, allowed = random.Random(0), 0, Counter()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes) as launcher:
+
+        def start():
+            launcher.stdin.write("start\n")
+            return int(launcher.stdout.readline())
+
+        for kills in range(1, 25):
+            child = start()
+            if kills == 1:
+                with pytest.raises(RuntimeError, match="in use by another process"):
+                    learner_for(path)
+            time.sleep(rng.uniform(0, 0.12))
+            os.kill(child, signal.SIGINT if kills % 6 == 0 else signal.SIGKILL)
+            assert launcher.stdout.readline() != "0\n", "the campaign ended before it was killed"
+            # Only a run that had begun and was not yet on disk may be run again.
+            done = {json.dumps([e["level"], e["x"]]) for e in events(path) if e.get("event") == "result"}
+            allowed.update(set(calls.read_text().splitlines()[-1:]) - done)
+        start()
+        assert launcher.stdout.readline() == "0\n"
+
+    assert finish(path, BUDGET) == finish(tmp_path / "undisturbed", BUDGET)
+    assert all(count <= 1 + allowed[run] for run, count in Counter(calls.read_text().splitlines()).items())
+
+
+def test_given_runs_need_not_be_passed_again(tmp_path):
+    X, Y = runs_of("currin")
+    with ActiveLearner(None, currin.bounds, [1, 3], train_X=X, train_Y=Y, journal=tmp_path / "j") as first:
+        (job,) = first.ask()
+    with ActiveLearner(None, currin.bounds, [1, 3], journal=tmp_path / "j") as second:
+        assert second.history == first.history
+        assert second.pending[0].X.tolist() == job.X.tolist()
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"bounds": 2 * currin.bounds},
+        {"costs": [1, 3, 9]},
+        {"name": "wing"},
+        dict(zip(("train_X", "train_Y"), runs_of("currin"))),
+    ],
+)
+def test_the_journal_of_another_problem_is_refused(tmp_path, other):
+    problem = {"bounds": currin.bounds, "costs": [1, 3], "name": "blade", "journal": tmp_path / "j"}
+    first = ActiveLearner(None, **problem)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="another problem"):
+            ActiveLearner(None, **{**problem, **other})
+        first.close()
+
+
+def test_foreign_damaged_and_newer_files_are_refused_and_left_alone(tmp_path):
+    path = tmp_path / "journal"
+    finish(path, 20)
+    lines = path.read_text().splitlines(keepends=True)
+    for text, message in (
+        ("x,y", "not an rnamf_torch journal"),
+        ("".join([*lines[:3], "{oops\n", *lines[3:]]), "Line 4"),
+        ("".join([*lines[:3], '{"event": "party"}\n']), "Line 4"),
+        ("".join(lines).replace('"version": 1', '"version": 2'), "Upgrade"),
+    ):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            learner_for(path)
+        assert path.read_text() == text
+
+
+def test_a_newer_learner_in_the_same_process_takes_over(tmp_path):
+    old, new = learner_for(tmp_path / "j"), learner_for(tmp_path / "j")
+    with pytest.raises(RuntimeError, match="taken over"):
+        old.ask()
+    assert len(new.ask()) == 1
+
+
+def test_a_journal_of_format_1_still_opens(tmp_path):
+    path = shutil.copy(DATA / "journal-v1.jsonl", tmp_path)
+    with ActiveLearner(currin.simulators, currin.bounds, [1, 3], journal=path) as learner:
+        assert [(job.id, job.levels) for job in learner.pending] == [(2, (1,))]
+        assert [result.error for result in learner.history if result.y is None] == ["out of memory"]
+        assert learner.spent == 24.5
+        assert learner.run(33.5, progress=False).spent == 33.5

@@ -1,0 +1,98 @@
+import copy
+import json
+import pickle
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import torch
+
+from rnamf_torch import Factor, RecursiveNonAdditiveModel
+from tests.helpers import DATA, MODELS, ROOT, fitted, points, runs_of, tensor
+
+X = points(6, 2)
+
+
+def assert_identical(first, second):
+    torch.testing.assert_close(first.moments(X), second.moments(X), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("options", [*MODELS.values(), {"infer_noise": True}])
+@pytest.mark.parametrize("nested", [True, False])
+def test_every_kind_of_copy_works_after_a_backward_pass(options, nested, tmp_path):
+    model = fitted("currin", nested, **options)
+    model.posterior(X.clone().requires_grad_()).rsample().sum().backward()
+    model.levels[0](X).mean.sum().backward()
+    model.save(tmp_path / "model.pt")
+    restored = RecursiveNonAdditiveModel(*runs_of("currin", nested=nested), **options)
+    restored.load_state_dict(model.state_dict())
+    loaded = RecursiveNonAdditiveModel.load(tmp_path / "model.pt")
+    for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model)), restored, loaded):
+        assert_identical(other, model)
+
+
+def test_a_new_process_predicts_the_same(tmp_path):
+    inputs, outputs = runs_of("currin")
+    frames = [pd.DataFrame(x.numpy(), columns=["a", "b"]) for x in inputs]
+    model = RecursiveNonAdditiveModel(frames, outputs, [0.01, None]).fit()
+    model.save(tmp_path / "model.pt")
+    script = (
+        "import sys, pandas; from rnamf_torch import RecursiveNonAdditiveModel as Model;"
+        "X = pandas.DataFrame({'b': [0.2], 'a': [0.7]});"
+        "print([part.tolist() for part in Model.load(sys.argv[1]).moments(X)])"
+    )
+    command = [sys.executable, "-c", script, tmp_path / "model.pt"]
+    output = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+    torch.testing.assert_close(tensor(json.loads(output)), torch.stack(model.moments([[0.7, 0.2]])))
+
+
+@pytest.mark.parametrize("name", ["averaged", "matern"])
+def test_files_of_format_1_still_open(name):
+    expected = json.loads((DATA / "model-v1.json").read_text())[name]
+    model = RecursiveNonAdditiveModel.load(DATA / f"model-v1-{name}.pt")
+    ours = torch.stack(model.moments(expected["X"]))
+    torch.testing.assert_close(ours, tensor(expected["moments"]), rtol=1e-5, atol=0)
+
+
+def test_damaged_foreign_and_newer_files_are_explained(tmp_path):
+    path = tmp_path / "model.pt"
+    fitted("currin").save(path)
+    whole, content = path.read_bytes(), torch.load(path, weights_only=True)
+    flipped = bytearray(whole)
+    flipped[whole.index(content["train_Y"][0].numpy().tobytes())] ^= 1
+    for damaged in (b"", whole[: len(whole) // 2], whole[:-5], bytes(flipped), b"x,y\n1,2\n"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            RecursiveNonAdditiveModel.load(path)
+    for other, message in (({"a": 1}, "not an rnamf_torch"), ({**content, "version": 2}, "Upgrade")):
+        torch.save(other, path)
+        with pytest.raises(ValueError, match=message):
+            RecursiveNonAdditiveModel.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    model, path = fitted("currin"), tmp_path / "model.pt"
+    model.save(path)
+
+    def fill_the_disk(content, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(torch, "save", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        model.save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_identical(RecursiveNonAdditiveModel.load(path), model)
+
+
+def test_a_kernel_of_your_own_is_passed_again(tmp_path):
+    class Cauchy(Factor):
+        def value(self, gap):
+            return 1 / (1 + gap * gap)
+
+    model = RecursiveNonAdditiveModel(*runs_of("currin"), kernel=Cauchy()).fit()
+    model.save(tmp_path / "model.pt")
+    with pytest.raises(ValueError, match="kernel="):
+        RecursiveNonAdditiveModel.load(tmp_path / "model.pt")
+    assert_identical(RecursiveNonAdditiveModel.load(tmp_path / "model.pt", kernel=Cauchy()), model)
