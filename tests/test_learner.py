@@ -76,7 +76,7 @@ def test_an_initial_design_grows_around_cheap_runs():
 
 
 def test_results_come_back_in_any_order_as_they_really_were():
-    learner = learner_for(None, criterion="almc", costs=(1, 0.01))
+    learner = learner_for(None, criterion="alc", costs=(1, 0.001))
     start, jobs = learner.spent, learner.ask(4)
     assert torch.pdist(torch.cat([job.X for job in jobs])).min() > 0.05
     assert [job.levels for job in jobs] == [(0, 1)] * 4
@@ -88,7 +88,7 @@ def test_results_come_back_in_any_order_as_they_really_were():
     learner.tell(jobs[2], outputs(jobs[2])[0])
     learner.cancel(jobs[1])
     assert [job.id for job in learner.pending] == [3]
-    assert learner.spent == pytest.approx(start + 8.01)
+    assert learner.spent == pytest.approx(start + 8.001)
     assert torch.equal(learner.model.train_X[1][-1:], rounded)
     with pytest.raises(ValueError, match="already been told"):
         learner.tell(jobs[0], [1.0, 2.0])
@@ -120,12 +120,12 @@ def crash(X):
 @pytest.mark.parametrize("failure", [crash, lambda X: X[:, 0] * torch.nan, lambda X: [torch.inf], lambda X: None])
 def test_it_records_failures_and_steers_away(failure):
     def costly(X):
-        return failure(X) if X[0, 1] < 0.2 else currin.simulators[1](X)
+        return failure(X) if X.sum() < 0.5 else currin.simulators[1](X)
 
-    learner = run(learner_for([currin.simulators[0], costly], costs=(1, 0.1)), 35)
+    learner = run(learner_for([currin.simulators[0], costly], costs=(1, 0.1)), 38)
     tried = [result for result in learner.history if result.job is not None and result.level == 1]
     failed = [result for result in tried if result.y is None]
-    assert 0 < len(failed) < 0.4 * len(tried)
+    assert 0 < len(failed) <= len(tried) / 3
     assert all(result.error and result.cost == 0.1 for result in failed)
     assert {result.x for result in failed} <= set(map(tuple, learner.model.train_X[0].tolist()))
     assert learner.stop_reason == "budget"

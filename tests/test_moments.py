@@ -58,7 +58,7 @@ def by_panels(gp, x, mean, variance):
     mass = half * weights * torch.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     means, variances = gp.marginals(x, mean + sd * z)
     total = (mass * means).sum()
-    return total, (mass * (variances + (means - total) ** 2)).sum()
+    return total.item(), (mass * (variances + (means - total) ** 2)).sum().item()
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -69,8 +69,8 @@ def test_accuracy_holds_from_no_lower_variance_to_a_huge_one(kernel, upper):
         model = swept(kernel, 10.0**exponent, **upper)
         for x, mean, variance in zip(X, *model.moments(X)):
             expected = by_panels(PlainGP(model, 1), x, mean[0], variance[0])
-            assert mean[1] == pytest.approx(expected[0], abs=1e-5)
-            assert variance[1] == pytest.approx(expected[1], rel=tolerance(kernel), abs=0)
+            assert mean[1].item() == pytest.approx(expected[0], abs=1e-5)
+            assert variance[1].item() == pytest.approx(expected[1], rel=tolerance(kernel), abs=0)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -75,7 +75,7 @@ def test_draws_are_reparameterised_even_at_repeated_and_training_points(kernel, 
     X, direction = NEARBY.clone().requires_grad_(), points(4, 2)
     (gradient,) = torch.autograd.grad(sampler(model.posterior(X)).square().sum(), X)
     above, below = (sampler(model.posterior(NEARBY + s * direction)).square().sum() for s in (1e-5, -1e-5))
-    assert (gradient * direction).sum() == pytest.approx((above - below) / 2e-5, rel=1e-3)
+    torch.testing.assert_close((gradient * direction).sum(), (above - below) / 2e-5, rtol=1e-3, atol=0)
 
     X = torch.cat([NEARBY[:1], NEARBY[:1], model.train_X[1]]).requires_grad_()
     draws = sampler(model.posterior(X))[..., 0]

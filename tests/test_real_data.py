@@ -175,8 +175,8 @@ def test_leave_one_out_equals_deletion(options):
             others = torch.arange(len(y)) != row
             gp.Z, gp.y = Z[others], y[others]
             mean, variance = (part.item() for part in gp(Z[row, None]))
-            assert scores.residual[row] == pytest.approx(y[row] - mean, abs=1e-6)
-            assert scores.variance[row] == pytest.approx(variance + noise, rel=1e-3)
+            assert scores.residual[row].item() == pytest.approx(y[row].item() - mean, abs=1e-6)
+            assert scores.variance[row].item() == pytest.approx(variance + noise, rel=1e-3)
 
 
 def test_the_summary_flags_a_lengthscale_at_its_bound():

@@ -56,27 +56,30 @@ class Factor(ABC):
         return self.product(U, U), pullback
 
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
-        """The mean of `value` over a normal gap with this mean and variance."""
-        return self.hermite(gap, variance, order=0)[..., 0, :]
+        """The mean of `value` over normal gaps with these `... x m x n` means and variances."""
+        return self.hermite(gap, variance, torch.ones_like(gap), order=0)[..., 0, :, :]
 
     def order(self, variance: Tensor) -> int:
         """The degree at which `hermite` may stop, for all these variances."""
         return _NODES - 1
 
-    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
-        """The coefficients of `value(gap + sqrt(variance) Z)` in orthonormal polynomials of `Z`.
+    def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
+        """Expand `weights * value(gap + sqrt(variance) Z)` in orthonormal polynomials of `Z`.
 
         Args:
-            gap: `... x n`.
-            variance: `... x 1` or `... x n`.
+            gap: `... x m x n`.
+            variance: `... x m x 1` or `... x m x n`.
+            weights: `... x m x n`.
             order: The highest degree.
 
         Returns:
-            `... x (order + 1) x n`.
+            `... x (order + 1) x m x n`.
         """
         rule = hermite_rule(_NODES, gap)
-        shifts = variance.clamp_min(MIN_VARIANCE).sqrt().unsqueeze(-2) * rule.nodes[:, None]
-        return rule.transform[: order + 1] @ self.value(gap.unsqueeze(-2) + shifts)
+        shifts = variance.clamp_min(MIN_VARIANCE).sqrt().unsqueeze(-3) * rule.nodes[:, None, None]
+        values = self.value(gap.unsqueeze(-3) + shifts)
+        terms = (rule.transform[: order + 1] @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+        return terms * weights.unsqueeze(-3)
 
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
         """The relative rounding error up to which `quadratic_forms` beats the Hermite series.

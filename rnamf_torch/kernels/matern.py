@@ -65,9 +65,9 @@ class Matern(Factor):
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         return self._first_terms(gap, variance)[0]
 
-    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
-        exact = torch.stack(self._first_terms(gap, variance), dim=-2)
-        return torch.cat([exact, super().hermite(gap, variance, order)[..., 2:, :]], dim=-2)
+    def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
+        exact = torch.stack(self._first_terms(gap, variance), dim=-3) * weights.unsqueeze(-3)
+        return torch.cat([exact, super().hermite(gap, variance, weights, order)[..., 2:, :, :]], dim=-3)
 
     def _first_terms(self, gap: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and, by Stein's lemma, the first Hermite coefficient."""

@@ -12,9 +12,9 @@ from torch import Tensor
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 
 # The series shrinks by variance / (1 + variance) a term. Beyond this it is too slow.
-_MAX_SERIES_VARIANCE = 0.4
-_SERIES_TOLERANCE = 1e-14
-_DENSE_ELEMENTS = 2**21
+_MAX_SERIES_VARIANCE = 0.25
+_SERIES_TOLERANCE = 1e-13
+_DENSE_ELEMENTS = 2**17
 
 
 class RBF(Factor):
@@ -44,16 +44,16 @@ class RBF(Factor):
         largest = min(max(float(variance.detach().max()), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
         return max(int(math.log(_SERIES_TOLERANCE) / math.log(largest / (1 + largest))), 2)
 
-    def hermite(self, gap: Tensor, variance: Tensor, order: int) -> Tensor:
+    def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
         precision = (1 + variance).reciprocal()
         ratio = variance * precision
         step = gap * (-precision * variance.clamp_min(MIN_VARIANCE).sqrt())
-        terms = [self.expectation(gap, variance)]
+        terms = [weights * self.expectation(gap, variance)]
         terms.append(step * terms[0])
-        for j in range(1, order):
-            terms.append(torch.addcmul(step * terms[j], ratio, terms[j - 1], value=-j))
-        norms = gap.new_tensor([math.factorial(j) ** -0.5 for j in range(order + 1)])
-        return torch.stack(terms[: order + 1], dim=-2) * norms[:, None]
+        for j in range(2, order + 1):
+            earlier = (-math.sqrt(1 - 1 / j) * ratio) * terms[j - 2]
+            terms.append(torch.addcmul(earlier, step, terms[j - 1], value=j**-0.5))
+        return torch.stack(terms[: order + 1], dim=-3)
 
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
         return torch.where(variance > _MAX_SERIES_VARIANCE, torch.inf, 0.0)

@@ -25,7 +25,8 @@ _NEGLIGIBLE_WEIGHT = 0.01
 # No kernel is the truth, so raw evidence is too sure of the best, and so are its error bars.
 # Both corrections were chosen on the problems of benchmarks/problems.py and the paper's.
 _TEMPERATURE = 3.0
-_INFLATION_PER_PARAMETER = 3.0
+_INFLATION_IN_AN_AVERAGE = 3.0
+_INFLATION_ALONE = 6.0  # A single kernel has no disagreement to widen its error bars.
 
 
 class FitOptions(NamedTuple):
@@ -49,12 +50,12 @@ def fit_level(
     with torch.inference_mode():
         search, optima = _optimize(members, unit, columns, options, previous)
         curvatures = np.ones_like(optima.parameters)
-        if options.use_prior and not options.plug_in and len(unit.y) <= _AVERAGED_RUNS:
+        if options.use_prior and len(unit.y) <= _AVERAGED_RUNS:
             curvatures = search.curvatures(optima)
         coefficients, outputscales = search.profile(optima)
     # Laplace's approximation of each kernel's evidence.
     weights = _weights(-optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds])
-    if not options.plug_in and not unit.noise.any():
+    if options.use_prior and not unit.noise.any():
         outputscales = outputscales * _inflation(search.objective.freedom, curvatures)
 
     for gp in members:
@@ -112,7 +113,8 @@ def _optimize(
 def _inflation(freedom: int, curvatures: np.ndarray) -> np.ndarray:
     """What the uncertainty of the outputscale, and of the other parameters, adds to a variance."""
     fitted = (1 - 1 / curvatures).sum(1)
-    return freedom / max(freedom - 2, 1) * (1 + _INFLATION_PER_PARAMETER * fitted / freedom)
+    per_parameter = _INFLATION_IN_AN_AVERAGE if len(curvatures) > 1 else _INFLATION_ALONE
+    return freedom / max(freedom - 2, 1) * (1 + per_parameter * fitted / freedom)
 
 
 def _weights(log_evidence: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
@@ -103,7 +104,7 @@ class RunNoise(Module):
         return DiagLinearOperator(shared + self.known_for(shape[-1]))
 
 
-class LevelGP(ExactGP):
+class LevelGP(ExactGP, GPyTorchModel):
     """A Gaussian process on `x` at level 0, and on `(x, lower output)` above, in the user's units.
 
     Attributes:
@@ -115,6 +116,7 @@ class LevelGP(ExactGP):
     weight: Tensor
     uncertain_terms: Tensor
     has_values: Tensor
+    _num_outputs = 1
 
     def __init__(
         self, runs: Runs, scaling: Scaling, family: Family, trend_terms: int, infer_noise: bool

@@ -15,7 +15,7 @@ from torch import Tensor
 from rnamf_torch.models.level import LevelGP
 from rnamf_torch.models.linalg import EPS, cholesky, power_series, solve_rows
 from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.runs import Runs
+from rnamf_torch.models.runs import Runs, join
 
 
 class Prediction(NamedTuple):
@@ -24,7 +24,7 @@ class Prediction(NamedTuple):
     inputs: Tensor  # In lengthscales, ... x m x d.
     lower: LowerOutput | None
     coefficients: Tensor  # Of the posterior mean, ... x m x J.
-    features: Tensor  # What the runs explain, then what the trend leaves open, ... x m x J x F.
+    features: Tensor  # What the runs explain, then what the trend leaves open, ... x J x m x F.
     inherited: Tensor  # The variance of the posterior mean over the lower output.
     own: Tensor  # The mean of the posterior variance over the lower output.
     rescale: Tensor | None = None  # The standard deviation over the series', where they differ.
@@ -62,35 +62,33 @@ class Predictor:
         noise = (runs.noise + self.inferred_noise + self.nugget) / self.outputscale
         self._factor = cholesky(gram + torch.diag_embed(noise))
 
-        regressors, plugged = self._trend(lower, runs.y.new_ones(size), order=0)
-        self._white_trend = solve_rows(self._factor, regressors[..., 0, :].mT)
+        regressors, plugged = self._trend(lower, runs.y.new_ones(size))
+        self._white_trend = solve_rows(self._factor, regressors[..., 0, :, :].mT)
         self._trend_factor = cholesky(self._white_trend @ self._white_trend.mT, jitter=EPS)
         # With these weights the trend's uncertain terms take their least squares values.
-        residual = (runs.y - plugged[..., 0]).unsqueeze(-2)
-        self._targets = self._whiten(residual, 0.0) * self._signs
+        self._targets = self._whiten(runs.y.unsqueeze(-2) - plugged) * self._signs
 
     def predict(self, X: Tensor, lower: LowerOutput | None) -> Prediction:
         """At `... x m x d` inputs, given what the level below says of them."""
         inputs = self._coordinates.of_inputs(X)
         nearness = self.family.factor.product(inputs, self._inputs)
-        if lower is None:
-            kernel_terms = nearness.unsqueeze(-2)
-        else:
-            kernel_terms = self._expand(nearness, lower)
-        regressors, plugged = self._trend(lower, X.new_ones(X.shape[:-1]), kernel_terms.shape[-2] - 1)
-        features = self._whiten(kernel_terms.flatten(-3, -2), regressors.flatten(-3, -2))
-        coefficients = (features @ self._targets.mT).squeeze(-1).unflatten(-1, plugged.shape[-2:])
-        features = features.unflatten(-2, plugged.shape[-2:])
-        coefficients = coefficients + plugged
+        terms = nearness.unsqueeze(-3) if lower is None else self._expand(nearness, lower)
+        regressors, plugged = self._trend(lower, X.new_ones(X.shape[:-1]))
+        features = self._whiten(terms.flatten(-3, -2), regressors.flatten(-3, -2))
+        shape = terms.shape[-3:-1]
+        coefficients = (self._targets @ features.mT)[..., 0, :].unflatten(-1, shape)
+        coefficients = (coefficients + _padded(plugged, shape[0])).mT
+        explained = ((features * features) @ self._signs).unflatten(-1, shape).mT
 
         prior: Tensor | float = self.outputscale
         if lower is not None and lower.loadings is not None:
             prior = prior + self._slope**2 * lower.loadings.square().sum(-1)
-        explained = (features * features) @ self._signs
         own = (prior - self.outputscale * explained.sum(-1)).clamp_min(EPS * self.outputscale)
         inherited = coefficients[..., 1:].square().sum(-1)
-        series = Prediction(inputs, lower, coefficients, features, inherited, own.expand_as(inherited))
-        return self._complete(series, nearness, kernel_terms, explained)
+        series = Prediction(
+            inputs, lower, coefficients, features.unflatten(-2, shape), inherited, own.expand_as(inherited)
+        )
+        return self._complete(series, nearness, terms, explained)
 
     def covariance(self, a: Prediction, b: Prediction, correlation: Tensor | None) -> Tensor:
         """`... x m x n`, given the correlation of the lower outputs' free parts, if they have any."""
@@ -101,7 +99,7 @@ class Predictor:
             rows, columns = a.lower.free.sqrt().unsqueeze(-1), b.lower.free.sqrt().unsqueeze(-2)
             free_gap = (rows - columns) ** 2 + 2 * (1 - correlation) * rows * columns
         prior = self._prior(a.inputs, a.lower, b.inputs, b.lower, free_gap)
-        explained = (a.features[..., 0, :] * self._signs) @ b.features[..., 0, :].mT
+        explained = (a.features[..., 0, :, :] * self._signs) @ b.features[..., 0, :, :].mT
         covariance = self.outputscale * (prior - explained)
         if correlation is not None:
             covariance = covariance + self._mehler(a, b, correlation)
@@ -114,7 +112,7 @@ class Predictor:
         lower = prediction.lower
         if lower is None or lower.loadings is None:
             return torch.zeros_like(prediction.own)
-        cancelled = (prediction.features[..., 0, :] * self._signs) @ self._anchor_effects.mT
+        cancelled = (prediction.features[..., 0, :, :] * self._signs) @ self._anchor_effects.mT
         error = self._local_slope(prediction).unsqueeze(-1) * lower.loadings - cancelled
         return error.square().sum(-1).minimum(prediction.own)
 
@@ -151,58 +149,57 @@ class Predictor:
         return rows.unsqueeze(-1) - columns.unsqueeze(-2)
 
     def _expand(self, nearness: Tensor, lower: LowerOutput) -> Tensor:
-        """The Hermite coefficients of the covariance with each run, `... x m x J x n`."""
+        """The Hermite coefficients of the covariance with each run, `... x J x m x n`."""
         assert self.lower is not None
         link, unit = self.family.link, self.link_lengthscale**2
         gap, blur = self._gap(lower, self.lower), lower.anchored_gap_variance(self.lower)
         if lower.free is None:
-            terms = link.value(gap) if blur is None else link.expectation(gap, blur / unit)
-            terms = terms.unsqueeze(-2)
+            mean = link.value(gap) if blur is None else link.expectation(gap, blur / unit)
+            terms = (nearness * mean).unsqueeze(-3)
         else:
             free = lower.free.unsqueeze(-1) / unit
             variance = free if blur is None else free + blur / unit
-            terms = link.hermite(gap, variance, link.order(free))
+            terms = link.hermite(gap, variance, nearness, link.order(free))
             if blur is not None:
-                degrees = torch.arange(terms.shape[-2], device=gap.device).unsqueeze(-1)
-                terms = terms * (free / variance).sqrt().unsqueeze(-2) ** degrees
-        terms = terms * nearness.unsqueeze(-2)
+                degrees = torch.arange(terms.shape[-3], device=gap.device)[:, None, None]
+                terms = terms * (free / variance).sqrt().unsqueeze(-3) ** degrees
         anchored = lower.anchored_covariance(self.lower)
         if anchored is None:
             return terms
-        first = terms[..., :1, :] + (self._slope**2 / self.outputscale * anchored).unsqueeze(-2)
-        return torch.cat([first, terms[..., 1:, :]], dim=-2)
+        first = terms[..., :1, :, :] + (self._slope**2 / self.outputscale * anchored).unsqueeze(-3)
+        return torch.cat([first, terms[..., 1:, :, :]], dim=-3)
 
-    def _trend(self, lower: LowerOutput | None, ones: Tensor, order: int) -> tuple[Tensor, Tensor]:
-        """Hermite coefficients of the uncertain terms, `... x m x J x p`, and of the given trend."""
-        constant = torch.nn.functional.pad(ones.unsqueeze(-1), (0, order))
+    def _trend(self, lower: LowerOutput | None, ones: Tensor) -> tuple[Tensor, Tensor]:
+        """The uncertain terms, `... x K x m x p`, and the plugged-in trend, `... x K x m`.
+
+        `K` is 1 or 2: a line has no Hermite coefficients of higher degree.
+        """
+        constant = ones.unsqueeze(-2)
         if lower is None:
             return constant.unsqueeze(-1)[..., : self._trend_terms], self._height * constant
-        line = (lower.mean - self._coordinates.center[-1]).unsqueeze(-1)
+        line = (lower.mean - self._coordinates.center[-1]).unsqueeze(-2)
         if lower.free is not None:
-            line = torch.stack(torch.broadcast_tensors(line[..., 0], lower.free.sqrt()), dim=-1)
-            line = torch.nn.functional.pad(line, (0, order - 1))
+            constant = _padded(constant, 2)
+            line = torch.cat(torch.broadcast_tensors(line, lower.free.sqrt().unsqueeze(-2)), dim=-2)
         terms = torch.stack(torch.broadcast_tensors(constant, line / self._coordinates.width[-1]), -1)
         return terms[..., : self._trend_terms], self._height * constant + self._slope * line
 
-    def _whiten(self, kernel_rows: Tensor, trend_rows: Tensor | float) -> Tensor:
-        """From `... x m x n` covariances and `... x m x p` regressors to `... x m x F` features."""
-        white = solve_rows(self._factor, kernel_rows)
+    def _whiten(self, covariances: Tensor, regressors: Tensor | None = None) -> Tensor:
+        """From `... x m x n` to `... x m x F`. Regressors are zero beyond the rows they have."""
+        white = solve_rows(self._factor, covariances)
         if not self._trend_terms:
             return white
-        open_trend = solve_rows(self._trend_factor, trend_rows - white @ self._white_trend.mT)
+        open_trend = -(self._white_trend @ white.mT).mT
+        if regressors is not None:
+            open_trend = open_trend + _padded(regressors, white.shape[-2])
+        open_trend = solve_rows(self._trend_factor, open_trend)
         return torch.cat([white.expand(*open_trend.shape[:-1], -1), open_trend], dim=-1)
 
     def _mehler(self, a: Prediction, b: Prediction, correlation: Tensor) -> Tensor:
         """The terms of degree 1 and above: those of degree `j` correlate by its `j`-th power."""
-        count = min(a.features.shape[-2], b.features.shape[-2])
+        count = min(a.features.shape[-3], b.features.shape[-3])
         rows, columns = (
-            torch.cat(
-                [
-                    side.features[..., 1:count, :].expand(*side.coefficients.shape[:-1], -1, -1),
-                    side.coefficients[..., 1:count, None],
-                ],
-                dim=-1,
-            ).transpose(-2, -3)
+            join(side.features[..., 1:count, :, :], side.coefficients.mT[..., 1:count, :, None], -1)
             for side in (a, b)
         )
         rows = rows * torch.cat([-self.outputscale * self._signs, self._signs[:1]])
@@ -237,12 +234,12 @@ class Predictor:
         forms = link.quadratic_forms(
             self._matrices, weights, mean[..., points, None], variance[..., points, :], centers
         )
-        first_terms = kernel_terms[..., points, :2, :].flatten(-3, -2)
-        first_features = self._whiten(first_terms, 0.0)
+        first_terms = kernel_terms[..., :2, points, :].flatten(-3, -2)
+        first_features = self._whiten(first_terms)
         first_mean = (first_features @ self._targets.mT).square().squeeze(-1)
         first_explained = first_features.square() @ self._signs
-        higher_mean = forms[..., 0] - first_mean.unflatten(-1, (-1, 2)).sum(-1)
-        higher_explained = forms[..., 1] - first_explained.unflatten(-1, (-1, 2)).sum(-1)
+        higher_mean = forms[..., 0] - first_mean.unflatten(-1, (2, -1)).sum(-2)
+        higher_explained = forms[..., 1] - first_explained.unflatten(-1, (2, -1)).sum(-2)
 
         inherited = series.coefficients[..., points, 1] ** 2 + higher_mean.clamp_min(0)
         left_over = 1 - explained[..., points, :2].sum(-1) - higher_explained
@@ -257,7 +254,7 @@ class Predictor:
     @cached_property
     def _unit_features(self) -> Tensor:
         size = self._factor.shape[-1]
-        return self._whiten(torch.eye(size, dtype=torch.float64, device=self._factor.device), 0.0)
+        return self._whiten(torch.eye(size, dtype=torch.float64, device=self._factor.device))
 
     @property
     def _weights(self) -> Tensor:
@@ -282,9 +279,14 @@ class Predictor:
         assert self.lower is not None and self.lower.loadings is not None
         free = EPS * self.link_lengthscale**2 * torch.ones_like(self.lower.mean)
         slopes = self._local_slope(self.predict(self.runs.X, self.lower._replace(free=free)))
-        return self._whiten((slopes.unsqueeze(-1) * self.lower.loadings).mT, 0.0)
+        return self._whiten((slopes.unsqueeze(-1) * self.lower.loadings).mT)
 
     @staticmethod
     def _local_slope(prediction: Prediction) -> Tensor:
         assert prediction.lower is not None and prediction.lower.free is not None
         return prediction.coefficients[..., 1] * prediction.lower.free.rsqrt()
+
+
+def _padded(values: Tensor, rows: int) -> Tensor:
+    """With zeros below, up to this many rows."""
+    return torch.nn.functional.pad(values, (0, 0, 0, rows - values.shape[-2]))
