@@ -127,7 +127,7 @@ class ActiveLearner:
             "mc_points": self._mc_points,
             "num_restarts": num_restarts,
             "raw_samples": raw_samples,
-            "reuse_runs": os.environ.get("REUSE") == "1",
+            "reuse_runs": True,
         }
         self._planner = Planner(
             self._ledger, region, prices, int(seed), initial_sizes, names, model_options, suggest_options

@@ -55,7 +55,7 @@ def fit_level(
         coefficients, outputscales = search.profile(optima)
     # Laplace's approximation of each kernel's evidence.
     weights = _weights(-optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds])
-    if options.use_prior and not unit.noise.any():
+    if options.use_prior:
         outputscales = outputscales * _inflation(search.objective.freedom, curvatures)
 
     for gp in members:

@@ -31,7 +31,7 @@ from rnamf_torch.models.scaling import scalings
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
-    """The multi-fidelity emulator of Heo and Sung (2025, Technometrics 67(1)).
+    """The multi-fidelity emulator of Heo and Sung (2025).
 
     Level 0 is a Gaussian process on `x`. Each level above is one on `x` and the output of the level
     below, whose uncertainty it takes over by moment matching. All values are in the user's units.

@@ -1,0 +1,56 @@
+"""Eight workers beside one, and memory over a long campaign."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from torch import Tensor
+
+from benchmarks.common import held_out, in_new_process, peak_memory, print_table, timed
+from benchmarks.problems import FURTHER_PROBLEMS
+from rnamf_torch import ActiveLearner, rmse
+from rnamf_torch.test_functions import park
+
+COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 240, 3.0
+STEPS = (10, 50, 100, 150, 200)
+
+
+def slow_park(level: int, X: Tensor) -> Tensor:
+    time.sleep(SECONDS_PER_COST * COSTS[level])
+    return park.simulators[level](X)
+
+
+def campaign(workers: int, seed: int) -> tuple[float, float]:
+    """Its seconds and its final RMSE."""
+    simulators = [partial(slow_park, level) for level in range(2)]
+    learner = ActiveLearner(simulators, park.bounds, COSTS, seed=seed)
+    with ThreadPoolExecutor(workers) as pool:
+        _, seconds = timed(learner.run, BUDGET, executor=pool, progress=False)
+    X_test, truth = held_out(park)
+    return seconds, rmse(truth, learner.model.posterior(X_test).mean)
+
+
+def long_campaign() -> list[float]:
+    """The peak memory after each of `STEPS` steps of ALC on ten inputs."""
+    wing, peaks = FURTHER_PROBLEMS["wing"], []
+
+    def note(learner: ActiveLearner) -> bool:
+        peaks.append(peak_memory())
+        return len(peaks) > STEPS[-1]
+
+    learner = ActiveLearner(wing.simulators, wing.bounds, COSTS, initial_sizes=[24, 12])
+    learner.run(10_000, callback=note, progress=False)
+    return [peaks[step] for step in STEPS]
+
+
+def main(repetitions: int = 1) -> None:
+    one, eight = (
+        [statistics.median(part) for part in zip(*(campaign(workers, seed) for seed in range(repetitions)))]
+        for workers in (1, 8)
+    )
+    rows = [["1", *one], ["8", *eight], ["Ratio", one[0] / eight[0], eight[1] / one[1]]]
+    print_table(["Workers", "Seconds", "Final RMSE"], rows)
+    print_table(["Steps", *map(str, STEPS)], [["Peak GiB", *in_new_process(long_campaign)]])

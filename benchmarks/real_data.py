@@ -1,0 +1,42 @@
+"""Designs that are not nested, and noisy runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.common import PAPER, held_out, print_table, scores
+from rnamf_torch import RecursiveNonAdditiveModel, nested_design
+from rnamf_torch.test_functions import PROBLEMS, Problem
+
+NOISE = 0.05  # Of each level's standard deviation.
+CASES = ("unrelated runs", "known noise", "inferred noise")
+
+
+def trial(problem: Problem, case: str, seed: int, options: dict[str, Any]) -> tuple[float, ...]:
+    X_test, truth = held_out(problem)
+    X = nested_design(problem.sizes, problem.bounds, seed=seed)
+    if case == "unrelated runs":
+        X = [nested_design([len(x)], problem.bounds, seed=100 * seed + i)[0] for i, x in enumerate(X)]
+    Y = problem.evaluate(X)
+    if case != "unrelated runs":
+        rng, sds = np.random.default_rng(seed), [NOISE * f(X_test).std() for f in problem.simulators]
+        Y = [y + sd * torch.from_numpy(rng.normal(size=len(y))) for y, sd in zip(Y, sds)]
+        noise = {"train_Yvar": [sd**2 for sd in sds]} if case == "known noise" else {"infer_noise": True}
+        options = {**options, **noise}
+    posterior = RecursiveNonAdditiveModel(X, Y, **options).fit().posterior(X_test)
+    return scores(truth, posterior.mean, posterior.variance)
+
+
+def main(repetitions: int = 20) -> None:
+    for title, options in (("Default", {}), ("Paper's model", PAPER)):
+        rows = []
+        for name, problem in PROBLEMS.items():
+            medians = [
+                np.median([trial(problem, case, seed, options) for seed in range(repetitions)], axis=0)
+                for case in CASES
+            ]
+            rows.append([name, *(f"{error:.3g} ({covered:.2f})" for error, _, covered in medians)])
+        print_table(["Problem", *CASES], rows, f"{title}: median RMSE (95% coverage)")

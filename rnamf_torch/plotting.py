@@ -1,0 +1,256 @@
+"""Pictures of an emulator and its campaign. They need matplotlib, the `plot` extra.
+
+Each function draws on `ax`, or on new axes, and returns them. A *slice* varies the input `along`
+(a column or its name) over `bounds`, by default the range of the runs, and holds the others `at` a
+point, by default the middle. Labels are drawn as plain text, never as TeX.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch._arguments import as_bounds, as_float64
+from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.learning.learner import ActiveLearner
+from rnamf_torch.models.linalg import TINY
+from rnamf_torch.models.lower import LowerOutput
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models.tables import read_point
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError as error:
+    raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "plot_criterion",
+    "plot_decomposition",
+    "plot_error",
+    "plot_fit",
+    "plot_leave_one_out",
+    "plot_link",
+    "plot_runs",
+]
+
+_POINTS = 400
+_Z95 = 1.959964
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+@torch.no_grad()
+def plot_fit(
+    model: RecursiveNonAdditiveModel,
+    *,
+    levels: Sequence[int] | None = None,
+    along: int | str = 0,
+    at: Any = None,
+    bounds: Any = None,
+    truth: Callable[[Tensor], Any] | None = None,
+    level_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean and 95% band of these levels on a slice, the runs on it, and perhaps the `truth`."""
+    ax, cut, names = _axes(ax), _slice(model, along, at, bounds), _names(model.num_levels, level_names)
+    mean, variance = model.moments(cut.X)
+    for level in map(model._level, range(model.num_levels) if levels is None else levels):
+        _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
+        X, y = model.train_X[level], model.train_Y[level]
+        gaps = ((X - cut.X[0]) / model._widths).abs()
+        gaps[:, cut.column] = 0
+        on_slice = gaps.amax(-1) < 1e-6
+        _dots(ax, X[on_slice, cut.column], y[on_slice], level)
+    if truth is not None:
+        ax.plot(cut.values.cpu(), as_float64(truth(cut.X), "truth").cpu(), "k--", lw=1, label="truth")
+    return _label(ax, cut.name, "output")
+
+
+@torch.no_grad()
+def plot_link(
+    model: RecursiveNonAdditiveModel,
+    *,
+    level: int = -1,
+    at: Any = None,
+    level_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A level's output against the one below, with the inputs `at` a point, and all its runs."""
+    level, names = model._level(level), _names(model.num_levels, level_names)
+    if level == 0:
+        raise ValueError("Level 0 has no level below it. Pass a higher level.")
+    ax, stage, below = _axes(ax), model._chain().stages[level], model.train_Y[level - 1]
+    values = torch.linspace(below.min(), below.max(), _POINTS).to(below)
+    X = _point(model, at, _box(model, None)).expand(_POINTS, -1)
+    state = stage.state(X, LowerOutput(values))
+    _band(ax, values, state.mean, state.variance, level, "link at one input")
+    _dots(ax, model.levels[level].train_inputs[0][:, -1], stage.runs.y, level, "runs, at any input")
+    return _label(ax, f"output of {names[level - 1]}", f"output of {names[level]}")
+
+
+@torch.no_grad()
+def plot_decomposition(
+    model: RecursiveNonAdditiveModel,
+    *,
+    along: int | str = 0,
+    at: Any = None,
+    bounds: Any = None,
+    level_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each level's share of the top variance on a slice, stacked."""
+    ax, cut = _axes(ax), _slice(model, along, at, bounds)
+    shares = model.variance_decomposition(cut.X).T.cpu().numpy()
+    labels = [f"from {name}" for name in _names(model.num_levels, level_names)]
+    colors = [f"C{level}" for level in range(model.num_levels)]
+    ax.stackplot(cut.values.cpu().numpy(), shares, labels=labels, colors=colors, alpha=0.8)
+    return _label(ax, cut.name, "variance of the top level")
+
+
+@torch.no_grad()
+def plot_criterion(
+    criteria: Criterion | Sequence[Criterion],
+    *,
+    along: int | str = 0,
+    at: Any = None,
+    bounds: Any = None,
+    level_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Criteria on a slice, usually one a level, as gain per cost. A star marks the best."""
+    criteria = [criteria] if isinstance(criteria, Criterion) else list(criteria)
+    model = criteria[0].model
+    ax, cut, names = _axes(ax), _slice(model, along, at, bounds), _names(model.num_levels, level_names)
+    best = (0.0, TINY)
+    for criterion in criteria:
+        values = criterion(cut.X[:, None])
+        values = values.exp() if criterion._log else values
+        ax.plot(cut.values.cpu(), values.cpu(), color=f"C{criterion.level}", label=names[criterion.level])
+        if values.max() > best[1]:
+            best = (float(cut.values[values.argmax()]), float(values.max()))
+    ax.plot(*best, "k*", markersize=11)
+    return _label(ax, cut.name, type(criteria[0]).__name__)
+
+
+def plot_runs(
+    learner: ActiveLearner,
+    *,
+    inputs: Sequence[int | str] | None = None,
+    level_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where a campaign ran: in two `inputs`, or in one against the cost so far.
+
+    Rings grow with the level, runs that were given are faint, and failures are crosses.
+    """
+    ax, planner = _axes(ax), learner._planner
+    dim, names = len(planner.region.widths), _names(len(planner.costs), level_names)
+    chosen = [_column(i, planner.input_names, dim) for i in (inputs or range(dim))[:2]]
+    history = learner.history
+    table = torch.tensor([[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64).reshape(-1, 2)
+    for level, name in enumerate(names):
+        for given in (True, False):
+            rows = [r.level == level and r.y is not None and (r.job is None) == given for r in history]
+            if any(rows):
+                label = f"{name}, given" if given else name
+                _dots(ax, table[rows, 0], table[rows, 1], level, label, alpha=0.3 if given else 1)
+    if any(failed := [result.y is None for result in history]):
+        ax.plot(table[failed, 0], table[failed, 1], "kx", label="failed")
+    return _label(ax, chosen[0][1], chosen[1][1] if len(chosen) > 1 else "cost so far", outside=True)
+
+
+def plot_leave_one_out(
+    model: RecursiveNonAdditiveModel, *, level: int = -1, ax: Axes | None = None
+) -> Axes:
+    """Each run's leave-one-out residual and 95% interval. About one in twenty should miss zero."""
+    ax, level = _axes(ax), model._level(level)
+    scores = model.leave_one_out()[level]
+    misses = scores.standardized.abs() > _Z95
+    for rows, color, label in ((~misses, f"C{level}", "covered"), (misses, "black", "missed")):
+        if rows.any():
+            y, residual, variance = (v[rows].cpu() for v in (scores.y, scores.residual, scores.variance))
+            ax.errorbar(y, residual, _Z95 * variance.sqrt(), fmt="o", ms=4, lw=1, color=color, label=label)
+    ax.axhline(0, color="gray", linewidth=0.8)
+    return _label(ax, f"output of level {level}", "leave-one-out residual")
+
+
+def plot_error(costs: Any, errors: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
+    ax = _axes(ax)
+    x, y = (as_float64(v, what).detach().cpu() for v, what in ((costs, "costs"), (errors, "errors")))
+    ax.semilogy(x, y, marker=".", drawstyle="steps-post", label=label)
+    return _label(ax, "cost", "error")
+
+
+class _Slice(NamedTuple):
+    X: Tensor
+    values: Tensor
+    column: int
+    name: str
+
+
+def _slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: Any) -> _Slice:
+    box, (column, name) = _box(model, bounds), _column(along, model.input_names, model.dim)
+    X = _point(model, at, box).repeat(_POINTS, 1)
+    X[:, column] = torch.linspace(*box[:, column].tolist(), _POINTS, dtype=X.dtype)
+    return _Slice(X, X[:, column], column, name)
+
+
+def _box(model: RecursiveNonAdditiveModel, bounds: Any) -> Tensor:
+    if bounds is None:
+        return torch.stack(torch.cat(model.train_X).aminmax(dim=0))
+    return as_bounds(bounds, model.dim).to(model.device)
+
+
+def _point(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
+    if at is None:
+        return box.mean(0)
+    return box.new_tensor(read_point(at, "at", model.input_names, model.dim))
+
+
+def _column(which: int | str, names: Sequence[str] | None, dim: int) -> tuple[int, str]:
+    names = list(names or (f"x{column}" for column in range(dim)))
+    if which not in (*names, *range(dim)):
+        raise ValueError(f"There is no input {which!r}. Use one of {names}, or its position.")
+    column = names.index(which) if isinstance(which, str) else which
+    return column, names[column]
+
+
+def _names(count: int, level_names: Sequence[str] | None) -> Sequence[str]:
+    if level_names is not None and len(level_names) != count:
+        raise ValueError(f"level_names must hold one name for each of the {count} levels.")
+    return level_names or [f"level {level}" for level in range(count)]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
+
+
+def _band(ax: Axes, x: Tensor, mean: Tensor, variance: Tensor, level: int, label: str) -> None:
+    x, mean, half = x.cpu(), mean.cpu(), _Z95 * variance.sqrt().cpu()
+    ax.fill_between(x, mean - half, mean + half, color=f"C{level}", alpha=0.2, linewidth=0)
+    ax.plot(x, mean, color=f"C{level}", label=label)
+
+
+def _dots(ax: Axes, x: Tensor, y: Tensor, level: int, label: str | None = None, alpha: float = 1) -> None:
+    style: dict[str, Any] = {"markersize": 4 + 3 * level, "fillstyle": "none" if level else "full"}
+    ax.plot(x.cpu(), y.cpu(), "o", color=f"C{level}", label=label, alpha=alpha, **style)
+
+
+def _label(ax: Axes, xlabel: str, ylabel: str, outside: bool = False) -> Axes:
+    ax.set_xlabel(xlabel, **_PLAIN)
+    ax.set_ylabel(ylabel, **_PLAIN)
+    # Matplotlib would leave out a label that starts with an underscore, as its own do.
+    artists = [*ax.lines, *ax.collections, *ax.containers]
+    named = [a for a in artists if not str(a.get_label()).startswith(("_child", "_nolegend", "_container"))]
+    if named:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        legend = ax.legend(named, ["."] * len(named), fontsize="small", **place)
+        for text, artist in zip(legend.get_texts(), named):
+            text.set(text=artist.get_label(), **_PLAIN)
+    return ax

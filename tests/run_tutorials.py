@@ -1,0 +1,23 @@
+"""Execute the notebooks and store their outputs, or with --quick only check that they run."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent.parent / "tutorials"
+
+if __name__ == "__main__":
+    quick = "--quick" in sys.argv
+    os.environ["RNAMF_QUICK"] = "1" if quick else ""
+    chosen = [FOLDER / name for name in sys.argv[1:] if name != "--quick"]
+    for path in chosen or sorted(FOLDER.glob("*.ipynb")):
+        notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
+        options = {"resources": {"metadata": {"path": FOLDER}}, "record_timing": False}
+        NotebookClient(notebook, timeout=900, coalesce_streams=True, **options).execute()
+        if not quick:
+            nbformat.write(notebook, path)
+        print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
