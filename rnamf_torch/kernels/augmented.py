@@ -34,6 +34,7 @@ class InputAugmentedKernel(Kernel):
     width: Tensor
     output_unit: Tensor
     warp_rate: Parameter | None
+    ridge: Parameter | None
 
     def __init__(
         self, family: Family, dim: int, center: Tensor, width: Tensor, output_unit: Tensor
@@ -46,6 +47,7 @@ class InputAugmentedKernel(Kernel):
         self.log_lengthscale = Parameter(torch.full_like(width, INITIAL_LOG_LENGTHSCALE))
         self.log_outputscale = Parameter(width.new_zeros(()))
         self.warp_rate = Parameter(width.new_zeros(dim)) if family.warped else None
+        self.ridge = Parameter(width.new_ones(dim)) if family.ridged else None
 
     @property
     def is_augmented(self) -> bool:
@@ -74,7 +76,7 @@ class InputAugmentedKernel(Kernel):
 
     def coordinates(self) -> Coordinates:
         """The map from the user's units to the gaps that the factors take."""
-        return Coordinates(self.center, self.width, self.log_lengthscale.exp(), self.warp_rate)
+        return Coordinates(self.center, self.width, self.log_lengthscale.exp(), self.warp_rate, self.ridge)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance of `... x m x D` with `... x n x D` points, `... x m x n`."""

@@ -15,9 +15,10 @@ class Coordinates(NamedTuple):
     width: Tensor
     lengthscale: Tensor  # In widths.
     warp_rate: Tensor | None
+    ridge: Tensor | None
 
     def of_inputs(self, X: Tensor) -> Tensor:
-        """Map `... x d` inputs, the first `d` columns."""
+        """Map `... x d` inputs, the first `d` columns. A ridge adds a column."""
         dim = X.shape[-1]
         unit = (X - self.center[:dim]) / self.width[:dim]
         if self.warp_rate is not None:
@@ -25,7 +26,8 @@ class Coordinates(NamedTuple):
             inside = unit.clamp(-0.5, 0.5)
             warped, _ = warp(inside, self.warp_rate)
             unit = warped + (1 + self.warp_rate * warped) * (unit - inside)
-        return unit / self.lengthscale[:dim]
+        scaled = unit / self.lengthscale[:dim]
+        return scaled if self.ridge is None else torch.cat([scaled, along(unit, self.ridge)], dim=-1)
 
     def of_lower_output(self, values: Tensor) -> Tensor:
         """Map values of the last column."""
@@ -38,13 +40,21 @@ class Coordinates(NamedTuple):
 
     def frozen(self) -> Coordinates:
         """A copy that no longer follows the kernel's parameters."""
-        center, width, lengthscale = (part.detach().clone() for part in self[:3] if part is not None)
-        rate = None if self.warp_rate is None else self.warp_rate.detach().clone()
-        return Coordinates(center, width, lengthscale, rate)
+        return self._make(None if part is None else part.detach().clone() for part in self)
+
+
+def ridge_gain(dim: int) -> float:
+    """Gives a ridge of standard normal entries a lengthscale of about a third of the range."""
+    return 3 / max(dim, 1) ** 0.5
+
+
+def along(unit: Tensor, ridge: Tensor) -> Tensor:
+    """The position of `... x n x d` inputs along a ridge, in its lengthscales, `... x n x 1`."""
+    return (unit * ridge).sum(-1, keepdim=True)
 
 
 def warp(unit: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
     """`(exp(rate unit) - 1) / rate`, and its derivative in `rate`."""
-    rate = rate + 2e-6 * (rate.abs() < 1e-6)
+    rate = rate.add(rate.abs() < 1e-6, alpha=2e-6)  # Away from 0 / 0, keeping its gradient.
     warped = torch.expm1(rate * unit) / rate
-    return warped, unit * warped + (unit - warped) / rate
+    return warped, torch.addcmul((unit - warped) / rate, unit, warped)

@@ -13,7 +13,7 @@ from torch import Tensor
 from rnamf_torch.kernels.quadrature import hermite_rule
 
 _NODES = 40
-BLOCK_ELEMENTS = 2**20
+_BLOCK_ELEMENTS = 2**17
 MIN_VARIANCE = 1e-20  # Keeps the gradient of a square root finite.
 
 Pullback = Callable[[Tensor], Tensor]
@@ -109,7 +109,7 @@ class Factor(ABC):
 def gap_blocks(U: Tensor, V: Tensor) -> Iterator[Tensor]:
     """All pairwise gaps, `... x k x m x n`, for as many inputs at a time as fit in the cache."""
     pairs = max(U[..., 0].numel() * V.shape[-2], V[..., 0].numel() * U.shape[-2], 1)
-    width = max(BLOCK_ELEMENTS // pairs, 1)
+    width = max(_BLOCK_ELEMENTS // pairs, 1)
     rows, columns = U.mT.contiguous(), V.mT.contiguous()
     for start in range(0, max(U.shape[-1], 1), width):
         block = slice(start, start + width)

@@ -15,7 +15,8 @@ class Family(NamedTuple):
     name: str
     factor: Factor
     link: Factor
-    warped: bool = False
+    warped: bool = False  # Each input is stretched towards one end of its range.
+    ridged: bool = False  # One more factor acts along a learned direction.
     handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
 
 
@@ -25,7 +26,7 @@ _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
 AVERAGED = (
     Family("rbf", _FACTORS["rbf"], _FACTORS["rbf"]),
     Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True, handicap=1),
-    Family("matern", _FACTORS["matern52"], _FACTORS["rbf"], handicap=1),
+    Family("ridged matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1),
     Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
 )
 

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.factor import BLOCK_ELEMENTS, MIN_VARIANCE, Factor, Pullback, gap_blocks
+from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 from rnamf_torch.kernels.truncated import damped_moments, running_moments
 
 _QUADRATURE_ERROR = 1e-5
+_KEPT_ELEMENTS = 2**20
 
 
 class Matern(Factor):
@@ -36,10 +39,16 @@ class Matern(Factor):
         u = self.rate * gap.abs()
         return self.rate**2 * gap * (2 * self.curvature - 1 - self.curvature * u) / self._polynomial(u)
 
+    def product(self, U: Tensor, V: Tensor) -> Tensor:
+        blocks = (gaps.abs() for gaps in gap_blocks(self.rate * U, self.rate * V))
+        return reduce(
+            mul, (reduce(mul, self._polynomial(u).unbind(-3), (-u.sum(-3)).exp()) for u in blocks)
+        )
+
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
         # Fitting spends most of its time here, so it works in place and takes one exponential.
         scaled = self.rate * U
-        is_small = U.numel() * U.shape[-2] <= BLOCK_ELEMENTS
+        is_small = U.numel() * U.shape[-2] <= _KEPT_ELEMENTS
 
         def parts() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
             for gaps in gap_blocks(scaled, scaled):

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rnamf_torch.kernels.coordinates import ridge_gain
+from rnamf_torch.kernels.families import Family
 from rnamf_torch.models.level import LevelGP
 from rnamf_torch.models.lower import LowerOutput
 from rnamf_torch.models.objective import Layout, Objective, UnitRuns
@@ -20,7 +22,8 @@ from rnamf_torch.models.search import Optima, Search
 
 _SUBSET_RUNS = 120
 _AVERAGED_RUNS = 400
-_RACE_ITERATIONS = 3
+_HOPELESS = 25.0  # A log posterior this far behind ends with no weight.
+_MAX_RIDGE_INPUTS = 3  # With more, the search for a direction is slow and seldom pays.
 _NEGLIGIBLE_WEIGHT = 0.01
 # No kernel is the truth, so raw evidence is too sure of the best, and so are its error bars.
 # Both corrections were chosen on the problems of benchmarks/problems.py and the paper's.
@@ -56,13 +59,14 @@ def fit_level(
     # Laplace's approximation of each kernel's evidence.
     weights = _weights(-optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds])
     if options.use_prior:
-        outputscales = outputscales * _inflation(search.objective.freedom, curvatures)
+        outputscales = outputscales * _inflation(search.objective.freedom, curvatures, len(members))
 
+    names = [kind.name for kind in optima.kinds]
     for gp in members:
         gp.weight.zero_()
-        if gp.covar_module.family in optima.kinds:
-            i = optima.kinds.index(gp.covar_module.family)
-            _write(gp, search.objective.layout, columns, optima.parameters[i], coefficients[i], outputscales[i])
+        if gp.covar_module.family.name in names:
+            i = names.index(gp.covar_module.family.name)
+            _write(gp, optima.kinds[i], search.objective.layout, columns, optima.parameters[i], coefficients[i], outputscales[i])
             gp.uncertain_terms.fill_(0 if options.plug_in else coefficients.shape[1])
             gp.weight.fill_(weights[i])
 
@@ -75,6 +79,8 @@ def _optimize(
     previous: Sequence[LevelGP] | None,
 ) -> tuple[Search, Optima]:
     first, families = members[0], [gp.covar_module.family for gp in members]
+    if runs.inputs.shape[1] not in range(2, _MAX_RIDGE_INPUTS + 1):
+        families = [family._replace(ridged=False) for family in families]
 
     def search_on(runs: UnitRuns, slope: float) -> Search:
         infer_noise, nugget = first.noise.log_noise is not None, float(first.noise.nugget)
@@ -95,13 +101,9 @@ def _optimize(
     if previous is not None:
         warm = np.stack([_read(old, gp, search.objective.layout, columns) for old, gp in zip(previous, members)])
         starts = np.concatenate([search.prior.clip(warm)[:, None], starts], axis=1)
-    if size > _AVERAGED_RUNS and starts[..., 0].size > 1:
-        # With this many runs one kernel takes all the weight, so only the leader is finished.
-        race = search.minimize(families, starts, _RACE_ITERATIONS)
-        leader = int(race.values.argmin())
-        optima = search.minimize([families[leader]], race.parameters[leader, None, None])
-    else:
-        optima = search.minimize(families, starts)
+    # With many runs one kernel takes all the weight, so only the leader is finished.
+    margin = 0.0 if size > _AVERAGED_RUNS else _HOPELESS
+    optima = search.minimize(families, starts, margin)
 
     if runs.loadings is not None and runs.regressors.shape[1] > 1:
         # The slope scales the errors that it is estimated under, so estimate it once more.
@@ -110,10 +112,10 @@ def _optimize(
     return search, optima
 
 
-def _inflation(freedom: int, curvatures: np.ndarray) -> np.ndarray:
+def _inflation(freedom: int, curvatures: np.ndarray, num_kernels: int) -> np.ndarray:
     """What the uncertainty of the outputscale, and of the other parameters, adds to a variance."""
     fitted = (1 - 1 / curvatures).sum(1)
-    per_parameter = _INFLATION_IN_AN_AVERAGE if len(curvatures) > 1 else _INFLATION_ALONE
+    per_parameter = _INFLATION_IN_AN_AVERAGE if num_kernels > 1 else _INFLATION_ALONE
     return freedom / max(freedom - 2, 1) * (1 + per_parameter * fitted / freedom)
 
 
@@ -155,6 +157,8 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
     row[: layout.link.stop] = (theirs.lengthscale.to(row) / ours.width).log()[columns]
     if theirs.warp_rate is not None:
         row[layout.warp] = theirs.warp_rate.to(row)[columns[: ours.dim]]
+    if theirs.ridge is not None:
+        row[layout.warp] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(layout.inputs.stop)
     row[layout.noise] = float((source.noise.inferred / theirs.outputscale).log().clamp_min(-20))
     row[layout.outputscale] = math.log(float(theirs.outputscale) / float(ours.output_unit) ** 2)
     return row.cpu().numpy()
@@ -162,6 +166,7 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
 
 def _write(
     gp: LevelGP,
+    kind: Family,
     layout: Layout,
     columns: Tensor,
     parameters: np.ndarray,
@@ -174,6 +179,9 @@ def _write(
     kernel.log_outputscale.fill_(math.log(outputscale))
     if kernel.warp_rate is not None:
         kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.warp]
+    if kernel.ridge is not None:
+        gain = kind.ridged * ridge_gain(layout.inputs.stop)
+        kernel.ridge.zero_()[columns[: kernel.dim]] = gain * row[layout.warp]
     if gp.noise.log_noise is not None:
         gp.noise.log_noise.copy_(row[layout.noise].sum() + math.log(outputscale))
     gp.mean_module.coefficients.zero_()[: len(coefficients)] = row.new_tensor(coefficients)

@@ -12,7 +12,7 @@ from rnamf_torch._arguments import as_float64
 from rnamf_torch.models.level import LevelGP
 
 _KEYS = ("lengthscale", "outputscale", "mean", "slope", "nugget", "noise", "uncertain_terms")
-_AVERAGING_KEYS = ("kernel", "weight", "warp", "others")
+_AVERAGING_KEYS = ("kernel", "weight", "warp", "ridge", "others")
 
 
 @torch.no_grad()
@@ -45,6 +45,8 @@ def _read_member(gp: LevelGP) -> dict[str, Any]:
     if kernel.warp_rate is not None:
         rows = (kernel.warp_rate, kernel.center[: kernel.dim], kernel.width[: kernel.dim])
         values["warp"] = torch.stack(rows).tolist()
+    if kernel.ridge is not None:
+        values["ridge"] = (kernel.ridge / kernel.width[: kernel.dim]).tolist()
     return values
 
 
@@ -95,6 +97,8 @@ def _assign_member(gp: LevelGP, values: Mapping[str, Any], what: str) -> None:
         rate, center, width = number("warp", None, count=3 * kernel.dim).reshape(3, -1)
         kernel.warp_rate.copy_(rate)
         kernel.center[: kernel.dim], kernel.width[: kernel.dim] = center, width
+    if kernel.ridge is not None:
+        kernel.ridge.copy_(number("ridge", None, count=kernel.dim) * kernel.width[: kernel.dim])
     kernel.lengthscale = number("lengthscale", None, "positive ", len(kernel.width))
     kernel.outputscale = number("outputscale", None, "positive ")
     gp.noise.nugget.copy_(number("nugget", float(gp.noise.nugget), "non-negative "))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.coordinates import warp
+from rnamf_torch.kernels.coordinates import along, ridge_gain, warp
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
 
@@ -95,7 +95,7 @@ class Objective:
             self._known = torch.diag(runs.noise) + slope**2 * errors
             self._blur = (errors.diagonal() + errors.diagonal()[:, None] - 2 * errors).clamp_min(0)
 
-        warps = dim * any(family.warped for family in families)
+        warps = dim * any(family.warped or family.ridged for family in families)
         counts = [dim, runs.lower is not None, warps, infer_noise, self._known is not None]
         self.layout = Layout(*(slice(sum(counts[:i]), sum(counts[: i + 1])) for i in range(5)))
 
@@ -129,20 +129,24 @@ class Objective:
             is_warped = parameters.new_tensor([[[kind.warped]] for kind in kinds])
             unit, unit_by_rate = warp(unit, rows[..., layout.warp] * is_warped)
         U = unit * inverse[..., layout.inputs]
+        if has_ridge := any(kind.ridged for kind in kinds):
+            gain = parameters.new_tensor([[[kind.ridged]] for kind in kinds]) * ridge_gain(U.shape[-1])
+            U = torch.cat([U, along(runs.inputs, rows[..., layout.warp] * gain)], dim=-1)
         grams, pullbacks = zip(*(kind.gram(U[group]) for kind, group in groups))
-        correlation = torch.cat(grams)
+        matrix = torch.cat(grams)
         if runs.lower is not None:
             link, link_by_scale = self._link(inverse[..., layout.link], gradient)
-            correlation *= link
+            matrix *= link
 
-        matrix = correlation.clone()
+        # The gradient ignores the diagonal of the correlation, so that may share its memory.
+        correlation = matrix
         diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(self._nugget)
         if has_noise := layout.noise.stop > layout.noise.start:
             noise = parameters[:, layout.noise].exp()
             diagonal.add_(noise)
         if self._known is not None:
             precision = parameters[:, -1].neg().exp()
-            matrix += precision[:, None, None] * self._known
+            matrix = matrix + precision[:, None, None] * self._known
 
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if any_failed := bool(failed.any()):
@@ -152,12 +156,13 @@ class Objective:
         )
         norms = triangle.diagonal(dim1=-2, dim2=-1)
         squared = self._squared_residual(norms[:, -1])
-        value = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        pivots = factor.diagonal(dim1=-2, dim2=-1)
         if self._restricted:
-            value += norms[:, :-1].abs().log().sum(-1)
+            pivots = torch.cat([pivots, norms[:, :-1].abs()], dim=1)
+        value = pivots.log().sum(-1)
         if self._known is None:
-            precision = self.freedom / squared
-        value += 0.5 * (precision * squared - self.freedom * precision.log())
+            precision = squared.reciprocal().mul_(self.freedom)
+        value.addcmul_(precision, squared, value=0.5).sub_(precision.log(), alpha=self.freedom / 2)
         if any_failed:
             value[failed > 0] = _FAILED
         if not gradient:
@@ -171,11 +176,16 @@ class Objective:
 
         weights = slope * correlation
         pull = torch.cat([pullback(weights[group]) for pullback, (_, group) in zip(pullbacks, groups)])
+        if has_ridge:
+            by_ridge = (pull[..., -1] @ runs.inputs) * gain[:, 0]
+            pull, U = pull[..., :-1], U[..., :-1]
         parts = [-(pull * U).sum(1)]
         if runs.lower is not None:
-            parts.append(0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
+            parts.append(-0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
         if has_warp:
             parts.append((pull * unit_by_rate * (is_warped * inverse[..., layout.inputs])).sum(1))
+            if has_ridge:
+                parts[-1] += by_ridge
         if has_noise:
             parts.append(0.5 * noise * slope.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True))
         if self._known is not None:
@@ -187,18 +197,18 @@ class Objective:
         return value, gradients, triangle
 
     def _link(self, inverse: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        """The lower output's factor, and its log's derivative in its log lengthscale."""
+        """The lower output's factor, and its log's derivative in the log of `inverse`."""
         assert self.runs.lower is not None
         link, gap = self.families[0].link, (self.runs.lower - self.runs.lower.T) * inverse
         if self._blur is None:
-            return link.value(gap), -gap * link.log_slope(gap) if gradient else gap
+            return link.value(gap), link.log_slope(gap).mul_(gap) if gradient else gap
         variance = self._blur * inverse**2
         value = link.expectation(gap, variance)
         if not gradient:
             return value, gap
         step = 1e-5
         longer, shorter = (link.expectation(gap * s, variance * s**2) for s in (1 - step, 1 + step))
-        return value, torch.where(value == 0, 0.0, (longer - shorter) / (2 * step * value))
+        return value, torch.where(value == 0, 0.0, (shorter - longer) / (2 * step * value))
 
 
 def _groups(kinds: Sequence[Family]) -> list[tuple[Factor, slice]]:

@@ -48,8 +48,8 @@ class Prior:
     def candidates(self) -> np.ndarray:
         """Fixed draws without warping, and a ladder that moves all the inputs' lengthscales together."""
         draws = self.mean + _normal_points(len(self.mean), OPT["draws"]) @ self.root.T
-        draws[:, self._layout.warp] = 0
         ladder = np.tile(self.mean, (len(_LADDER), 1))
+        ladder[:, self._layout.warp] = 0.3
         ladder[:, self._layout.inputs] += _LADDER[:, None]
         return self.clip(np.concatenate([draws, ladder]))
 

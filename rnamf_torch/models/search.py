@@ -13,9 +13,9 @@ from rnamf_torch.kernels.families import Family
 from rnamf_torch.models.objective import Objective
 from rnamf_torch.models.prior import Prior
 
-OPT = dict(ftol=1e-5, gtol=1e-2)
-_BATCH_ELEMENTS = 2**17
+_BATCH_ELEMENTS = 2**16
 _HESSIAN_STEP = 0.02
+_HEAD_START = 5  # Evaluations before any start is given up.
 
 
 class Optima(NamedTuple):
@@ -35,24 +35,37 @@ class Search:
     def screen(self, count: int) -> np.ndarray:
         """The best of the prior's candidates for each kernel, `K x count x P`."""
         candidates, families = self.prior.candidates(), self.objective.families
-        distinct = list({family.factor: family for family in families}.values())
-        rows, kinds = np.tile(candidates, (len(distinct), 1)), _repeat(distinct, len(candidates))
-        (values,) = self._in_batches(lambda *batch: [self.objective.values(*batch)], rows, kinds)
+        # A warp starts at zero, so it shares its plain kernel's starts. A ridge cannot: zero is a saddle.
+        distinct = {(family.factor, family.ridged): family._replace(warped=False) for family in families}
+        rows = np.tile(candidates, (len(distinct), 1, 1))
+        rows[[not ridged for _, ridged in distinct], :, self.objective.layout.warp] = 0
+        flat, kinds = np.concatenate(rows), _repeat(list(distinct.values()), len(candidates))
+        (values,) = self._in_batches(lambda *batch: [self.objective.values(*batch)], flat, kinds)
         # Even without a prior, its penalty keeps the starts off the likelihood's plateaus.
-        scores = values.reshape(len(distinct), -1) + self.prior.penalty(candidates)[0]
-        ranks = dict(zip((family.factor for family in distinct), scores.argsort(kind="stable")))
-        return np.stack([candidates[ranks[family.factor][:count]] for family in families])
+        ranks = (values + self.prior.penalty(flat)[0]).reshape(len(rows), -1).argsort(kind="stable")
+        best = {key: own[rank[:count]] for key, own, rank in zip(distinct, rows, ranks)}
+        return np.stack([best[family.factor, family.ridged] for family in families])
 
-    def minimize(self, families: Sequence[Family], starts: np.ndarray, max_iterations: int = 200) -> Optima:
-        """Each kernel's best optimum from `K x S x P` starts."""
+    def minimize(self, families: Sequence[Family], starts: np.ndarray, margin: float = np.inf) -> Optima:
+        """Each kernel's best optimum from `K x S x P` starts.
+
+        A start that trails the best by more than `margin` is given up, and so is a kernel that has
+        no other.
+        """
         count, kinds = starts.shape[1], _repeat(families, starts.shape[1])
         rows = starts.reshape(len(kinds), starts.shape[2])
         # The first step is as long as the gradient, which would overshoot onto a plateau.
         scale = 1 / max(self.objective.freedom, 1)
+        lowest: list[float] = []
 
         def scaled(parameters: np.ndarray, batch_indices: Sequence[int]) -> tuple[Any, Any]:
             value, gradient = self._evaluate(parameters, [kinds[i] for i in batch_indices])
+            lowest.append(min(value.min(), *lowest[-1:], np.inf))
             return scale * value, scale * gradient
+
+        def give_up(intermediate_result: Any) -> None:
+            if len(lowest) > _HEAD_START and intermediate_result.fun > scale * (lowest[-1] + margin):
+                raise StopIteration
 
         if rows.size:
             rows, values, _ = fmin_l_bfgs_b_batched(
@@ -60,16 +73,18 @@ class Search:
                 rows,
                 bounds=self.prior.bounds.tolist(),
                 factr=None,
-                ftol=OPT["ftol"],
-                pgtol=OPT["gtol"] * scale,
-                maxiter=max_iterations,
+                ftol=5e-5 if self._use_prior else 1e-8,
+                pgtol=1e-2 * scale,
+                maxiter=200,
+                callback=give_up,
                 maxls=6,
                 pass_batch_indices=True,
             )
         else:
             values = scaled(rows, range(len(rows)))[0]
         best = values.reshape(-1, count).argmin(1) + count * np.arange(len(families))
-        return Optima(families, rows[best], values[best] / scale)
+        best = best[values[best] <= values.min() + scale * margin]
+        return Optima([kinds[i] for i in best], rows[best], values[best] / scale)
 
     def curvatures(self, optima: Optima) -> np.ndarray:
         """How many times sharper the posterior is than the prior along its axes, `K x P`."""
@@ -77,7 +92,7 @@ class Search:
         # Differences of the gradient. The last row is the optimum itself.
         rows = optima.parameters[:, None] + _HESSIAN_STEP * np.eye(size + 1, size)
         matters = np.ones((count, size + 1), dtype=bool)
-        matters[[not kind.warped for kind in optima.kinds], self.objective.layout.warp] = False
+        matters[[not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.warp] = False
         kinds = [optima.kinds[i] for i in matters.nonzero()[0]]
         gradients = np.zeros_like(rows)
         gradients[matters] = self._in_batches(self.objective, rows[matters], kinds)[1]
