@@ -14,7 +14,7 @@ from benchmarks.problems import FURTHER_PROBLEMS
 from rnamf_torch import ActiveLearner, rmse
 from rnamf_torch.test_functions import park
 
-COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 240, 3.0
+COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 240, 4.0
 STEPS = (10, 50, 100, 150, 200)
 
 
@@ -48,7 +48,10 @@ def long_campaign() -> list[float]:
 
 def main(repetitions: int = 1) -> None:
     one, eight = (
-        [statistics.median(part) for part in zip(*(campaign(workers, seed) for seed in range(repetitions)))]
+        [
+            statistics.median(part)
+            for part in zip(*(campaign(workers, seed) for seed in range(repetitions)))
+        ]
         for workers in (1, 8)
     )
     rows = [["1", *one], ["8", *eight], ["Ratio", one[0] / eight[0], eight[1] / one[1]]]

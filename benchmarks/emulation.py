@@ -48,16 +48,22 @@ def main(repetitions: int = 20) -> None:
         results[name] = compare(designs, np.array(problem["X_test"]), np.array(problem["y_test"]))
 
     for column, metric in enumerate(METRICS):
-        rows = [[name, *r[:, column], recorded[name][R_PACKAGE][metric]] for name, r in results.items()]
+        rows = [
+            [name, *r[:, column], recorded[name][R_PACKAGE][metric]] for name, r in results.items()
+        ]
         print_table(["Problem", *METHODS, R_PACKAGE], rows, metric)
     rows = [[name, r[0, 3], *(r[2:, 3] / r[0, 3])] for name, r in results.items()]
-    print_table(["Problem", "Default, seconds", *PEERS], rows, "Time, as a multiple of the default's")
+    print_table(
+        ["Problem", "Default, seconds", *PEERS], rows, "Time, as a multiple of the default's"
+    )
 
     def ratio(row: int, column: int, best: bool) -> float:
         metric, ratios = METRICS[column], []
         for name, r in results.items():
             others = [*r[2:, column], *(peer[metric] for peer in recorded[name].values())]
-            ratios.append(r[row, column] / (min(others) if best else recorded[name][R_PACKAGE][metric]))
+            ratios.append(
+                r[row, column] / (min(others) if best else recorded[name][R_PACKAGE][metric])
+            )
         return geometric_mean(ratios)
 
     header = [f"{m} over {peer}" for peer in (R_PACKAGE, "the best peer") for m in ("RMSE", "CRPS")]
@@ -78,7 +84,10 @@ def _plot(results: dict[str, np.ndarray], recorded: dict[str, Any]) -> None:
         places = np.arange(len(results)) + 0.1 * (row - 2.5)
         error.semilogy(places, values[:, 0] / baseline, marker, label=method)
         covered.plot(places, values[:, 2], marker)
-    for axes, line, label in ((error, 1, f"RMSE over {R_PACKAGE}'s"), (covered, 0.95, "95% coverage")):
+    for axes, line, label in (
+        (error, 1, f"RMSE over {R_PACKAGE}'s"),
+        (covered, 0.95, "95% coverage"),
+    ):
         axes.axhline(line, color="gray", linewidth=0.8)
         axes.set_xticks(range(len(results)), list(results))
         axes.set_ylabel(label)

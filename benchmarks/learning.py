@@ -36,7 +36,13 @@ def learn(
         history.append((learner.spent, posterior.mean.numpy(), posterior.variance.numpy()))
 
     learner = ActiveLearner(
-        problem.simulators, problem.bounds, costs, train_X=X, train_Y=Y, criterion=criterion, seed=seed
+        problem.simulators,
+        problem.bounds,
+        costs,
+        train_X=X,
+        train_Y=Y,
+        criterion=criterion,
+        seed=seed,
     )
     note(learner)
     learner.run(budget, callback=note, progress=False)
@@ -89,7 +95,9 @@ def main(repetitions: int = 10) -> None:
             shown = slice(-1 if method is one_shot else 0, None)
             axes.semilogy(grid[shown], np.median(curves, axis=0)[shown], style, label=name)
         axes.set(title=problem.name, xlabel="cost", ylabel="median RMSE")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
+    )
     figure.savefig(IMAGES / "learning.png", dpi=90)
     header = [f"{study[0].name} {metric}" for study in STUDIES for metric in ("RMSE", "coverage")]
     rows = [[name, *(final[name][i] for final in finals for i in (0, 2))] for name in METHODS]

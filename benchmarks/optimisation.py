@@ -24,7 +24,10 @@ from rnamf_torch import RecursiveNonAdditiveModel, nested_design
 from rnamf_torch.test_functions import Problem, perdikaris
 
 # Each is minimised, from an initial design of these sizes.
-STUDIES = {"forrester (linear)": (FURTHER_PROBLEMS["forrester"], (6, 3)), "perdikaris (nonlinear)": (perdikaris, (13, 5))}
+STUDIES = {
+    "forrester (linear)": (FURTHER_PROBLEMS["forrester"], (6, 3)),
+    "perdikaris (nonlinear)": (perdikaris, (13, 5)),
+}
 FIDELITIES = (0.0, 1.0)
 CHECKPOINTS = (0, 6, 12)  # Cost beyond the initial design. A run costs 1 or 3.
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
@@ -41,7 +44,9 @@ def botorchs(X: Tensor, Y: Tensor) -> Model:
     return gp
 
 
-def regrets(problem: Problem, sizes: tuple[int, ...], build: Callable[..., Model], seed: int) -> list[float]:
+def regrets(
+    problem: Problem, sizes: tuple[int, ...], build: Callable[..., Model], seed: int
+) -> list[float]:
     """At each checkpoint, how far the input with the best posterior mean is from the optimum."""
 
     def objective(X: Tensor) -> Tensor:
@@ -69,7 +74,16 @@ def regrets(problem: Problem, sizes: tuple[int, ...], build: Callable[..., Model
         )
         options = {"maxiter": 15, "num_inner_restarts": 4, "raw_inner_samples": 128}
         choices = [{1: fidelity} for fidelity in FIDELITIES]
-        x, _ = optimize_acqf_mixed(criterion, BOUNDS, 1, 3, choices, raw_samples=32, options=options, retry_on_optimization_warning=False)
+        x, _ = optimize_acqf_mixed(
+            criterion,
+            BOUNDS,
+            1,
+            3,
+            choices,
+            raw_samples=32,
+            options=options,
+            retry_on_optimization_warning=False,
+        )
         X, spent = torch.cat([X, x.detach()]), spent + float(cost_model(x))
     return [[regret for cost, regret in history if cost <= limit][-1] for limit in CHECKPOINTS]
 
@@ -80,7 +94,9 @@ def main(repetitions: int = 5) -> None:
         warnings.simplefilter("ignore")
         for name, (problem, sizes) in STUDIES.items():
             for model, build in (("Ours", ours), ("SingleTaskMultiFidelityGP", botorchs)):
-                results = np.array([regrets(problem, sizes, build, seed) for seed in range(repetitions)])
+                results = np.array(
+                    [regrets(problem, sizes, build, seed) for seed in range(repetitions)]
+                )
                 rows.append([name, model, *np.median(results, axis=0), results[:, -1].max()])
     header = [f"Median regret at cost +{cost}" for cost in CHECKPOINTS]
     print_table(["Problem", "Model", *header, "Worst at the end"], rows)

@@ -50,7 +50,9 @@ def _park_b(X: Tensor) -> Tensor:
 
 def _hartmann3(X: Tensor, steps_down: int) -> Tensor:
     A = X.new_tensor([[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]])
-    P = X.new_tensor([[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]])
+    P = X.new_tensor(
+        [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]]
+    )
     weights = X.new_tensor([1, 1.2, 3, 3.2]) + steps_down * X.new_tensor([0.01, -0.01, -0.1, 0.1])
     return exp(-(A * (X[..., None, :] - 1e-4 * P) ** 2).sum(-1)) @ weights
 

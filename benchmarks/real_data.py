@@ -19,12 +19,21 @@ def trial(problem: Problem, case: str, seed: int, options: dict[str, Any]) -> tu
     X_test, truth = held_out(problem)
     X = nested_design(problem.sizes, problem.bounds, seed=seed)
     if case == "unrelated runs":
-        X = [nested_design([len(x)], problem.bounds, seed=100 * seed + i)[0] for i, x in enumerate(X)]
+        X = [
+            nested_design([len(x)], problem.bounds, seed=100 * seed + i)[0] for i, x in enumerate(X)
+        ]
     Y = problem.evaluate(X)
     if case != "unrelated runs":
-        rng, sds = np.random.default_rng(seed), [NOISE * f(X_test).std() for f in problem.simulators]
+        rng, sds = (
+            np.random.default_rng(seed),
+            [NOISE * f(X_test).std() for f in problem.simulators],
+        )
         Y = [y + sd * torch.from_numpy(rng.normal(size=len(y))) for y, sd in zip(Y, sds)]
-        noise = {"train_Yvar": [sd**2 for sd in sds]} if case == "known noise" else {"infer_noise": True}
+        noise = (
+            {"train_Yvar": [sd**2 for sd in sds]}
+            if case == "known noise"
+            else {"infer_noise": True}
+        )
         options = {**options, **noise}
     posterior = RecursiveNonAdditiveModel(X, Y, **options).fit().posterior(X_test)
     return scores(truth, posterior.mean, posterior.variance)
@@ -35,7 +44,9 @@ def main(repetitions: int = 20) -> None:
         rows = []
         for name, problem in PROBLEMS.items():
             medians = [
-                np.median([trial(problem, case, seed, options) for seed in range(repetitions)], axis=0)
+                np.median(
+                    [trial(problem, case, seed, options) for seed in range(repetitions)], axis=0
+                )
                 for case in CASES
             ]
             rows.append([name, *(f"{error:.3g} ({covered:.2f})" for error, _, covered in medians)])

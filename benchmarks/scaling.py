@@ -23,7 +23,9 @@ def ladder(X: Tensor, level: int) -> Tensor:
     return y
 
 
-def measure(X: list[Tensor], Y: list[Tensor], kernel: str | None, count: int) -> tuple[float, float]:
+def measure(
+    X: list[Tensor], Y: list[Tensor], kernel: str | None, count: int
+) -> tuple[float, float]:
     """The seconds to fit, and to predict at `count` points."""
     model, fit = timed(lambda: RecursiveNonAdditiveModel(X, Y, kernel=kernel).fit())
     return fit, timed(model.moments, uniform(count, model.dim))[1]

@@ -70,7 +70,9 @@ def suggestion_rows(problem: Problem, repetitions: int) -> list[list[Any]]:
     for name, options in MODELS.items():
         arguments = (fitted(X, Y, options), problem.bounds, [1, 3])
         times = [
-            timed(suggest, *arguments, criterion="alc", mc_points=reference, seed=seed, **settings)[1]
+            timed(suggest, *arguments, criterion="alc", mc_points=reference, seed=seed, **settings)[
+                1
+            ]
             for seed in range(repetitions)
         ]
         rows.append([f"ALC suggestion on {problem.name}, {name}", statistics.median(times), theirs])

@@ -57,7 +57,11 @@ def plot_fit(
     ax: Axes | None = None,
 ) -> Axes:
     """The mean and 95% band of these levels on a slice, the runs on it, and perhaps the `truth`."""
-    ax, cut, names = _axes(ax), _slice(model, along, at, bounds), _names(model.num_levels, level_names)
+    ax, cut, names = (
+        _axes(ax),
+        _slice(model, along, at, bounds),
+        _names(model.num_levels, level_names),
+    )
     mean, variance = model.moments(cut.X)
     for level in map(model._level, range(model.num_levels) if levels is None else levels):
         _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
@@ -67,7 +71,9 @@ def plot_fit(
         on_slice = gaps.amax(-1) < 1e-6
         _dots(ax, X[on_slice, cut.column], y[on_slice], level)
     if truth is not None:
-        ax.plot(cut.values.cpu(), as_float64(truth(cut.X), "truth").cpu(), "k--", lw=1, label="truth")
+        ax.plot(
+            cut.values.cpu(), as_float64(truth(cut.X), "truth").cpu(), "k--", lw=1, label="truth"
+        )
     return _label(ax, cut.name, "output")
 
 
@@ -125,12 +131,21 @@ def plot_criterion(
     """Criteria on a slice, usually one a level, as gain per cost. A star marks the best."""
     criteria = [criteria] if isinstance(criteria, Criterion) else list(criteria)
     model = criteria[0].model
-    ax, cut, names = _axes(ax), _slice(model, along, at, bounds), _names(model.num_levels, level_names)
+    ax, cut, names = (
+        _axes(ax),
+        _slice(model, along, at, bounds),
+        _names(model.num_levels, level_names),
+    )
     best = (0.0, TINY)
     for criterion in criteria:
         values = criterion(cut.X[:, None])
         values = values.exp() if criterion._log else values
-        ax.plot(cut.values.cpu(), values.cpu(), color=f"C{criterion.level}", label=names[criterion.level])
+        ax.plot(
+            cut.values.cpu(),
+            values.cpu(),
+            color=f"C{criterion.level}",
+            label=names[criterion.level],
+        )
         if values.max() > best[1]:
             best = (float(cut.values[values.argmax()]), float(values.max()))
     ax.plot(*best, "k*", markersize=11)
@@ -152,16 +167,22 @@ def plot_runs(
     dim, names = len(planner.region.widths), _names(len(planner.costs), level_names)
     chosen = [_column(i, planner.input_names, dim) for i in (inputs or range(dim))[:2]]
     history = learner.history
-    table = torch.tensor([[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64).reshape(-1, 2)
+    table = torch.tensor(
+        [[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64
+    ).reshape(-1, 2)
     for level, name in enumerate(names):
         for given in (True, False):
-            rows = [r.level == level and r.y is not None and (r.job is None) == given for r in history]
+            rows = [
+                r.level == level and r.y is not None and (r.job is None) == given for r in history
+            ]
             if any(rows):
                 label = f"{name}, given" if given else name
                 _dots(ax, table[rows, 0], table[rows, 1], level, label, alpha=0.3 if given else 1)
     if any(failed := [result.y is None for result in history]):
         ax.plot(table[failed, 0], table[failed, 1], "kx", label="failed")
-    return _label(ax, chosen[0][1], chosen[1][1] if len(chosen) > 1 else "cost so far", outside=True)
+    return _label(
+        ax, chosen[0][1], chosen[1][1] if len(chosen) > 1 else "cost so far", outside=True
+    )
 
 
 def plot_leave_one_out(
@@ -173,16 +194,24 @@ def plot_leave_one_out(
     misses = scores.standardized.abs() > _Z95
     for rows, color, label in ((~misses, f"C{level}", "covered"), (misses, "black", "missed")):
         if rows.any():
-            y, residual, variance = (v[rows].cpu() for v in (scores.y, scores.residual, scores.variance))
-            ax.errorbar(y, residual, _Z95 * variance.sqrt(), fmt="o", ms=4, lw=1, color=color, label=label)
+            y, residual, variance = (
+                v[rows].cpu() for v in (scores.y, scores.residual, scores.variance)
+            )
+            ax.errorbar(
+                y, residual, _Z95 * variance.sqrt(), fmt="o", ms=4, lw=1, color=color, label=label
+            )
     ax.axhline(0, color="gray", linewidth=0.8)
     return _label(ax, f"output of level {level}", "leave-one-out residual")
 
 
-def plot_error(costs: Any, errors: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def plot_error(
+    costs: Any, errors: Any, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
     ax = _axes(ax)
-    x, y = (as_float64(v, what).detach().cpu() for v, what in ((costs, "costs"), (errors, "errors")))
+    x, y = (
+        as_float64(v, what).detach().cpu() for v, what in ((costs, "costs"), (errors, "errors"))
+    )
     ax.semilogy(x, y, marker=".", drawstyle="steps-post", label=label)
     return _label(ax, "cost", "error")
 
@@ -237,7 +266,9 @@ def _band(ax: Axes, x: Tensor, mean: Tensor, variance: Tensor, level: int, label
     ax.plot(x, mean, color=f"C{level}", label=label)
 
 
-def _dots(ax: Axes, x: Tensor, y: Tensor, level: int, label: str | None = None, alpha: float = 1) -> None:
+def _dots(
+    ax: Axes, x: Tensor, y: Tensor, level: int, label: str | None = None, alpha: float = 1
+) -> None:
     style: dict[str, Any] = {"markersize": 4 + 3 * level, "fillstyle": "none" if level else "full"}
     ax.plot(x.cpu(), y.cpu(), "o", color=f"C{level}", label=label, alpha=alpha, **style)
 
@@ -247,7 +278,11 @@ def _label(ax: Axes, xlabel: str, ylabel: str, outside: bool = False) -> Axes:
     ax.set_ylabel(ylabel, **_PLAIN)
     # Matplotlib would leave out a label that starts with an underscore, as its own do.
     artists = [*ax.lines, *ax.collections, *ax.containers]
-    named = [a for a in artists if not str(a.get_label()).startswith(("_child", "_nolegend", "_container"))]
+    named = [
+        a
+        for a in artists
+        if not str(a.get_label()).startswith(("_child", "_nolegend", "_container"))
+    ]
     if named:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
         legend = ax.legend(named, ["."] * len(named), fontsize="small", **place)

@@ -18,7 +18,9 @@ BUDGET = 90
 
 def learner_for(journal, simulators=currin.simulators):
     options = {"criterion": "alm", "kernel": "rbf", "num_restarts": 2, "raw_samples": 16}
-    return ActiveLearner(simulators, currin.bounds, [1, 3], initial_sizes=[6, 4], journal=journal, **options)
+    return ActiveLearner(
+        simulators, currin.bounds, [1, 3], initial_sizes=[6, 4], journal=journal, **options
+    )
 
 
 def campaign(journal, calls):

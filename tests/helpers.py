@@ -37,7 +37,9 @@ def runs_of(name, sizes=None, seed=0, nested=True):
     sizes = sizes or problem.sizes
     X = nested_design(sizes, problem.bounds, seed=seed)
     if not nested:
-        X = [nested_design([n], problem.bounds, seed=100 * seed + i)[0] for i, n in enumerate(sizes)]
+        X = [
+            nested_design([n], problem.bounds, seed=100 * seed + i)[0] for i, n in enumerate(sizes)
+        ]
     return X, problem.evaluate(X)
 
 

@@ -101,7 +101,9 @@ def test_knowledge_gradient_on_one_table_with_a_fidelity_column(model, options):
     X, Y = runs_of("currin")
     table = torch.cat([torch.nn.functional.pad(x, (0, 1), value=s) for x, s in zip(X, (0.2, 1.0))])
     order = torch.randperm(len(table))
-    built = RecursiveNonAdditiveModel.from_fidelity_table(table[order], torch.cat(Y)[order, None], **options)
+    built = RecursiveNonAdditiveModel.from_fidelity_table(
+        table[order], torch.cat(Y)[order, None], **options
+    )
     view = built.fit().fidelity_view()
     torch.testing.assert_close(view.posterior(table).mean[:, 0], torch.cat(Y), atol=1e-3, rtol=0)
     torch.testing.assert_close(built.moments(points(5, 2)), model.moments(points(5, 2)))
@@ -115,7 +117,13 @@ def test_knowledge_gradient_on_one_table_with_a_fidelity_column(model, options):
     )
     cube = tensor([[0, 0, 0], [1, 1, 1]])
     choice, value = optimize_acqf_mixed(
-        function, cube, 2, 2, [{2: 0.2}, {2: 1.0}], raw_samples=8, options={"maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 32}
+        function,
+        cube,
+        2,
+        2,
+        [{2: 0.2}, {2: 1.0}],
+        raw_samples=8,
+        options={"maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 32},
     )
     assert set(choice[:, 2].tolist()) <= {0.2, 1.0}
     assert value.isfinite().all()

@@ -54,7 +54,9 @@ def test_alc_agrees_with_brute_force_refits_at_three_levels(kernel, level):
             y = mean + variance[0].sqrt() * node
             X[i], Y[i] = torch.cat([X[i], x]), torch.cat([Y[i], y])
             z, probability = torch.cat([x, y[None]], -1), probability * weight
-        refit = RecursiveNonAdditiveModel(X, Y, kernel=kernel, hyperparameters=model.hyperparameters)
+        refit = RecursiveNonAdditiveModel(
+            X, Y, kernel=kernel, hyperparameters=model.hyperparameters
+        )
         after += probability * refit.posterior(reference).variance.mean()
     expected = model.posterior(reference).variance.mean() - after
     ours = ALC(model, [1, 1, 1], level, reference, log=False)(x[None]) * (level + 1)
@@ -104,7 +106,9 @@ def test_gradients_agree_with_differences_and_stay_finite_at_runs(name, kernel, 
     leaf = torch.cat([X, model.train_X[2][:2, None]]).requires_grad_()
     (gradient,) = torch.autograd.grad(criterion(leaf).sum(), leaf)
     expected = (criterion(X + 1e-6 * direction) - criterion(X - 1e-6 * direction)) / 2e-6
-    torch.testing.assert_close((gradient[:4] * direction).sum((1, 2)), expected, rtol=5e-3, atol=1e-3)
+    torch.testing.assert_close(
+        (gradient[:4] * direction).sum((1, 2)), expected, rtol=5e-3, atol=1e-3
+    )
     assert gradient.isfinite().all()
 
 
@@ -121,20 +125,33 @@ def test_a_sequential_batch_has_four_different_points(name, options, nested):
 
 
 def test_alc_on_unrelated_runs_ranks_inputs_as_refits_do():
-    model, X, reference = fitted("currin", nested=False), points(12, 2, seed=3), points(64, 2, seed=9)
+    model, X, reference = (
+        fitted("currin", nested=False),
+        points(12, 2, seed=3),
+        points(64, 2, seed=9),
+    )
     drops = []
     for x in X[:, None]:
         refit = model
         for level in range(2):
-            refit = refit.condition_on_observations(x, refit.posterior(x, level=level).mean, level=level)
-        drops.append((model.posterior(reference).variance - refit.posterior(reference).variance).mean())
+            refit = refit.condition_on_observations(
+                x, refit.posterior(x, level=level).mean, level=level
+            )
+        drops.append(
+            (model.posterior(reference).variance - refit.posterior(reference).variance).mean()
+        )
     ours = build("alc", model, log=False)(X[:, None])
     assert torch.stack([ours, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
 
 
 @pytest.mark.parametrize(
     ("costs", "message"),
-    [([1, 0], "level 1"), ([-1, 3], "level 0"), ([1, float("nan")], "positive"), ([1], "each of the 2")],
+    [
+        ([1, 0], "level 1"),
+        ([-1, 3], "level 0"),
+        ([1, float("nan")], "positive"),
+        ([1], "each of the 2"),
+    ],
 )
 def test_bad_costs_are_refused(costs, message):
     with pytest.raises(ValueError, match=message):

@@ -21,9 +21,18 @@ def kill_the_first_worker_to_arrive(marker, X):
 @pytest.mark.parametrize("retries", [3, 0])
 def test_a_campaign_survives_a_worker_killed_mid_run(tmp_path, retries):
     X, Y = runs_of("currin", (10, 5))
-    simulators = [partial(kill_the_first_worker_to_arrive, tmp_path / "killed"), currin.simulators[1]]
+    simulators = [
+        partial(kill_the_first_worker_to_arrive, tmp_path / "killed"),
+        currin.simulators[1],
+    ]
     learner = ActiveLearner(
-        simulators, currin.bounds, [1, 3], train_X=X, train_Y=Y, criterion="alm", journal=tmp_path / "j"
+        simulators,
+        currin.bounds,
+        [1, 3],
+        train_X=X,
+        train_Y=Y,
+        criterion="alm",
+        journal=tmp_path / "j",
     )
     cluster = LocalCluster(
         n_workers=2,

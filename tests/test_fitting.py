@@ -71,7 +71,9 @@ def test_fit_is_deterministic_and_a_warm_start_stays_at_the_optimum(options):
     again = RecursiveNonAdditiveModel(*runs_of("branin"), **options)
     assert torch.equal(again.fit().moments(X).mean, expected.mean)
     for source in (True, model):
-        torch.testing.assert_close(again.fit(warm_start=source).moments(X), expected, rtol=0.03, atol=0.3)
+        torch.testing.assert_close(
+            again.fit(warm_start=source).moments(X), expected, rtol=0.03, atol=0.3
+        )
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,9 @@ def test_a_linear_link_is_found_from_a_few_costly_runs(kernel, costly):
 def test_one_level_is_a_plain_gp():
     X, Y = runs_of("park")
     alone, test = RecursiveNonAdditiveModel(X[:1], Y[:1]).fit(), points(10, 4)
-    torch.testing.assert_close(alone.moments(test).mean[:, 0], fitted("park").moments(test).mean[:, 0])
+    torch.testing.assert_close(
+        alone.moments(test).mean[:, 0], fitted("park").moments(test).mean[:, 0]
+    )
     assert suggest(alone, park.bounds, [1], criterion="almc").level == 0
 
 
@@ -144,7 +148,10 @@ def test_801_runs_work_like_800_whatever_gpytorchs_settings():
     X, test, errors = points(801, 2), points(100, 2, seed=1), []
     Y = currin.evaluate([X, X[:30]])
     values = fitted("currin", kernel="matern52").hyperparameters
-    with gpytorch.settings.max_cholesky_size(5), gpytorch.settings.fast_computations(True, True, True):
+    with (
+        gpytorch.settings.max_cholesky_size(5),
+        gpytorch.settings.fast_computations(True, True, True),
+    ):
         for n in (800, 801):
             model = RecursiveNonAdditiveModel(
                 [X[:n], X[:30]], [Y[0][:n], Y[1]], kernel="matern52", hyperparameters=values

@@ -63,18 +63,24 @@ def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_p
             os.kill(child, signal.SIGINT if kills % 6 == 0 else signal.SIGKILL)
             assert launcher.stdout.readline() != "0\n", "the campaign ended before it was killed"
             # Only a run that had begun and was not yet on disk may be run again.
-            done = {json.dumps([e["level"], e["x"]]) for e in events(path) if e.get("event") == "result"}
+            done = {
+                json.dumps([e["level"], e["x"]]) for e in events(path) if e.get("event") == "result"
+            }
             allowed.update(set(calls.read_text().splitlines()[-1:]) - done)
         start()
         assert launcher.stdout.readline() == "0\n"
 
     assert finish(path, BUDGET) == finish(tmp_path / "undisturbed", BUDGET)
-    assert all(count <= 1 + allowed[run] for run, count in Counter(calls.read_text().splitlines()).items())
+    assert all(
+        count <= 1 + allowed[run] for run, count in Counter(calls.read_text().splitlines()).items()
+    )
 
 
 def test_given_runs_need_not_be_passed_again(tmp_path):
     X, Y = runs_of("currin")
-    with ActiveLearner(None, currin.bounds, [1, 3], train_X=X, train_Y=Y, journal=tmp_path / "j") as first:
+    with ActiveLearner(
+        None, currin.bounds, [1, 3], train_X=X, train_Y=Y, journal=tmp_path / "j"
+    ) as first:
         (job,) = first.ask()
     with ActiveLearner(None, currin.bounds, [1, 3], journal=tmp_path / "j") as second:
         assert second.history == first.history

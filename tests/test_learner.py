@@ -70,7 +70,9 @@ def test_it_builds_its_own_design_and_never_overspends(budget):
 
 def test_an_initial_design_grows_around_cheap_runs():
     X, Y = runs_of("currin")
-    learner = learner_for(start=False, train_X=[X[0], []], train_Y=[Y[0], []], initial_sizes=[20, 5])
+    learner = learner_for(
+        start=False, train_X=[X[0], []], train_Y=[Y[0], []], initial_sizes=[20, 5]
+    )
     assert [job.levels for job in learner.ask(9)] == [(1,)] * 5
     assert learner.stop_reason == "waiting"
 
@@ -117,7 +119,9 @@ def crash(X):
     raise RuntimeError("the mesh is tangled")
 
 
-@pytest.mark.parametrize("failure", [crash, lambda X: X[:, 0] * torch.nan, lambda X: [torch.inf], lambda X: None])
+@pytest.mark.parametrize(
+    "failure", [crash, lambda X: X[:, 0] * torch.nan, lambda X: [torch.inf], lambda X: None]
+)
 def test_it_records_failures_and_steers_away(failure):
     def costly(X):
         return failure(X) if X.sum() < 0.5 else currin.simulators[1](X)
@@ -235,7 +239,10 @@ def test_runs_in_flight_at_an_interrupt_are_recorded_and_not_repeated():
 
 def test_a_simulator_that_cannot_be_sent_costs_nothing():
     learner = learner_for([lambda X: X[:, 0]] * 2)
-    with ProcessPoolExecutor(1, get_context("fork")) as pool, pytest.raises(Exception, match="pickle"):
+    with (
+        ProcessPoolExecutor(1, get_context("fork")) as pool,
+        pytest.raises(Exception, match="pickle"),
+    ):
         run(learner, 40, executor=pool)
     assert learner.spent == 25
 

@@ -74,6 +74,8 @@ def test_the_problems_give_the_reference_outputs():
     for name, problem in PROBLEMS.items():
         design = reference[name]["designs"][0]
         assert list(problem.sizes) == reference[name]["sizes"]
-        for ours, y in zip(problem.evaluate([tensor(design["X"][:n]) for n in problem.sizes]), design["y"]):
+        for ours, y in zip(
+            problem.evaluate([tensor(design["X"][:n]) for n in problem.sizes]), design["y"]
+        ):
             torch.testing.assert_close(ours, tensor(y))
     assert park.simulators[1](tensor([[0, 0.5, 0.5, 0.5]])).isfinite()

@@ -157,5 +157,7 @@ def test_a_factor_that_gives_only_its_value_matches_the_closed_form():
             return torch.exp(-gap * gap / 2)
 
     X = points(20, 2)
-    ours, theirs = (RecursiveNonAdditiveModel(*runs_of("currin"), kernel=k) for k in (Bell(), "rbf"))
+    ours, theirs = (
+        RecursiveNonAdditiveModel(*runs_of("currin"), kernel=k) for k in (Bell(), "rbf")
+    )
     torch.testing.assert_close(ours.fit().moments(X), theirs.fit().moments(X), rtol=1e-3, atol=1e-6)

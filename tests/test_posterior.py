@@ -65,17 +65,26 @@ def test_covariance_across_levels_matches_monte_carlo():
     X = torch.cat([NEARBY, tensor(model.fidelities)[levels, None]], -1)
     draws = chain_draws(model, NEARBY)
     mixed = torch.stack([draws[level][:, i] for i, level in enumerate(levels)], -1)
-    assert_same_covariance(model.fidelity_view().posterior(X).distribution.covariance_matrix, mixed, 0.08)
+    assert_same_covariance(
+        model.fidelity_view().posterior(X).distribution.covariance_matrix, mixed, 0.08
+    )
 
 
 @pytest.mark.parametrize("kernel", [None, *KERNELS])
 @pytest.mark.parametrize("nested", [True, False])
 def test_draws_are_reparameterised_even_at_repeated_and_training_points(kernel, nested):
-    model, sampler = fitted("currin", nested, kernel=kernel), SobolQMCNormalSampler(torch.Size([8]), seed=0)
+    model, sampler = (
+        fitted("currin", nested, kernel=kernel),
+        SobolQMCNormalSampler(torch.Size([8]), seed=0),
+    )
     X, direction = NEARBY.clone().requires_grad_(), points(4, 2)
     (gradient,) = torch.autograd.grad(sampler(model.posterior(X)).square().sum(), X)
-    above, below = (sampler(model.posterior(NEARBY + s * direction)).square().sum() for s in (1e-5, -1e-5))
-    torch.testing.assert_close((gradient * direction).sum(), (above - below) / 2e-5, rtol=1e-3, atol=0)
+    above, below = (
+        sampler(model.posterior(NEARBY + s * direction)).square().sum() for s in (1e-5, -1e-5)
+    )
+    torch.testing.assert_close(
+        (gradient * direction).sum(), (above - below) / 2e-5, rtol=1e-3, atol=0
+    )
 
     X = torch.cat([NEARBY[:1], NEARBY[:1], model.train_X[1]]).requires_grad_()
     draws = sampler(model.posterior(X))[..., 0]
@@ -118,7 +127,9 @@ def test_conditioning_equals_a_rebuild(options, levels):
     rebuilt = RecursiveNonAdditiveModel(X, Y, **options)
     rebuilt.load_state_dict(model.state_dict())
     torch.testing.assert_close(conditioned.moments(test), rebuilt.moments(test))
-    torch.testing.assert_close(conditioned.posterior(new, level=level).mean[:, 0], y, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        conditioned.posterior(new, level=level).mean[:, 0], y, atol=1e-3, rtol=0
+    )
     torch.testing.assert_close(model.moments(test), before)
 
 
@@ -131,7 +142,9 @@ def test_each_fantasy_equals_conditioning_on_its_draw(kernel, level, nested):
     fantasy = model.fantasize(X, SobolQMCNormalSampler(torch.Size([4]), seed=0), level=level)
     assert fantasy.batch_shape == (4, 2)
     posterior = fantasy.posterior(test)
-    single = model.condition_on_observations(X[1].detach(), fantasy.train_Y[level][3, 1, -3:].detach(), level=level)
+    single = model.condition_on_observations(
+        X[1].detach(), fantasy.train_Y[level][3, 1, -3:].detach(), level=level
+    )
     expected = single.posterior(test)
     torch.testing.assert_close(posterior.mean[3, 1], expected.mean, rtol=1e-5, atol=1e-6)
     torch.testing.assert_close(
@@ -151,6 +164,8 @@ def test_a_fantasy_of_a_fantasy_and_of_mixed_fidelities():
     for batch in range(2):
         alone = view.fantasize(X[batch], copy.deepcopy(sampler)).posterior(test)
         torch.testing.assert_close(together.mean[:, batch], alone.mean, rtol=1e-5, atol=1e-5)
-    twice = view.fantasize(X[0], sampler).fantasize(test[:1], SobolQMCNormalSampler(torch.Size([2])))
+    twice = view.fantasize(X[0], sampler).fantasize(
+        test[:1], SobolQMCNormalSampler(torch.Size([2]))
+    )
     assert twice.posterior(test).mean.shape == (2, 3, 4, 1)
     assert twice.posterior(test).variance[..., 0, 0].max() < 1e-5

@@ -52,7 +52,9 @@ def assert_same_answer(ours, expected):
 @pytest.mark.parametrize("seed", range(3))
 def test_an_untidy_copy_gives_the_same_answer(options, copy, seed):
     runs = runs_of("currin", seed=seed)
-    tidy, untidy = (RecursiveNonAdditiveModel(*r, **options).fit() for r in (runs, COPIES[copy](*runs)))
+    tidy, untidy = (
+        RecursiveNonAdditiveModel(*r, **options).fit() for r in (runs, COPIES[copy](*runs))
+    )
     assert_same_answer(untidy.moments(TEST), tidy.moments(TEST))
     assert "without an exact run" not in untidy.summary()
 
@@ -65,7 +67,9 @@ def test_units_and_a_constant_column_change_nothing(options, nested, factor, off
         return torch.cat([x * tensor([1e-9, 1e5]), torch.full_like(x[:, :1], 0.1)], 1)
 
     X, Y = runs_of("currin", nested=nested)
-    model = RecursiveNonAdditiveModel([*map(convert, X)], [factor * y + offset for y in Y], **options)
+    model = RecursiveNonAdditiveModel(
+        [*map(convert, X)], [factor * y + offset for y in Y], **options
+    )
     mean, variance = model.fit().moments(convert(TEST))
     expected = fitted("currin", nested, **options).moments(TEST)
     assert_same_answer(((mean - offset) / factor, variance / factor**2), expected)
@@ -141,12 +145,19 @@ def test_with_a_linear_link_partly_nested_runs_give_exact_cokriging():
     model = RecursiveNonAdditiveModel(X, Y, kernel="rbf", hyperparameters=values)
     Z = torch.cat([X[1], TEST[:5]])
     mean, covariance = PlainGP(model, 0)(Z)
-    mean, covariance = 0.2 + 1.1 * mean, 1.21 * covariance + 0.5 * correlation("rbf", Z, Z, [0.6, 0.5])
+    mean, covariance = (
+        0.2 + 1.1 * mean,
+        1.21 * covariance + 0.5 * correlation("rbf", Z, Z, [0.6, 0.5]),
+    )
     gain = torch.linalg.solve(covariance[:7, :7], covariance[:7, 7:]).T
     posterior = model.posterior(TEST[:5])
-    torch.testing.assert_close(posterior.mean[:, 0], mean[7:] + gain @ (Y[1] - mean[:7]), atol=1e-5, rtol=0)
+    torch.testing.assert_close(
+        posterior.mean[:, 0], mean[7:] + gain @ (Y[1] - mean[:7]), atol=1e-5, rtol=0
+    )
     expected = covariance[7:, 7:] - gain @ covariance[:7, 7:]
-    torch.testing.assert_close(posterior.distribution.covariance_matrix, expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(
+        posterior.distribution.covariance_matrix, expected, atol=1e-5, rtol=0
+    )
 
 
 @EVERY_MODEL
@@ -215,7 +226,10 @@ def from_csv(text, **options):
         ({"train_X": lambda X, Y: [X[0], X[1][:, :1]]}, "level 1 has 1 columns, but level 0 has 2"),
         ({"train_X": lambda X, Y: [X[0], with_cell(X[1], (4, 1), np.inf)]}, "level 1.*row 4"),
         ({"train_Y": lambda X, Y: [with_cell(Y[0], 6, np.nan), Y[1]]}, "level 0.*row 6"),
-        ({"train_X": lambda X, Y: [X[0], with_cell(X[1], 5, X[1][2])]}, "rows 2 and 5.*infer_noise"),
+        (
+            {"train_X": lambda X, Y: [X[0], with_cell(X[1], 5, X[1][2])]},
+            "rows 2 and 5.*infer_noise",
+        ),
         ({"train_X": lambda X, Y: [X[0], X[1][:1]]}, "Level 1 has too few runs"),
         ({"train_X": lambda X, Y: [X[0][:1].expand(10**9, 2), X[1]]}, "limit of 10,000"),
         ({"train_Yvar": lambda X, Y: [None, -1.0]}, "level 1 is negative"),

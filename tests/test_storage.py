@@ -65,7 +65,10 @@ def test_damaged_foreign_and_newer_files_are_explained(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="truncated, damaged"):
             RecursiveNonAdditiveModel.load(path)
-    for other, message in (({"a": 1}, "not an rnamf_torch"), ({**content, "version": 2}, "Upgrade")):
+    for other, message in (
+        ({"a": 1}, "not an rnamf_torch"),
+        ({**content, "version": 2}, "Upgrade"),
+    ):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):
             RecursiveNonAdditiveModel.load(path)

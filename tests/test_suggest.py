@@ -17,9 +17,13 @@ def choose(model=None, **options):
 @pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
 def test_units_do_not_change_the_choice(criterion, options):
     (X, Y), scale, shift = runs_of("currin"), tensor([1e-9, 1e5]), tensor([3e-9, -7e5])
-    other = RecursiveNonAdditiveModel([x * scale + shift for x in X], [1e-9 * y + 1e-6 for y in Y], **options)
+    other = RecursiveNonAdditiveModel(
+        [x * scale + shift for x in X], [1e-9 * y + 1e-6 for y in Y], **options
+    )
     expected = choose(fitted("currin", **options), criterion=criterion)
-    run = suggest(other.fit(), currin.bounds * scale + shift, [60, 180], criterion=criterion, **QUICK)
+    run = suggest(
+        other.fit(), currin.bounds * scale + shift, [60, 180], criterion=criterion, **QUICK
+    )
     assert run.level == expected.level
     torch.testing.assert_close((run.X - shift) / scale, expected.X, atol=1e-3, rtol=0)
 
@@ -30,7 +34,11 @@ def test_scores_are_each_levels_maximum():
     best = torch.stack([ALD(model, [1, 3], level)(grid).max() for level in range(2)])
     torch.testing.assert_close(run.scores, best, atol=0.02, rtol=0)
     assert run.level == best.argmax()
-    assert (run.X.shape, run.levels, run.cost) == ((1, 2), (0, 1)[: run.level + 1], 1 + 3 * run.level)
+    assert (run.X.shape, run.levels, run.cost) == (
+        (1, 2),
+        (0, 1)[: run.level + 1],
+        1 + 3 * run.level,
+    )
 
 
 @EVERY_CRITERION
@@ -38,7 +46,9 @@ def test_constraints_levels_and_cost_limit_hold(criterion):
     inequality, equality = ([0, 1], [1.0, 2.0], 2.0), (torch.tensor([0, 1]), torch.ones(2), 0.7)
     x = choose(criterion=criterion, inequality_constraints=[inequality]).X[0]
     assert x[0] + 2 * x[1] >= 2 - 1e-5
-    assert choose(criterion=criterion, equality_constraints=[equality]).X.sum() == pytest.approx(0.7)
+    assert choose(criterion=criterion, equality_constraints=[equality]).X.sum() == pytest.approx(
+        0.7
+    )
     for level in range(2):
         run = choose(criterion=criterion, levels=[level])
         assert run.level == level

@@ -10,7 +10,9 @@ from rnamf_torch.models.runs import match_rows
 
 
 @torch.no_grad()
-def believe(model: RecursiveNonAdditiveModel, X: Tensor, levels: Tensor) -> RecursiveNonAdditiveModel:
+def believe(
+    model: RecursiveNonAdditiveModel, X: Tensor, levels: Tensor
+) -> RecursiveNonAdditiveModel:
     """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
     for level, done in enumerate(model.train_X):
         new = X[levels >= level]

@@ -98,7 +98,9 @@ class Region:
                 self._cube,
                 q=1,
                 num_restarts=len(starts),
-                batch_initial_conditions=((starts - self.bounds[0]) / self.widths).clamp(0, 1)[:, None],
+                batch_initial_conditions=((starts - self.bounds[0]) / self.widths).clamp(0, 1)[
+                    :, None
+                ],
                 inequality_constraints=inequalities,
                 equality_constraints=equalities,
                 options={"maxiter": 40, **tolerance},
@@ -122,7 +124,11 @@ class Region:
         columns = torch.as_tensor(indices, device=self.bounds.device).long()
         weights = as_float64(coefficients, "A constraint").to(self.bounds)
         dim = self.bounds.shape[1]
-        if columns.ndim != 1 or columns.shape != weights.shape or not all(0 <= c < dim for c in columns):
+        if (
+            columns.ndim != 1
+            or columns.shape != weights.shape
+            or not all(0 <= c < dim for c in columns)
+        ):
             raise ValueError(
                 f"A constraint must be (indices, coefficients, rhs), with one coefficient for each "
                 f"index from 0 to {dim - 1}, not {constraint}."

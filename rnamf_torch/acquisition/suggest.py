@@ -112,7 +112,9 @@ def suggest(
     pool = None if candidates is None else _table(model, candidates, "candidates")
     box = as_bounds(bounds, model.dim).to(model.device)
     region = Region(box, inequality_constraints, equality_constraints, pool)
-    allowed = sorted({model._level(i) for i in (range(model.num_levels) if levels is None else levels)})
+    allowed = sorted(
+        {model._level(i) for i in (range(model.num_levels) if levels is None else levels)}
+    )
     if not allowed:
         raise ValueError("levels is empty. List the levels that may be run.")
 
@@ -142,7 +144,9 @@ def suggest(
             anything_new = any(options.is_new(raw, level).any() for level in allowed)
             raise NoRunAvailable("budget" if anything_new else "pool")
 
-        scores = box.new_tensor([best[i][1] if i in best else -math.inf for i in range(len(prices))])
+        scores = box.new_tensor(
+            [best[i][1] if i in best else -math.inf for i in range(len(prices))]
+        )
         level = int(scores.argmax())
         X = options.snapped(best[level][0], level)
         to_run = tuple(options.missing(X, level)[0].nonzero()[:, 0].tolist())
@@ -172,7 +176,9 @@ class _Search:
         self._raw, self._num_restarts, self._reuse_runs = raw, num_restarts, reuse_runs
         self.extra = raw[:0]
 
-    def by_level(self, criterion: Criterion, levels: Sequence[int]) -> dict[int, tuple[Tensor, float]]:
+    def by_level(
+        self, criterion: Criterion, levels: Sequence[int]
+    ) -> dict[int, tuple[Tensor, float]]:
         best = {}
         for level in levels:
             criterion.level = level
@@ -186,7 +192,9 @@ class _Search:
                 best[level] = X[values.argmax(), None], float(values.max())
         return best
 
-    def in_two_steps(self, criterion: ALMC, levels: Sequence[int]) -> dict[int, tuple[Tensor, float]]:
+    def in_two_steps(
+        self, criterion: ALMC, levels: Sequence[int]
+    ) -> dict[int, tuple[Tensor, float]]:
         everywhere = torch.cat([self._raw, self.extra])
         levels = [level for level in levels if self._options.is_open(everywhere, level).any()]
         if not levels:
@@ -205,7 +213,12 @@ class _Search:
         x = X[values.argmax(), None]
         scores = criterion.level_scores(x)[0]
         return {
-            level: (x, float(scores[level] + self._options.log_safety(x, level) + self._discount(x, level)))
+            level: (
+                x,
+                float(
+                    scores[level] + self._options.log_safety(x, level) + self._discount(x, level)
+                ),
+            )
             for level in levels
             if self._options.is_open(x, level)
         }
@@ -246,7 +259,9 @@ def _pending(
     pending = _table(model, X, "X_pending")
     levels = [-1] * len(pending) if levels is None else levels
     if len(levels) != len(pending):
-        raise ValueError(f"pending_levels must hold one level for each of {len(pending)} pending rows.")
+        raise ValueError(
+            f"pending_levels must hold one level for each of {len(pending)} pending rows."
+        )
     return pending, pending.new_tensor([model._level(level) for level in levels]).long()
 
 

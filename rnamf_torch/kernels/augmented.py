@@ -76,7 +76,9 @@ class InputAugmentedKernel(Kernel):
 
     def coordinates(self) -> Coordinates:
         """The map from the user's units to the gaps that the factors take."""
-        return Coordinates(self.center, self.width, self.log_lengthscale.exp(), self.warp_rate, self.ridge)
+        return Coordinates(
+            self.center, self.width, self.log_lengthscale.exp(), self.warp_rate, self.ridge
+        )
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance of `... x m x D` with `... x n x D` points, `... x m x n`."""

@@ -27,7 +27,9 @@ class Coordinates(NamedTuple):
             warped, _ = warp(inside, self.warp_rate)
             unit = warped + (1 + self.warp_rate * warped) * (unit - inside)
         scaled = unit / self.lengthscale[:dim]
-        return scaled if self.ridge is None else torch.cat([scaled, along(unit, self.ridge)], dim=-1)
+        return (
+            scaled if self.ridge is None else torch.cat([scaled, along(unit, self.ridge)], dim=-1)
+        )
 
     def of_lower_output(self, values: Tensor) -> Tensor:
         """Map values of the last column."""

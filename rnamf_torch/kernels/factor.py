@@ -39,7 +39,9 @@ class Factor(ABC):
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
         """The correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
-        return reduce(mul, (row for gaps in gap_blocks(U, V) for row in self.value(gaps).unbind(-3)))
+        return reduce(
+            mul, (row for gaps in gap_blocks(U, V) for row in self.value(gaps).unbind(-3))
+        )
 
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
         """For fitting: `product(U, U)` without autograd, and a function to be called once.

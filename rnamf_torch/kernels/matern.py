@@ -37,7 +37,9 @@ class Matern(Factor):
 
     def log_slope(self, gap: Tensor) -> Tensor:
         u = self.rate * gap.abs()
-        return self.rate**2 * gap * (2 * self.curvature - 1 - self.curvature * u) / self._polynomial(u)
+        return (
+            self.rate**2 * gap * (2 * self.curvature - 1 - self.curvature * u) / self._polynomial(u)
+        )
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
         blocks = (gaps.abs() for gaps in gap_blocks(self.rate * U, self.rate * V))
@@ -76,7 +78,9 @@ class Matern(Factor):
 
     def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
         exact = torch.stack(self._first_terms(gap, variance), dim=-3) * weights.unsqueeze(-3)
-        return torch.cat([exact, super().hermite(gap, variance, weights, order)[..., 2:, :, :]], dim=-3)
+        return torch.cat(
+            [exact, super().hermite(gap, variance, weights, order)[..., 2:, :, :]], dim=-3
+        )
 
     def _first_terms(self, gap: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and, by Stein's lemma, the first Hermite coefficient."""

@@ -41,7 +41,9 @@ class Campaign:
         layout = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
         total = self._budget if math.isfinite(self._budget) else None
         start = min(self._ledger.spent, self._budget)
-        with tqdm(total=total, initial=start, disable=not progress, bar_format=total and layout or None) as bar:
+        with tqdm(
+            total=total, initial=start, disable=not progress, bar_format=total and layout or None
+        ) as bar:
             while True:
                 self._workers.collect(wait=False)
                 bar.update(min(self._ledger.spent, self._budget) - bar.n)

@@ -94,7 +94,9 @@ class ActiveLearner:
         if initial_sizes is not None:
             require_sizes(initial_sizes)
             if len(initial_sizes) != len(prices):
-                raise ValueError(f"initial_sizes must hold one size for each of {len(prices)} levels.")
+                raise ValueError(
+                    f"initial_sizes must hold one size for each of {len(prices)} levels."
+                )
 
         runs, names = None, None
         if train_X is not None or train_Y is not None:
@@ -130,7 +132,14 @@ class ActiveLearner:
             "reuse_runs": True,
         }
         self._planner = Planner(
-            self._ledger, region, prices, int(seed), initial_sizes, names, model_options, suggest_options
+            self._ledger,
+            region,
+            prices,
+            int(seed),
+            initial_sizes,
+            names,
+            model_options,
+            suggest_options,
         )
         self.stop_reason: str | None = None
 
@@ -231,13 +240,16 @@ class ActiveLearner:
             levels, x = self._levels_told(id, level), self._input_told(id, X)
             events = []
             for i, value, paid in zip(
-                levels, *(outcomes.one_for_each(v, levels, n) for v, n in ((y, "y"), (cost, "cost")))
+                levels,
+                *(outcomes.one_for_each(v, levels, n) for v, n in ((y, "y"), (cost, "cost"))),
             ):
                 output, cause = outcomes.read_output(value, i, x)
                 if paid is None:
                     paid = self._planner.costs.own(torch.tensor([x], dtype=torch.float64), i)
                 reason = None if cause is None else str(error or cause)
-                events.append({"level": i, "y": output, "cost": outcomes.read_cost(paid, i), "error": reason})
+                events.append(
+                    {"level": i, "y": output, "cost": outcomes.read_cost(paid, i), "error": reason}
+                )
             for event in events:
                 self._ledger.record("result", job=id, x=x, **event)
             for result in self._ledger.results[-len(events) :]:
@@ -258,7 +270,9 @@ class ActiveLearner:
         """`history` as a pandas frame, with one column an input."""
         import pandas
 
-        names = self._planner.input_names or [f"x{i}" for i in range(len(self._planner.region.widths))]
+        names = self._planner.input_names or [
+            f"x{i}" for i in range(len(self._planner.region.widths))
+        ]
         rows = [(r.job, r.level, *r.x, r.y, r.cost, r.spent, r.error) for r in self.history]
         own = ["job", "level", "y", "cost", "spent", "error"]
         names = [f"input {name}" if name in own else name for name in names]
@@ -277,7 +291,9 @@ class ActiveLearner:
 
     def __repr__(self) -> str:
         results = self.history
-        runs = [sum(r.level == i and r.y is not None for r in results) for i in range(len(self._noisy))]
+        runs = [
+            sum(r.level == i and r.y is not None for r in results) for i in range(len(self._noisy))
+        ]
         return (
             f"ActiveLearner(runs={runs}, failed={len(results) - sum(runs)}, pending="
             f"{len(self.pending)}, spent={self.spent:g}, stop_reason={self.stop_reason!r})"
@@ -287,12 +303,16 @@ class ActiveLearner:
     def _has_opened(self) -> bool:
         """Whether the initial design has been handed out, and there is a model."""
         planned = len(self._ledger.plan or ())
-        return len(self._ledger.jobs) >= planned and self._planner.unfitted_level(self.history) is None
+        return (
+            len(self._ledger.jobs) >= planned and self._planner.unfitted_level(self.history) is None
+        )
 
     def _job(self, job: Job | int) -> Job:
         jobs, id = self._ledger.jobs, job.id if isinstance(job, Job) else job
         if not isinstance(id, Integral) or not 0 <= id < len(jobs):
-            raise ValueError(f"This learner has no job {id!r}. Pass one that ask returned, or its id.")
+            raise ValueError(
+                f"This learner has no job {id!r}. Pass one that ask returned, or its id."
+            )
         if isinstance(job, Job) and not set(job.levels) <= set(jobs[id].levels):
             raise ValueError(f"Job {id} came from another learner. Tell that one.")
         return jobs[id]
@@ -320,7 +340,9 @@ class ActiveLearner:
             if id is None:
                 raise ValueError("A run that was not asked for needs level= and X=.")
             return self._ledger.jobs[id].X[0].tolist()
-        return tables.read_point(X, "X", self._planner.input_names, len(self._planner.region.widths))
+        return tables.read_point(
+            X, "X", self._planner.input_names, len(self._planner.region.widths)
+        )
 
     def _warn_if_contradicted(self, result: Result) -> None:
         same = [r for r in self._ledger.results if (r.level, r.x) == (result.level, result.x)]

@@ -78,7 +78,9 @@ class Ledger:
                 self._apply(event)
             except (KeyError, IndexError, TypeError, ValueError) as error:
                 self.close()
-                raise ValueError(f"Line {line} of the journal is not a valid event: {event}") from error
+                raise ValueError(
+                    f"Line {line} of the journal is not a valid event: {event}"
+                ) from error
 
     @property
     def spent(self) -> float:
@@ -91,7 +93,12 @@ class Ledger:
         with self.lock:
             jobs = [(self.jobs[id], levels) for id, levels in self._open.items()]
             return [
-                Job(job.id, job.X.clone(), tuple(levels), tuple(job.costs[job.levels.index(i)] for i in levels))
+                Job(
+                    job.id,
+                    job.X.clone(),
+                    tuple(levels),
+                    tuple(job.costs[job.levels.index(i)] for i in levels),
+                )
                 for job, levels in jobs
             ]
 
@@ -125,7 +132,9 @@ class Ledger:
         elif event["event"] == "result":
             id, level, cost = event["job"], event["level"], event["cost"]
             spent = math.fsum([*(result.cost for result in self.results), cost])
-            self.results.append(Result(id, level, tuple(event["x"]), event["y"], cost, spent, event["error"]))
+            self.results.append(
+                Result(id, level, tuple(event["x"]), event["y"], cost, spent, event["error"])
+            )
             if level in self._open.get(id, ()):
                 self._open[id].remove(level)
                 if not self._open[id]:
@@ -137,7 +146,9 @@ class Ledger:
 
     def __getstate__(self) -> dict[str, Any]:
         if self._journal is not None:
-            raise TypeError("A learner with a journal cannot be copied. Reopen its journal instead.")
+            raise TypeError(
+                "A learner with a journal cannot be copied. Reopen its journal instead."
+            )
         return {name: value for name, value in self.__dict__.items() if name != "lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -22,7 +22,9 @@ def default_sizes(region: Region, costs: Costs, budget: float) -> list[int]:
     points = region.sample(64, seed=0)
     typical = [float(costs.own(points, level).mean()) for level in range(len(costs))]
     doubling = [2 ** min(len(costs) - 1 - level, 2) for level in range(len(costs))]
-    choices = [[top * factor for factor in doubling] for top in range(5 * (points.shape[1] + 1), 2, -1)]
+    choices = [
+        [top * factor for factor in doubling] for top in range(5 * (points.shape[1] + 1), 2, -1)
+    ]
     prices = [sum(n * cost for n, cost in zip(sizes, typical)) for sizes in choices]
     for sizes, price in zip(choices, prices):
         if price <= _BUDGET_SHARE * budget:
@@ -43,7 +45,9 @@ def plan(
         design, above = [], existing[0][:0]
         for size, X in zip(sizes[::-1], existing[::-1]):
             above = torch.cat([X, above]).unique(dim=0)
-            above = torch.cat([above, remote_points(candidates(region, seed), above, size - len(above), region)])
+            above = torch.cat(
+                [above, remote_points(candidates(region, seed), above, size - len(above), region)]
+            )
             design.insert(0, above)
     jobs: dict[tuple[float, ...], list[int]] = {}
     for level in reversed(range(len(design))):

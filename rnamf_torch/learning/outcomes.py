@@ -68,7 +68,9 @@ def one_for_each(values: Any, levels: Sequence[int], what: str) -> list[Any]:
         return [None] * len(levels)
     if len(levels) == 1:
         return [values]
-    entries = list(values) if getattr(values, "ndim", 1) and hasattr(values, "__iter__") else [values]
+    entries = (
+        list(values) if getattr(values, "ndim", 1) and hasattr(values, "__iter__") else [values]
+    )
     if len(entries) != len(levels):
         raise ValueError(
             f"{what} must hold one value for each of the levels {list(levels)}, not {values!r}. "

@@ -69,7 +69,11 @@ class Planner:
         """
         ledger = self._ledger
         with ledger.lock:
-            results, pending, remaining = list(ledger.results), ledger.pending, ledger.remaining(budget)
+            results, pending, remaining = (
+                list(ledger.results),
+                ledger.pending,
+                ledger.remaining(budget),
+            )
         if ledger.plan is None:
             ledger.record("plan", jobs=self._opening(results, remaining))
         options = self._open_runs(results, pending, remaining)
@@ -110,7 +114,9 @@ class Planner:
     def _chosen(
         self, results: Sequence[Result], pending: Sequence[Job], options: OpenRuns, remaining: float
     ) -> tuple[Tensor, int]:
-        seed = int(np.random.SeedSequence([self._seed, len(self._ledger.jobs)]).generate_state(1)[0])
+        seed = int(
+            np.random.SeedSequence([self._seed, len(self._ledger.jobs)]).generate_state(1)[0]
+        )
         if (level := self.unfitted_level(results)) is not None:
             if pending:
                 raise NoRunAvailable("waiting")
@@ -118,7 +124,9 @@ class Planner:
             usable = points[options.is_open(points, level)]
             if not len(usable):
                 raise NoRunAvailable("budget" if options.is_new(points, level).any() else "pool")
-            tried = self._rows([result.x for result in results if result.level == level or result.y is None])
+            tried = self._rows(
+                [result.x for result in results if result.level == level or result.y is None]
+            )
             return opening.remote_points(usable, tried, 1, self.region), level
 
         run = suggest(
@@ -134,7 +142,9 @@ class Planner:
         )
         return run.X, run.level
 
-    def _open_runs(self, results: Sequence[Result], pending: Sequence[Job], remaining: float) -> OpenRuns:
+    def _open_runs(
+        self, results: Sequence[Result], pending: Sequence[Job], remaining: float
+    ) -> OpenRuns:
         taken = [
             torch.cat([X, *(job.X for job in pending if level <= job.level)])
             for level, X in enumerate(self._finished(results))
@@ -143,7 +153,9 @@ class Planner:
 
     def _finished(self, results: Sequence[Result]) -> list[Tensor]:
         return [
-            self._rows(list(dict.fromkeys(r.x for r in results if r.level == level and r.y is not None)))
+            self._rows(
+                list(dict.fromkeys(r.x for r in results if r.level == level and r.y is not None))
+            )
             for level in range(len(self.costs))
         ]
 
@@ -152,15 +164,25 @@ class Planner:
         finished: set[tuple[int, tuple[float, ...]]] = set()
         wasted = []
         for result in results:
-            asked = result.x if result.job is None else tuple(self._ledger.jobs[result.job].X[0].tolist())
+            asked = (
+                result.x
+                if result.job is None
+                else tuple(self._ledger.jobs[result.job].X[0].tolist())
+            )
             if result.y is None:
                 wasted += [(result.level, result.x), (result.level, asked)]
             else:
-                if (result.level, result.x) in finished and result.job is not None and result.level == self._ledger.jobs[result.job].level:
+                if (
+                    (result.level, result.x) in finished
+                    and result.job is not None
+                    and result.level == self._ledger.jobs[result.job].level
+                ):
                     wasted.append((result.level, asked))
                 finished.add((result.level, result.x))
         wasted = [entry for entry in dict.fromkeys(wasted) if entry not in finished]
-        return [self._rows([x for i, x in wasted if i == level]) for level in range(len(self.costs))]
+        return [
+            self._rows([x for i, x in wasted if i == level]) for level in range(len(self.costs))
+        ]
 
     def _table(self, successes: Sequence[Result], level: int) -> tuple[Tensor, Tensor]:
         runs = [(r.x, r.y) for r in successes if r.level == level and r.y is not None]

@@ -30,7 +30,9 @@ class Workers:
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
         if executor is None and workers not in (None, 1):
-            raise ValueError("Several workers need an executor, such as ThreadPoolExecutor(workers).")
+            raise ValueError(
+                "Several workers need an executor, such as ThreadPoolExecutor(workers)."
+            )
         workers = _size(executor) if workers is None else workers
         require_count(workers, "workers")
         self._executor, self.capacity = executor, workers

@@ -77,7 +77,9 @@ class Chain:
 
     def append(self, members: Sequence[LevelGP], runs: Runs, link: Link) -> None:
         """Add the next level."""
-        self.stages.append(Stage([Predictor(gp, runs, link.lower) for gp in members if gp.weight > 0]))
+        self.stages.append(
+            Stage([Predictor(gp, runs, link.lower) for gp in members if gp.weight > 0])
+        )
         self._anchors.append(link.anchors)
 
     @property

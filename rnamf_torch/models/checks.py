@@ -39,7 +39,9 @@ def read_levels(
     """The runs of each level, whether to infer its noise, and the inputs' names if they have any."""
     count = len(_per_level(train_X, "train_X"))
     _per_level(train_Y, "train_Y", count)
-    train_Yvar = _per_level([None] * count if train_Yvar is None else train_Yvar, "train_Yvar", count)
+    train_Yvar = _per_level(
+        [None] * count if train_Yvar is None else train_Yvar, "train_Yvar", count
+    )
     infer = read_noise_flags(infer_noise, count)
     for level, table in enumerate(train_X):
         require_size(len(table) if hasattr(table, "__len__") else 0, level)

@@ -22,7 +22,11 @@ if TYPE_CHECKING:
 
 
 def split_table(
-    train_X: Any, train_Y: Any, train_Yvar: Any, fidelities: Sequence[float] | None, infer_noise: Any
+    train_X: Any,
+    train_Y: Any,
+    train_Yvar: Any,
+    fidelities: Sequence[float] | None,
+    infer_noise: Any,
 ) -> tuple[list[Runs], list[float], list[str] | None]:
     """The runs of each level, the levels' fidelities, and the inputs' names if they have any."""
     names = tables.column_names(train_X, "train_X")
@@ -108,7 +112,11 @@ class FidelityView(SingleOutputModel):
             model = self.model
             for level in pattern.unique().tolist():
                 rows = pattern == level
-                variances = None if noise is None else noise.expand(*noise.shape[:-2], len(rows), 1)[..., rows, :]
+                variances = (
+                    None
+                    if noise is None
+                    else noise.expand(*noise.shape[:-2], len(rows), 1)[..., rows, :]
+                )
                 model = model.condition_on_observations(
                     inputs[..., rows, :], Y[..., rows, :], variances, level=level, **kwargs
                 )

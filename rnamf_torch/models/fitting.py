@@ -57,7 +57,9 @@ def fit_level(
             curvatures = search.curvatures(optima)
         coefficients, outputscales = search.profile(optima)
     # Laplace's approximation of each kernel's evidence.
-    weights = _weights(-optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds])
+    weights = _weights(
+        -optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds]
+    )
     if options.use_prior:
         outputscales = outputscales * _inflation(search.objective.freedom, curvatures, len(members))
 
@@ -66,7 +68,15 @@ def fit_level(
         gp.weight.zero_()
         if gp.covar_module.family.name in names:
             i = names.index(gp.covar_module.family.name)
-            _write(gp, optima.kinds[i], search.objective.layout, columns, optima.parameters[i], coefficients[i], outputscales[i])
+            _write(
+                gp,
+                optima.kinds[i],
+                search.objective.layout,
+                columns,
+                optima.parameters[i],
+                coefficients[i],
+                outputscales[i],
+            )
             gp.uncertain_terms.fill_(0 if options.plug_in else coefficients.shape[1])
             gp.weight.fill_(weights[i])
 
@@ -85,7 +95,9 @@ def _optimize(
     def search_on(runs: UnitRuns, slope: float) -> Search:
         infer_noise, nugget = first.noise.log_noise is not None, float(first.noise.nugget)
         objective = Objective(runs, families, nugget, infer_noise, options.use_prior, slope)
-        return Search(objective, Prior(objective.layout, first.covar_module.is_augmented), options.use_prior)
+        return Search(
+            objective, Prior(objective.layout, first.covar_module.is_augmented), options.use_prior
+        )
 
     slope = float((torch.linalg.pinv(runs.regressors) @ runs.y)[1:].sum())
     search, size = search_on(runs, slope), len(runs.y)
@@ -93,13 +105,17 @@ def _optimize(
     if size > 1.5 * _SUBSET_RUNS:
         # The starts are tried on a subset. The noisiest run keeps its parameters the same.
         rows = torch.from_numpy(np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False))
-        scout = search_on(runs.take(torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()), slope)
+        scout = search_on(
+            runs.take(torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()), slope
+        )
 
     starts = scout.screen(options.num_restarts if previous is None else 1)
     if scout is not search:
         starts = scout.minimize(families, starts).parameters[:, None]
     if previous is not None:
-        warm = np.stack([_read(old, gp, search.objective.layout, columns) for old, gp in zip(previous, members)])
+        warm = np.stack(
+            [_read(old, gp, search.objective.layout, columns) for old, gp in zip(previous, members)]
+        )
         starts = np.concatenate([search.prior.clip(warm)[:, None], starts], axis=1)
     # With many runs one kernel takes all the weight, so only the leader is finished.
     margin = 0.0 if size > _AVERAGED_RUNS else _HOPELESS
@@ -137,7 +153,9 @@ def _unit_runs(gp: LevelGP, runs: Runs, lower: LowerOutput | None) -> tuple[Unit
     # A line through two runs would leave nothing to measure the error by.
     if link is not None and len(runs.y) > 2:
         regressors = torch.cat([regressors, link], dim=1)
-    loadings = None if lower is None or lower.loadings is None else lower.loadings / kernel.width[-1]
+    loadings = (
+        None if lower is None or lower.loadings is None else lower.loadings / kernel.width[-1]
+    )
     unit = UnitRuns(
         table[:, : kernel.dim][:, columns[: kernel.dim]],
         link,
@@ -158,7 +176,9 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
     if theirs.warp_rate is not None:
         row[layout.warp] = theirs.warp_rate.to(row)[columns[: ours.dim]]
     if theirs.ridge is not None:
-        row[layout.warp] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(layout.inputs.stop)
+        row[layout.warp] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(
+            layout.inputs.stop
+        )
     row[layout.noise] = float((source.noise.inferred / theirs.outputscale).log().clamp_min(-20))
     row[layout.outputscale] = math.log(float(theirs.outputscale) / float(ours.output_unit) ** 2)
     return row.cpu().numpy()

@@ -111,7 +111,9 @@ class Objective:
     def profile(self, parameters: Tensor, kinds: Sequence[Family]) -> Profile:
         """What was profiled out."""
         triangle = self._evaluate(parameters, kinds, gradient=False)[2]
-        shift = torch.linalg.solve_triangular(triangle[:, :-1, :-1], triangle[:, :-1, -1:], upper=True)
+        shift = torch.linalg.solve_triangular(
+            triangle[:, :-1, :-1], triangle[:, :-1, -1:], upper=True
+        )
         outputscale = self._squared_residual(triangle[:, -1, -1]) / self.freedom
         if self._known is not None:
             outputscale = parameters[:, -1].exp()
@@ -120,7 +122,9 @@ class Objective:
     def _squared_residual(self, norm: Tensor) -> Tensor:
         return norm * norm + _RESIDUAL_FLOOR * len(self.runs.y)
 
-    def _evaluate(self, parameters: Tensor, kinds: Sequence[Family], gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(
+        self, parameters: Tensor, kinds: Sequence[Family], gradient: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         layout, runs, groups = self.layout, self.runs, _groups(kinds)
         rows = parameters.unsqueeze(1)
         inverse = rows[..., : layout.link.stop].neg().exp_()
@@ -130,7 +134,9 @@ class Objective:
             unit, unit_by_rate = warp(unit, rows[..., layout.warp] * is_warped)
         U = unit * inverse[..., layout.inputs]
         if has_ridge := any(kind.ridged for kind in kinds):
-            gain = parameters.new_tensor([[[kind.ridged]] for kind in kinds]) * ridge_gain(U.shape[-1])
+            gain = parameters.new_tensor([[[kind.ridged]] for kind in kinds]) * ridge_gain(
+                U.shape[-1]
+            )
             U = torch.cat([U, along(runs.inputs, rows[..., layout.warp] * gain)], dim=-1)
         grams, pullbacks = zip(*(kind.gram(U[group]) for kind, group in groups))
         matrix = torch.cat(grams)
@@ -175,7 +181,9 @@ class Objective:
         slope = torch.cholesky_inverse(factor).baddbmm_(directions, directions.mT, alpha=-1)
 
         weights = slope * correlation
-        pull = torch.cat([pullback(weights[group]) for pullback, (_, group) in zip(pullbacks, groups)])
+        pull = torch.cat(
+            [pullback(weights[group]) for pullback, (_, group) in zip(pullbacks, groups)]
+        )
         if has_ridge:
             by_ridge = (pull[..., -1] @ runs.inputs) * gain[:, 0]
             pull, U = pull[..., :-1], U[..., :-1]

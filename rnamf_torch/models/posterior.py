@@ -44,7 +44,9 @@ class RecursivePosterior(GPyTorchPosterior):
             root = cholesky(self._covariance(), jitter=_JITTER)
             # Undo the jitter on the diagonal, so that draws have exactly the stated variance.
             root = root * (self._variance / root.square().sum(-1)).sqrt().unsqueeze(-1)
-            return MultivariateNormal(self._mean, CholLinearOperator(TriangularLinearOperator(root)))
+            return MultivariateNormal(
+                self._mean, CholLinearOperator(TriangularLinearOperator(root))
+            )
 
     @property
     def mean(self) -> Tensor:
@@ -103,7 +105,9 @@ def posterior(
         noise = noise + at_own_level(torch.stack(expected, dim=-1))
 
     def covariance() -> Tensor:
-        joint = chain.joint_covariance(states, levels) if states else _in_chunks(chain, X, top, levels)
+        joint = (
+            chain.joint_covariance(states, levels) if states else _in_chunks(chain, X, top, levels)
+        )
         return joint + torch.diag_embed(noise)
 
     return RecursivePosterior(mean.contiguous(), variance + noise, covariance)

@@ -86,7 +86,12 @@ class Predictor:
         own = (prior - self.outputscale * explained.sum(-1)).clamp_min(EPS * self.outputscale)
         inherited = coefficients[..., 1:].square().sum(-1)
         series = Prediction(
-            inputs, lower, coefficients, features.unflatten(-2, shape), inherited, own.expand_as(inherited)
+            inputs,
+            lower,
+            coefficients,
+            features.unflatten(-2, shape),
+            inherited,
+            own.expand_as(inherited),
         )
         return self._complete(series, nearness, terms, explained)
 
@@ -181,7 +186,9 @@ class Predictor:
         if lower.free is not None:
             constant = _padded(constant, 2)
             line = torch.cat(torch.broadcast_tensors(line, lower.free.sqrt().unsqueeze(-2)), dim=-2)
-        terms = torch.stack(torch.broadcast_tensors(constant, line / self._coordinates.width[-1]), -1)
+        terms = torch.stack(
+            torch.broadcast_tensors(constant, line / self._coordinates.width[-1]), -1
+        )
         return terms[..., : self._trend_terms], self._height * constant + self._slope * line
 
     def _whiten(self, covariances: Tensor, regressors: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ from scipy.stats import norm, qmc
 from rnamf_torch.models.level import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
 from rnamf_torch.models.objective import Layout
 
-OPT = dict(shared=1.0, single=1.0, up=1.4, base=0.5, link=4.0, linksd=1.75, warp=1.0, draws=16, nz=-3.0, nzsd=4.0, os=0.0, ossd=4.0)
+_DRAWS = 16
 _LADDER = np.arange(-3.0, 2.5, 0.75)
 
 
@@ -22,19 +22,24 @@ class Prior:
         dim = layout.inputs.stop
         # Distances grow with the root of the dimension. What a level adds to the one below is
         # usually smoother than level 0.
-        typical = math.log(OPT["base"] * math.sqrt(max(dim, 1))) + OPT["up"] * is_upper
-        self.mean, sd, self.bounds = np.empty(layout.size), np.empty(layout.size), np.empty((layout.size, 2))
+        typical = math.log(0.5 * math.sqrt(max(dim, 1))) + 1.4 * is_upper
+        self.mean, sd, self.bounds = (
+            np.empty(layout.size),
+            np.empty(layout.size),
+            np.empty((layout.size, 2)),
+        )
+        # Each part's mean, standard deviation and bounds.
         for part, *settings in (
-            (layout.inputs, typical, OPT["single"], LOG_LENGTHSCALE_BOUNDS),
-            (layout.link, math.log(OPT["link"]), OPT["linksd"], LOG_LENGTHSCALE_BOUNDS),
-            (layout.warp, 0.0, OPT["warp"], WARP_BOUNDS),
-            (layout.noise, OPT["nz"], OPT["nzsd"], (-25.0, 12.0)),
-            (layout.outputscale, OPT["os"], OPT["ossd"], (-30.0, 20.0)),
+            (layout.inputs, typical, 1.0, LOG_LENGTHSCALE_BOUNDS),
+            (layout.link, math.log(4), 1.75, LOG_LENGTHSCALE_BOUNDS),
+            (layout.warp, 0.0, 1.0, WARP_BOUNDS),
+            (layout.noise, -3.0, 4.0, (-25.0, 12.0)),
+            (layout.outputscale, 0.0, 4.0, (-30.0, 20.0)),
         ):
             self.mean[part], sd[part], self.bounds[part] = settings
         covariance = np.diag(sd**2)
         # The inputs' lengthscales share one unknown offset, so they inform each other.
-        covariance[layout.inputs, layout.inputs] += OPT["shared"] ** 2
+        covariance[layout.inputs, layout.inputs] += 1.0
         self.precision = np.linalg.inv(covariance)
         self.root = np.linalg.cholesky(covariance)
         self._layout = layout
@@ -46,8 +51,8 @@ class Prior:
         return 0.5 * (offsets * gradient).sum(1), gradient
 
     def candidates(self) -> np.ndarray:
-        """Fixed draws without warping, and a ladder that moves all the inputs' lengthscales together."""
-        draws = self.mean + _normal_points(len(self.mean), OPT["draws"]) @ self.root.T
+        """Fixed draws, and a ladder that moves all the inputs' lengthscales together."""
+        draws = self.mean + _normal_points(len(self.mean), _DRAWS) @ self.root.T
         ladder = np.tile(self.mean, (len(_LADDER), 1))
         ladder[:, self._layout.warp] = 0.3
         ladder[:, self._layout.inputs] += _LADDER[:, None]

@@ -29,7 +29,6 @@ from rnamf_torch.models.runs import Runs
 from rnamf_torch.models.scaling import scalings
 
 
-
 class RecursiveNonAdditiveModel(SingleOutputModel):
     """The multi-fidelity emulator of Heo and Sung (2025).
 
@@ -69,8 +68,12 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         checks.require_options(kernel, trend)
         kernels = families(kernel)
         if hyperparameters is not None and infer_noise is False and isinstance(train_X, Sequence):
-            infer_noise = [bool(v.get("noise")) for v in values.as_levels(hyperparameters, len(train_X))]
-        runs, infer, self.input_names = checks.read_levels(train_X, train_Y, train_Yvar, infer_noise)
+            infer_noise = [
+                bool(v.get("noise")) for v in values.as_levels(hyperparameters, len(train_X))
+            ]
+        runs, infer, self.input_names = checks.read_levels(
+            train_X, train_Y, train_Yvar, infer_noise
+        )
         self.kernel, self.trend = kernel, trend
         self.fidelities = [(level + 1) / len(runs) for level in range(len(runs))]
         self._cache: tuple[list[Tensor], Chain] | None = None
@@ -124,7 +127,9 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def levels(self) -> list[LevelGP]:
         """Each level's `ExactGP`; where it averages several, the one with the most weight."""
-        return [max(self._members(i), key=lambda gp: float(gp.weight)) for i in range(self.num_levels)]
+        return [
+            max(self._members(i), key=lambda gp: float(gp.weight)) for i in range(self.num_levels)
+        ]
 
     @property
     def num_levels(self) -> int:
@@ -299,7 +304,9 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         """Read a file that `save` wrote, onto the CPU. A kernel of your own is passed again."""
         content = storage.read(path)
         if (content["kernel"] == "custom") != (kernel is not None):
-            raise ValueError(f"Pass kernel= to load {path} if, and only if, it was saved with a Factor.")
+            raise ValueError(
+                f"Pass kernel= to load {path} if, and only if, it was saved with a Factor."
+            )
         with checks.no_data_warnings():
             model = cls(
                 *(content[key] for key in ("train_X", "train_Y", "train_Yvar")),
@@ -351,13 +358,19 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             for level, live in enumerate(all_runs):
                 runs = Runs(*(part.clone() for part in live))
                 link = chain.link(runs.X, self._widths)
-                if not any(runs.batch_shapes) and not tracks_runs and not (level and chain.batch_shape):
+                if (
+                    not any(runs.batch_shapes)
+                    and not tracks_runs
+                    and not (level and chain.batch_shape)
+                ):
                     self._set_runs(level, live, None if link.lower is None else link.lower.mean)
                 if before_level is not None:
                     before_level(level, runs, link.lower)
                 chain.append(self._members(level), runs, link)
             # A chain that holds a graph could serve only one backward pass.
-            self._cache = None if tracks_runs else ([t.clone() for t in self._state_tensors()], chain)
+            self._cache = (
+                None if tracks_runs else ([t.clone() for t in self._state_tensors()], chain)
+            )
         return chain
 
     def _state_tensors(self) -> list[Tensor]:

@@ -56,7 +56,9 @@ def match_rows(X: Tensor, among: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     origin = among[..., :1, :]
     candidates = (among - origin) / width
     blocks = ((X - origin) / width).split(_ROWS_AT_ONCE, dim=-2)
-    nearest = torch.cat([torch.cdist(rows, candidates, p=torch.inf).argmin(-1) for rows in blocks], -1)
+    nearest = torch.cat(
+        [torch.cdist(rows, candidates, p=torch.inf).argmin(-1) for rows in blocks], -1
+    )
     found = among.expand(*nearest.shape[:-1], -1, -1).take_along_dim(nearest[..., None], dim=-2)
     # The cap protects a narrow range far from zero, where six digits tell nothing apart.
     tolerance = torch.minimum(ROUNDING * X.abs() + 1e-6 * width, 1e-3 * width)

@@ -36,7 +36,9 @@ class Search:
         """The best of the prior's candidates for each kernel, `K x count x P`."""
         candidates, families = self.prior.candidates(), self.objective.families
         # A warp starts at zero, so it shares its plain kernel's starts. A ridge cannot: zero is a saddle.
-        distinct = {(family.factor, family.ridged): family._replace(warped=False) for family in families}
+        distinct = {
+            (family.factor, family.ridged): family._replace(warped=False) for family in families
+        }
         rows = np.tile(candidates, (len(distinct), 1, 1))
         rows[[not ridged for _, ridged in distinct], :, self.objective.layout.warp] = 0
         flat, kinds = np.concatenate(rows), _repeat(list(distinct.values()), len(candidates))
@@ -46,7 +48,9 @@ class Search:
         best = {key: own[rank[:count]] for key, own, rank in zip(distinct, rows, ranks)}
         return np.stack([best[family.factor, family.ridged] for family in families])
 
-    def minimize(self, families: Sequence[Family], starts: np.ndarray, margin: float = np.inf) -> Optima:
+    def minimize(
+        self, families: Sequence[Family], starts: np.ndarray, margin: float = np.inf
+    ) -> Optima:
         """Each kernel's best optimum from `K x S x P` starts.
 
         A start that trails the best by more than `margin` is given up, and so is a kernel that has
@@ -64,7 +68,9 @@ class Search:
             return scale * value, scale * gradient
 
         def give_up(intermediate_result: Any) -> None:
-            if len(lowest) > _HEAD_START and intermediate_result.fun > scale * (lowest[-1] + margin):
+            if len(lowest) > _HEAD_START and intermediate_result.fun > scale * (
+                lowest[-1] + margin
+            ):
                 raise StopIteration
 
         if rows.size:
@@ -92,7 +98,9 @@ class Search:
         # Differences of the gradient. The last row is the optimum itself.
         rows = optima.parameters[:, None] + _HESSIAN_STEP * np.eye(size + 1, size)
         matters = np.ones((count, size + 1), dtype=bool)
-        matters[[not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.warp] = False
+        matters[
+            [not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.warp
+        ] = False
         kinds = [optima.kinds[i] for i in matters.nonzero()[0]]
         gradients = np.zeros_like(rows)
         gradients[matters] = self._in_batches(self.objective, rows[matters], kinds)[1]
@@ -115,8 +123,14 @@ class Search:
         self, function: Callable[..., Any], rows: np.ndarray, kinds: Sequence[Family]
     ) -> list[np.ndarray]:
         y = self.objective.runs.y
-        parameters, size = torch.from_numpy(rows).to(y.device), max(_BATCH_ELEMENTS // len(y) ** 2, 1)
-        parts = [function(parameters[i : i + size], kinds[i : i + size]) for i in range(0, len(rows), size)]
+        parameters, size = (
+            torch.from_numpy(rows).to(y.device),
+            max(_BATCH_ELEMENTS // len(y) ** 2, 1),
+        )
+        parts = [
+            function(parameters[i : i + size], kinds[i : i + size])
+            for i in range(0, len(rows), size)
+        ]
         return [np.concatenate([piece.cpu().numpy() for piece in part]) for part in zip(*parts)]
 
 

@@ -60,7 +60,10 @@ class Stage:
 
     def covariance(self, a: State, b: State, correlation: Tensor | None) -> Tensor:
         """`... x m x n`, given the correlation of the lower outputs' free parts, if they have any."""
-        parts = [p.covariance(i, j, correlation) for p, i, j in zip(self.predictors, a.members, b.members)]
+        parts = [
+            p.covariance(i, j, correlation)
+            for p, i, j in zip(self.predictors, a.members, b.members)
+        ]
         if len(parts) == 1:
             return parts[0]
         rows, columns = (
@@ -92,7 +95,9 @@ class Stage:
         """The covariance with the lower output, over its variance, `... x m`."""
         lower = state.lower
         assert lower is not None and lower.free is not None
-        total = lower.free if lower.loadings is None else lower.free + lower.loadings.square().sum(-1)
+        total = (
+            lower.free if lower.loadings is None else lower.free + lower.loadings.square().sum(-1)
+        )
         first = self._average([member.coefficients[..., 1] for member in state.members])
         return first * lower.free.sqrt() / total
 

@@ -99,7 +99,9 @@ def read_outputs(values: Any, what: str, count: int) -> Tensor:
 def read_variances(values: Any, what: str, count: int) -> Tensor:
     """`count` noise variances, from None, one number, or one a run."""
     variances = as_float64(0.0 if values is None else values, what)
-    variances = read_outputs(variances.expand(count) if not variances.ndim else variances, what, count)
+    variances = read_outputs(
+        variances.expand(count) if not variances.ndim else variances, what, count
+    )
     if (variances < 0).any():
         row = int((variances < 0).nonzero()[0])
         raise ValueError(f"{what} is negative in row {row}. Give variances, which are at least 0.")
