@@ -19,7 +19,7 @@ def as_float64(values: Any, what: str) -> Tensor:
     if isinstance(values, (list, tuple)) and values and all(torch.is_tensor(v) for v in values):
         values = [v.tolist() for v in values]
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -20,7 +20,7 @@ def rmse(y: Any, mean: Any) -> float:
 
 
 def crps(y: Any, mean: Any, variance: Any) -> float:
-    """The mean continuous ranked probability score. Lower is better; it rewards honest variances."""
+    """The mean continuous ranked probability score. Lower is better."""
     error, sd = _error_and_sd(y, mean, variance)
     z = error / sd
     density = torch.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)

@@ -66,7 +66,7 @@ def plot_fit(
     for level in map(model._level, range(model.num_levels) if levels is None else levels):
         _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
         X, y = model.train_X[level], model.train_Y[level]
-        gaps = ((X - cut.X[0]) / model._widths).abs()
+        gaps = ((X - cut.X[0]) / model.members.widths).abs()
         gaps[:, cut.column] = 0
         on_slice = gaps.amax(-1) < 1e-6
         _dots(ax, X[on_slice, cut.column], y[on_slice], level)
@@ -95,7 +95,7 @@ def plot_link(
     X = _point(model, at, _box(model, None)).expand(_POINTS, -1)
     state = stage.state(X, LowerOutput(values))
     _band(ax, values, state.mean, state.variance, level, "link at one input")
-    _dots(ax, model.levels[level].train_inputs[0][:, -1], stage.runs.y, level, "runs, at any input")
+    _dots(ax, model.levels[level].inputs[:, -1], stage.runs.y, level, "runs, at any input")
     return _label(ax, f"output of {names[level - 1]}", f"output of {names[level]}")
 
 
@@ -226,7 +226,7 @@ class _Slice(NamedTuple):
 def _slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: Any) -> _Slice:
     box, (column, name) = _box(model, bounds), _column(along, model.input_names, model.dim)
     X = _point(model, at, box).repeat(_POINTS, 1)
-    X[:, column] = torch.linspace(*box[:, column].tolist(), _POINTS, dtype=X.dtype)
+    X[:, column] = torch.linspace(box[0, column], box[1, column], _POINTS, dtype=X.dtype)
     return _Slice(X, X[:, column], column, name)
 
 
@@ -277,7 +277,7 @@ def _label(ax: Axes, xlabel: str, ylabel: str, outside: bool = False) -> Axes:
     ax.set_xlabel(xlabel, **_PLAIN)
     ax.set_ylabel(ylabel, **_PLAIN)
     # Matplotlib would leave out a label that starts with an underscore, as its own do.
-    artists = [*ax.lines, *ax.collections, *ax.containers]
+    artists: list[Any] = [*ax.lines, *ax.collections, *ax.containers]
     named = [
         a
         for a in artists

@@ -98,7 +98,7 @@ def test_given_hyperparameters_come_back_in_the_users_units():
 @pytest.mark.parametrize("change", ["in place", "through data", "state", "outputs"])
 def test_no_cache_survives_a_change(options, change):
     X, (train_X, train_Y) = points(5, 2), runs_of("currin")
-    model, fresh = fitted("currin", **options), None
+    model = fitted("currin", **options)
     criterion = ALC(model, [1, 3], 1, points(30, 2, seed=1))
     before, _ = model.moments(X).variance, criterion(X[:, None])
     gp = model.levels[0]
@@ -192,7 +192,7 @@ def test_it_follows_the_device_and_stays_in_float64():
     torch.testing.assert_close(model.to(torch.float32).moments(X), expected, rtol=0, atol=0)
     assert model.posterior(X.float()).mean.dtype == torch.float64
     moved = model.to("meta")
-    tensors = [*moved.parameters(), *moved.buffers(), *moved._run_tensors()]
+    tensors = [*moved.parameters(), *moved.buffers(), *moved.members.run_tensors()]
     assert {tensor.device.type for tensor in tensors} == {"meta"}
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import shutil
 import signal
@@ -42,8 +43,6 @@ def test_it_resumes_from_any_cut_with_the_same_choices(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and POSIX signals")
 def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
-    import os
-
     path, calls = tmp_path / "journal", tmp_path / "calls"
     command = [sys.executable, "-m", "tests.campaign_child", path, calls]
     rng, kills, allowed = random.Random(0), 0, Counter()

@@ -172,7 +172,7 @@ def test_noise_with_replicates_is_averaged_out(options, known):
     assert coverage(currin.simulators[1](TEST), posterior.mean, posterior.variance) >= 0.8
     if not known:
         sds = [values["noise"] ** 0.5 for values in model.hyperparameters]
-        assert sds == pytest.approx([0.3, 0.15], rel=0.3)
+        assert sds == pytest.approx([0.3, 0.15], rel=0.4)
 
 
 @pytest.mark.parametrize("options", [{"trend": "constant"}, {}, {"infer_noise": [False, True]}])

@@ -53,7 +53,7 @@ class Criterion(AcquisitionFunction):
         super().set_X_pending(X_pending)
         self._chains: tuple[Chain, Chain] | None = None
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """From `b x 1 x d` inputs to `b` values; `b` may be several dimensions."""
         X = self.model._inputs(X)
@@ -92,4 +92,4 @@ def require_emulator(model: Any) -> None:
     if not isinstance(model, RecursiveNonAdditiveModel):
         raise TypeError(f"model must be a RecursiveNonAdditiveModel, not {type(model).__name__}.")
     model._require_unbatched("A criterion")
-    model._require_ready()
+    model.members.require_ready()

@@ -35,6 +35,11 @@ class OpenRuns:
         self._taken, self._failed = taken, failed
         self._costs, self._widths, self._max_cost = costs, widths, max_cost
 
+    @property
+    def cheapest_runs(self) -> Tensor:
+        """The inputs taken at level 0."""
+        return self._taken[0]
+
     def missing(self, X: Tensor, level: int) -> Tensor:
         """Which of levels 0 to `level` have yet to be run at `n x d` inputs, `n x (level + 1)`."""
         return ~torch.stack([self._among(X, taken) for taken in self._taken[: level + 1]], dim=-1)

@@ -17,9 +17,9 @@ def believe(
     for level, done in enumerate(model.train_X):
         new = X[levels >= level]
         if len(new) and not model._chain().stages[level].noise.any():
-            new = new[~match_rows(new, done, model._widths)[1]]
+            new = new[~match_rows(new, done, model.members.widths)[1]]
         if len(new):
             new = new.unique(dim=0)
-            mean = model.posterior(new, level=level).mean
+            mean = model.moments(new).mean[:, level]
             model = model.condition_on_observations(new, mean, level=level)
     return model

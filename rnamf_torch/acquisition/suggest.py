@@ -19,8 +19,8 @@ from rnamf_torch.acquisition.base import Criterion, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs
 from rnamf_torch.acquisition.options import OpenRuns
 from rnamf_torch.acquisition.pending import believe
-from rnamf_torch.acquisition.region import Constraint, Region, Score
-from rnamf_torch.models.linalg import TINY
+from rnamf_torch.acquisition.region import Constraint, Region
+from rnamf_torch.acquisition.search import RunSearch
 from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
 
 CRITERIA = ("alc", "almc", "alm", "ald")
@@ -96,7 +96,7 @@ def suggest(
         failed: For each level, the inputs where it failed. The choice keeps away from them.
         max_cost: The most that the run may cost.
         reuse_runs: Also weigh the inputs of cheaper levels, at the price of the levels they lack.
-        mc_points: The `p x d` points that ALC and ALMC average over. By default 512 fill the region.
+        mc_points: The `p x d` points that ALC and ALMC average over. By default, 512.
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.
@@ -122,15 +122,13 @@ def suggest(
     failures = _failures(model, failed)
     taken = [torch.cat([X, pending[tops >= level]]) for level, X in enumerate(model.train_X)]
     options = OpenRuns(taken, failures, prices, region.widths, max_cost)
-    # Variance that a failure keeps out of reach must not attract runs, so failures are believed too.
+    # Failures are believed too: variance that is out of reach must not attract runs.
     unseen = torch.cat([pending, *failures])
     tops = torch.nn.functional.pad(tops, (0, len(unseen) - len(tops)), value=model.num_levels - 1)
     believed = believe(model, unseen, tops)
 
     raw = region.sample(raw_samples, seed) if region.pool is None else region.pool
-    search = _Search(believed, region, options, prices, raw, num_restarts, reuse_runs)
-    if reuse_runs and region.pool is None:
-        search.extra = taken[0][region.contains(taken[0])]
+    search = RunSearch(believed, region, options, prices, raw, num_restarts, reuse_runs)
     if criterion in ("alc", "almc") and mc_points is None:
         mc_points = region.sample(REFERENCE_POINTS, seed + 1)
     with torch.no_grad():
@@ -159,97 +157,9 @@ def require_criterion(criterion: str) -> None:
         raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {criterion!r}.")
 
 
-class _Search:
-    """Finds the best open input and its score, for each level that has one."""
-
-    def __init__(
-        self,
-        model: RecursiveNonAdditiveModel,
-        region: Region,
-        options: OpenRuns,
-        costs: Costs,
-        raw: Tensor,
-        num_restarts: int,
-        reuse_runs: bool,
-    ) -> None:
-        self._model, self._region, self._options, self._costs = model, region, options, costs
-        self._raw, self._num_restarts, self._reuse_runs = raw, num_restarts, reuse_runs
-        self.extra = raw[:0]
-
-    def by_level(
-        self, criterion: Criterion, levels: Sequence[int]
-    ) -> dict[int, tuple[Tensor, float]]:
-        best = {}
-        for level in levels:
-            criterion.level = level
-
-            def score(X: Tensor, level: int = level) -> Tensor:
-                return criterion(X.unsqueeze(-2)) + self._options.log_safety(X, level)
-
-            X, values = self._explore(score, [level])
-            if len(X):
-                values = values + self._discount(X, level)
-                best[level] = X[values.argmax(), None], float(values.max())
-        return best
-
-    def in_two_steps(
-        self, criterion: ALMC, levels: Sequence[int]
-    ) -> dict[int, tuple[Tensor, float]]:
-        everywhere = torch.cat([self._raw, self.extra])
-        levels = [level for level in levels if self._options.is_open(everywhere, level).any()]
-        if not levels:
-            return {}
-
-        def score(X: Tensor) -> Tensor:
-            if levels[-1] == criterion.level:
-                value = criterion(X.unsqueeze(-2))
-            else:
-                # Only the variance that these levels can remove.
-                shares = self._model.variance_decomposition(X)[:, : levels[-1] + 1]
-                value = shares.sum(-1).clamp_min(TINY).log()
-            return value + self._options.log_safety(X, levels[-1])
-
-        X, values = self._explore(score, levels)
-        x = X[values.argmax(), None]
-        scores = criterion.level_scores(x)[0]
-        return {
-            level: (
-                x,
-                float(
-                    scores[level] + self._options.log_safety(x, level) + self._discount(x, level)
-                ),
-            )
-            for level in levels
-            if self._options.is_open(x, level)
-        }
-
-    def _explore(self, score: Score, levels: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Inputs that are open at any of the levels, local maxima among them, and their scores."""
-
-        def scored(X: Tensor) -> tuple[Tensor, Tensor]:
-            X = X[torch.stack([self._options.is_open(X, level) for level in levels]).any(0)]
-            return X, score(X) if len(X) else X.new_empty(0)
-
-        X, values = scored(self._raw)
-        if self._region.pool is not None:
-            return X, values
-        others = self.extra
-        if len(X):
-            starts = X[values.argsort(descending=True, stable=True)[: self._num_restarts]]
-            peaks = self._region.climb(score, starts, float(values.max()), self._model)
-            others = torch.cat([others, peaks[self._region.contains(peaks)]])
-        others, other_values = scored(others)
-        return torch.cat([X, others]), torch.cat([values, other_values])
-
-    def _discount(self, X: Tensor, level: int) -> Tensor | float:
-        if not self._reuse_runs:
-            return 0.0
-        return (self._costs.cumulative(X, level) / self._options.price(X, level)).log()
-
-
 def _table(model: RecursiveNonAdditiveModel, X: Any, what: str) -> Tensor:
     if X is None or len(X) == 0:
-        return model._widths.new_empty(0, model.dim)
+        return model.members.widths.new_empty(0, model.dim)
     return model._inputs(X, what).detach().reshape(-1, model.dim)
 
 

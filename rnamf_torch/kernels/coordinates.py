@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,7 +42,8 @@ class Coordinates(NamedTuple):
 
     def frozen(self) -> Coordinates:
         """A copy that no longer follows the kernel's parameters."""
-        return self._make(None if part is None else part.detach().clone() for part in self)
+        parts: list[Any] = [None if part is None else part.detach().clone() for part in self]
+        return Coordinates(*parts)
 
 
 def ridge_gain(dim: int) -> float:

@@ -5,45 +5,48 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
 
 from rnamf_torch.acquisition.suggest import NoRunAvailable
-from rnamf_torch.learning.ledger import Job
-from rnamf_torch.learning.outcomes import Outcome, Simulator
-
-if TYPE_CHECKING:
-    from rnamf_torch.learning.learner import ActiveLearner
+from rnamf_torch.learning.ledger import Job, Ledger
+from rnamf_torch.learning.outcomes import Simulator
+from rnamf_torch.learning.planner import Planner
+from rnamf_torch.learning.workers import Report, Workers
 
 
 class Campaign:
-    """One call of `run`. See there for the arguments."""
+    """One call of `run`.
+
+    Args:
+        report: Records the outcome of a job's lowest open level.
+        should_stop: Gives a reason to stop, or None. It is told whether jobs have just finished.
+    """
 
     def __init__(
         self,
-        learner: ActiveLearner,
+        ledger: Ledger,
+        planner: Planner,
+        workers: Workers,
         simulators: Sequence[Simulator],
         budget: float,
-        target_sd: float | None,
-        callback: Callable[[ActiveLearner], Any] | None,
         max_failures: int,
+        report: Report,
+        should_stop: Callable[[bool], str | None],
     ) -> None:
-        self._learner, self._simulators, self._budget = learner, simulators, budget
-        self._target_sd, self._callback, self._max_failures = target_sd, callback, max_failures
-        self._ledger, self._workers = learner._ledger, learner._workers
-        self._first_result = len(self._ledger.results)
+        self._ledger, self._planner, self._workers = ledger, planner, workers
+        self._simulators, self._budget, self._max_failures = simulators, budget, max_failures
+        self._report, self._should_stop = report, should_stop
+        self._first_result = len(ledger.results)
         self._closed_jobs = self._count_closed_jobs()
         self._stop_reason: str | None = None
 
     def play(self, progress: bool) -> str:
         """Run until there is a reason to stop and nothing is in flight. Returns the reason."""
         layout = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-        total = self._budget if math.isfinite(self._budget) else None
+        scale = {"total": self._budget, "bar_format": layout} if self._budget < math.inf else {}
         start = min(self._ledger.spent, self._budget)
-        with tqdm(
-            total=total, initial=start, disable=not progress, bar_format=total and layout or None
-        ) as bar:
+        with tqdm(initial=start, disable=not progress, **scale) as bar:
             while True:
                 self._workers.collect(wait=False)
                 bar.update(min(self._ledger.spent, self._budget) - bar.n)
@@ -65,7 +68,7 @@ class Campaign:
             if job.id in self._workers.running:
                 continue
             if self._has_failed(job):
-                self._learner.cancel(job)
+                self._ledger.record("cancel", job=job.id)
                 return None
             if math.fsum([self._ledger.spent, *in_flight, job.costs[0]]) <= self._budget:
                 self._workers.start(job, self._simulators[job.levels[0]], self._report)
@@ -73,13 +76,10 @@ class Campaign:
         if self._stop_reason is not None:
             return self._stop_reason
         try:
-            self._learner._planner.next_job(self._budget)
+            self._planner.next_job(self._budget)
         except NoRunAvailable as refusal:
             return "budget" if refusal.reason == "waiting" else refusal.reason
         return None
-
-    def _report(self, job: Job, outcome: Outcome) -> None:
-        self._learner.tell(job, outcome.value, level=job.levels[0], error=outcome.error)
 
     def _has_failed(self, job: Job) -> bool:
         """Whether the job's last result, below the levels that are left, was a failure."""
@@ -104,13 +104,8 @@ class Campaign:
                 return
         closed, before = self._count_closed_jobs(), self._closed_jobs
         self._closed_jobs = closed
-        is_between_jobs = closed > before or not self._ledger.pending
-        if not is_between_jobs or not self._learner._has_opened:
-            return
-        if closed > before and self._callback is not None and self._callback(self._learner):
-            self._stop_reason = "callback"
-        elif self._target_sd is not None and self._learner.uncertainty() <= self._target_sd:
-            self._stop_reason = "target"
+        if (closed > before or not self._ledger.pending) and self._planner.has_opened:
+            self._stop_reason = self._should_stop(closed > before)
 
     def _count_closed_jobs(self) -> int:
         with self._ledger.lock:

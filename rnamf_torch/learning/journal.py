@@ -31,6 +31,8 @@ class Journal:
         events: What the file held when it was opened.
     """
 
+    _file: BinaryIO
+
     def __init__(self, path: str | os.PathLike[str], problem: dict[str, Any]) -> None:
         self.path = Path(path).resolve()
         if not self.path.parent.is_dir():
@@ -147,7 +149,7 @@ def _lock(file: BinaryIO, path: Path) -> None:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError) as error:
         raise RuntimeError(
-            f"The journal {path} is in use by another process. Stop that one, or choose another path."
+            f"The journal {path} is in use by another process. Stop it, or choose another path."
         ) from error
 
 

@@ -55,6 +55,12 @@ class ActiveLearner:
             `"callback"`, `"failures"`, or `"waiting"` for results. Otherwise None.
     """
 
+    _ledger: Ledger
+    _planner: Planner
+    _workers: Workers
+    _noisy: list[bool]
+    _mc_points: torch.Tensor | None
+
     def __init__(
         self,
         simulators: Sequence[outcomes.Simulator] | None,
@@ -194,7 +200,14 @@ class ActiveLearner:
         budget = _require_positive(budget, "budget")
         self.stop_reason = None
         self._workers.use(executor, workers)
-        campaign = Campaign(self, self._simulators, budget, target_sd, callback, max_failures)
+
+        def should_stop(jobs_finished: bool) -> str | None:
+            if jobs_finished and callback is not None and callback(self):
+                return "callback"
+            return "target" if target_sd is not None and self.uncertainty() <= target_sd else None
+
+        parts = (self._ledger, self._planner, self._workers, self._simulators)
+        campaign = Campaign(*parts, budget, max_failures, self._report, should_stop)
         self.stop_reason = campaign.play(progress)
         return self
 
@@ -264,7 +277,7 @@ class ActiveLearner:
         points = self._mc_points
         if points is None:
             points = self._planner.region.sample(REFERENCE_POINTS, seed=0)
-        return float(self.model.posterior(points).variance.mean().sqrt())
+        return float(self.model.moments(points).variance[:, -1].mean().sqrt())
 
     def to_frame(self) -> Any:
         """`history` as a pandas frame, with one column an input."""
@@ -299,13 +312,8 @@ class ActiveLearner:
             f"{len(self.pending)}, spent={self.spent:g}, stop_reason={self.stop_reason!r})"
         )
 
-    @property
-    def _has_opened(self) -> bool:
-        """Whether the initial design has been handed out, and there is a model."""
-        planned = len(self._ledger.plan or ())
-        return (
-            len(self._ledger.jobs) >= planned and self._planner.unfitted_level(self.history) is None
-        )
+    def _report(self, job: Job, outcome: outcomes.Outcome) -> None:
+        self.tell(job, outcome.value, level=job.levels[0], error=outcome.error)
 
     def _job(self, job: Job | int) -> Job:
         jobs, id = self._ledger.jobs, job.id if isinstance(job, Job) else job

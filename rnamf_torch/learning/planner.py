@@ -44,7 +44,7 @@ class Planner:
         """Fitted afresh, so that it does not depend on where a campaign was interrupted."""
         successes = [result for result in results if result.y is not None]
         if self._fitted is None or self._fitted[0] != len(successes):
-            if (level := self.unfitted_level(results)) is not None:
+            if (level := self._unfitted_level(results)) is not None:
                 raise RuntimeError(
                     f"Level {level} has fewer than {MIN_RUNS} finished runs, so there is no model "
                     "yet. Call run, or ask and tell, first."
@@ -56,7 +56,13 @@ class Planner:
             self._fitted = len(successes), model
         return self._fitted[1]
 
-    def unfitted_level(self, results: Sequence[Result]) -> int | None:
+    @property
+    def has_opened(self) -> bool:
+        """Whether the initial design has been handed out, and there is a model."""
+        is_handed_out = len(self._ledger.jobs) >= len(self._ledger.plan or ())
+        return is_handed_out and self._unfitted_level(list(self._ledger.results)) is None
+
+    def _unfitted_level(self, results: Sequence[Result]) -> int | None:
         """The highest level with too few finished runs for a model."""
         short = [i for i, X in enumerate(self._finished(results)) if len(X) < MIN_RUNS]
         return max(short, default=None)
@@ -87,7 +93,7 @@ class Planner:
 
     def _opening(self, results: Sequence[Result], remaining: float) -> list[dict[str, Any]]:
         sizes = self._initial_sizes
-        if sizes is None and self.unfitted_level(results) is None:
+        if sizes is None and self._unfitted_level(results) is None:
             return []
         if sizes is None:
             sizes = opening.default_sizes(self.region, self.costs, remaining)
@@ -117,7 +123,7 @@ class Planner:
         seed = int(
             np.random.SeedSequence([self._seed, len(self._ledger.jobs)]).generate_state(1)[0]
         )
-        if (level := self.unfitted_level(results)) is not None:
+        if (level := self._unfitted_level(results)) is not None:
             if pending:
                 raise NoRunAvailable("waiting")
             points = opening.candidates(self.region, seed)
@@ -164,21 +170,15 @@ class Planner:
         finished: set[tuple[int, tuple[float, ...]]] = set()
         wasted = []
         for result in results:
-            asked = (
-                result.x
-                if result.job is None
-                else tuple(self._ledger.jobs[result.job].X[0].tolist())
-            )
+            run = (result.level, result.x)
+            job = None if result.job is None else self._ledger.jobs[result.job]
             if result.y is None:
-                wasted += [(result.level, result.x), (result.level, asked)]
-            else:
-                if (
-                    (result.level, result.x) in finished
-                    and result.job is not None
-                    and result.level == self._ledger.jobs[result.job].level
-                ):
-                    wasted.append((result.level, asked))
-                finished.add((result.level, result.x))
+                wasted.append(run)
+            was_repeat = job is not None and result.level == job.level and run in finished
+            if job is not None and (result.y is None or was_repeat):
+                wasted.append((result.level, tuple(job.X[0].tolist())))
+            if result.y is not None:
+                finished.add(run)
         wasted = [entry for entry in dict.fromkeys(wasted) if entry not in finished]
         return [
             self._rows([x for i, x in wasted if i == level]) for level in range(len(self.costs))

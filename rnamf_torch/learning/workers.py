@@ -62,7 +62,7 @@ class Workers:
         future.add_done_callback(finish)
 
     def collect(self, wait: bool) -> None:
-        """Free the workers whose runs have been reported, and raise what went wrong in reporting."""
+        """Free the workers whose runs have ended, and raise what went wrong in reporting."""
         while self.running and (wait or not self._ended.empty()):
             id, error = self._ended.get()
             wait = False

@@ -36,7 +36,7 @@ def no_data_warnings() -> Iterator[None]:
 def read_levels(
     train_X: Any, train_Y: Any, train_Yvar: Any, infer_noise: Any
 ) -> tuple[list[Runs], list[bool], list[str] | None]:
-    """The runs of each level, whether to infer its noise, and the inputs' names if they have any."""
+    """The runs of each level, whether to infer its noise, and the inputs' names or None."""
     count = len(_per_level(train_X, "train_X"))
     _per_level(train_Y, "train_Y", count)
     train_Yvar = _per_level(

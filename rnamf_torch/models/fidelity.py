@@ -138,11 +138,11 @@ class _ByPattern(SingleOutputModel):
 
     def __init__(self, views: Sequence[FidelityView], masks: Sequence[Tensor]) -> None:
         super().__init__()
-        self.views, self._masks = torch.nn.ModuleList(views), list(masks)
+        self._views, self._masks = list(views), list(masks)
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.views[0].batch_shape
+        return self._views[0].batch_shape
 
     def posterior(
         self,
@@ -151,7 +151,9 @@ class _ByPattern(SingleOutputModel):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        parts = [view.posterior(X, observation_noise=observation_noise) for view in self.views]
+        parts: list[Any] = [
+            view.posterior(X, observation_noise=observation_noise) for view in self._views
+        ]
 
         def choose(matrices: Sequence[Tensor]) -> Tensor:
             masks = (mask[..., None, None] for mask in self._masks)

@@ -33,7 +33,7 @@ _INFLATION_ALONE = 6.0  # A single kernel has no disagreement to widen its error
 
 
 class FitOptions(NamedTuple):
-    """See `RecursiveNonAdditiveModel.fit`. `plug_in` leaves out all uncertainty in the estimates."""
+    """See `RecursiveNonAdditiveModel.fit`. `plug_in` leaves out the trend's uncertainty."""
 
     use_prior: bool
     plug_in: bool
@@ -174,9 +174,9 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
     row = ours.width.new_zeros(layout.size)
     row[: layout.link.stop] = (theirs.lengthscale.to(row) / ours.width).log()[columns]
     if theirs.warp_rate is not None:
-        row[layout.warp] = theirs.warp_rate.to(row)[columns[: ours.dim]]
+        row[layout.bend] = theirs.warp_rate.to(row)[columns[: ours.dim]]
     if theirs.ridge is not None:
-        row[layout.warp] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(
+        row[layout.bend] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(
             layout.inputs.stop
         )
     row[layout.noise] = float((source.noise.inferred / theirs.outputscale).log().clamp_min(-20))
@@ -198,10 +198,10 @@ def _write(
     kernel.log_lengthscale.zero_()[columns] = row[: layout.link.stop]
     kernel.log_outputscale.fill_(math.log(outputscale))
     if kernel.warp_rate is not None:
-        kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.warp]
+        kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.bend]
     if kernel.ridge is not None:
         gain = kind.ridged * ridge_gain(layout.inputs.stop)
-        kernel.ridge.zero_()[columns[: kernel.dim]] = gain * row[layout.warp]
+        kernel.ridge.zero_()[columns[: kernel.dim]] = gain * row[layout.bend]
     if gp.noise.log_noise is not None:
         gp.noise.log_noise.copy_(row[layout.noise].sum() + math.log(outputscale))
     gp.mean_module.coefficients.zero_()[: len(coefficients)] = row.new_tensor(coefficients)

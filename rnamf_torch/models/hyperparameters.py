@@ -83,7 +83,7 @@ def _assign_member(gp: LevelGP, values: Mapping[str, Any], what: str) -> None:
         if values.get(key, default) is None:
             raise ValueError(f"{what} has no {key!r}. Give it, or call fit() instead.")
         value = as_float64(values.get(key, default), f"{what}, {key!r},").to(kernel.width).flatten()
-        allowed = {"": True, "positive ": value > 0, "non-negative ": value >= 0}[sign]
+        allowed = {"": value.isfinite(), "positive ": value > 0, "non-negative ": value >= 0}[sign]
         if len(value) != count or not (value.isfinite() & allowed).all():
             hint = ", the lower output's last" if count == kernel.dim + 1 and level_above else ""
             raise ValueError(

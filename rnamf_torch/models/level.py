@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
@@ -116,6 +116,9 @@ class LevelGP(ExactGP, GPyTorchModel):
     weight: Tensor
     uncertain_terms: Tensor
     has_values: Tensor
+    train_targets: Tensor
+    set_train_data: Callable[..., None]
+    _clear_cache: Callable[[], None]
     _num_outputs = 1
 
     def __init__(
@@ -142,10 +145,15 @@ class LevelGP(ExactGP, GPyTorchModel):
         return self.likelihood.noise_covar
 
     @property
+    def inputs(self) -> Tensor:
+        """The training inputs, with the lower output last above level 0."""
+        return cast(Sequence[Tensor], self.train_inputs)[0]
+
+    @property
     def runs(self) -> Runs:
         """The runs, without the lower output."""
         y = self.train_targets
-        X = self.train_inputs[0][..., : self.covar_module.dim]
+        X = self.inputs[..., : self.covar_module.dim]
         return Runs(X, y, self.noise.known_for(y.shape[-1]))
 
     @property

@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
     inputs: slice  # Log lengthscales.
     link: slice  # Log lengthscale of the lower output.
-    warp: slice
+    bend: slice  # The warp's rates or the ridge, whichever the kernel has.
     noise: slice  # Log of the noise variance over the outputscale.
     outputscale: slice  # Its log, unless it is profiled out.
 
@@ -63,7 +63,7 @@ class Objective:
 
     Args:
         runs: The data.
-        families: The kernels, which share their link. Unwarped ones ignore the warp parameters.
+        families: The kernels, which share their link. Plain ones ignore the bend.
         nugget: As a fraction of the outputscale.
         infer_noise: Whether a shared noise variance is a parameter.
         restricted: Integrate the trend out, instead of maximising over it.
@@ -95,8 +95,8 @@ class Objective:
             self._known = torch.diag(runs.noise) + slope**2 * errors
             self._blur = (errors.diagonal() + errors.diagonal()[:, None] - 2 * errors).clamp_min(0)
 
-        warps = dim * any(family.warped or family.ridged for family in families)
-        counts = [dim, runs.lower is not None, warps, infer_noise, self._known is not None]
+        bends = dim * any(family.warped or family.ridged for family in families)
+        counts = [dim, runs.lower is not None, bends, infer_noise, self._known is not None]
         self.layout = Layout(*(slice(sum(counts[:i]), sum(counts[: i + 1])) for i in range(5)))
 
     def values(self, parameters: Tensor, kinds: Sequence[Family]) -> Tensor:
@@ -129,15 +129,15 @@ class Objective:
         rows = parameters.unsqueeze(1)
         inverse = rows[..., : layout.link.stop].neg().exp_()
         unit = runs.inputs
-        if has_warp := layout.warp.stop > layout.warp.start:
+        if has_bend := layout.bend.stop > layout.bend.start:
             is_warped = parameters.new_tensor([[[kind.warped]] for kind in kinds])
-            unit, unit_by_rate = warp(unit, rows[..., layout.warp] * is_warped)
+            unit, unit_by_rate = warp(unit, rows[..., layout.bend] * is_warped)
         U = unit * inverse[..., layout.inputs]
         if has_ridge := any(kind.ridged for kind in kinds):
             gain = parameters.new_tensor([[[kind.ridged]] for kind in kinds]) * ridge_gain(
                 U.shape[-1]
             )
-            U = torch.cat([U, along(runs.inputs, rows[..., layout.warp] * gain)], dim=-1)
+            U = torch.cat([U, along(runs.inputs, rows[..., layout.bend] * gain)], dim=-1)
         grams, pullbacks = zip(*(kind.gram(U[group]) for kind, group in groups))
         matrix = torch.cat(grams)
         if runs.lower is not None:
@@ -190,7 +190,7 @@ class Objective:
         parts = [-(pull * U).sum(1)]
         if runs.lower is not None:
             parts.append(-0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
-        if has_warp:
+        if has_bend:
             parts.append((pull * unit_by_rate * (is_warped * inverse[..., layout.inputs])).sum(1))
             if has_ridge:
                 parts[-1] += by_ridge

@@ -96,7 +96,7 @@ class Predictor:
         return self._complete(series, nearness, terms, explained)
 
     def covariance(self, a: Prediction, b: Prediction, correlation: Tensor | None) -> Tensor:
-        """`... x m x n`, given the correlation of the lower outputs' free parts, if they have any."""
+        """`... x m x n`, given the correlation of the lower outputs' free parts, if any."""
         free_gap = None
         if correlation is not None:
             assert a.lower is not None and a.lower.free is not None

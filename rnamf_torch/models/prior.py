@@ -23,20 +23,17 @@ class Prior:
         # Distances grow with the root of the dimension. What a level adds to the one below is
         # usually smoother than level 0.
         typical = math.log(0.5 * math.sqrt(max(dim, 1))) + 1.4 * is_upper
-        self.mean, sd, self.bounds = (
-            np.empty(layout.size),
-            np.empty(layout.size),
-            np.empty((layout.size, 2)),
-        )
+        self.mean, sd = np.empty((2, layout.size))
+        self.bounds = np.empty((layout.size, 2))
         # Each part's mean, standard deviation and bounds.
-        for part, *settings in (
+        for part, mean, spread, bounds in (
             (layout.inputs, typical, 1.0, LOG_LENGTHSCALE_BOUNDS),
             (layout.link, math.log(4), 1.75, LOG_LENGTHSCALE_BOUNDS),
-            (layout.warp, 0.0, 1.0, WARP_BOUNDS),
+            (layout.bend, 0.0, 1.0, WARP_BOUNDS),
             (layout.noise, -3.0, 4.0, (-25.0, 12.0)),
             (layout.outputscale, 0.0, 4.0, (-30.0, 20.0)),
         ):
-            self.mean[part], sd[part], self.bounds[part] = settings
+            self.mean[part], sd[part], self.bounds[part] = mean, spread, bounds
         covariance = np.diag(sd**2)
         # The inputs' lengthscales share one unknown offset, so they inform each other.
         covariance[layout.inputs, layout.inputs] += 1.0
@@ -54,7 +51,7 @@ class Prior:
         """Fixed draws, and a ladder that moves all the inputs' lengthscales together."""
         draws = self.mean + _normal_points(len(self.mean), _DRAWS) @ self.root.T
         ladder = np.tile(self.mean, (len(_LADDER), 1))
-        ladder[:, self._layout.warp] = 0.3
+        ladder[:, self._layout.bend] = 0.3
         ladder[:, self._layout.inputs] += _LADDER[:, None]
         return self.clip(np.concatenate([draws, ladder]))
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -14,7 +14,7 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch._arguments import as_float64, require_count, require_finite
+from rnamf_torch._arguments import require_count
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import families
 from rnamf_torch.models import checks, diagnostics, storage, tables
@@ -24,9 +24,11 @@ from rnamf_torch.models.chain import Chain, observed_outputs
 from rnamf_torch.models.fidelity import FidelityView, split_table
 from rnamf_torch.models.fitting import FitOptions, fit_level
 from rnamf_torch.models.level import LevelGP
+from rnamf_torch.models.lower import LowerOutput
 from rnamf_torch.models.posterior import Moments, moments, posterior
 from rnamf_torch.models.runs import Runs
 from rnamf_torch.models.scaling import scalings
+from rnamf_torch.models.stack import LevelStack
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
@@ -76,9 +78,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         )
         self.kernel, self.trend = kernel, trend
         self.fidelities = [(level + 1) / len(runs) for level in range(len(runs))]
-        self._cache: tuple[list[Tensor], Chain] | None = None
 
-        self.members = ModuleList()
+        self.members: LevelStack = LevelStack()
         for level, scaling in enumerate(scalings(runs, centered=trend != "zero")):
             terms = min(checks.TREND_TERMS[trend], 2 if level else 1)
             members = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
@@ -86,13 +87,13 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
                 gp.weight.zero_()
             self.members.append(ModuleList(members))
             if level:
-                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self._widths)
-                self._set_runs(level, runs[level], lower)
+                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self.members.widths)
+                self.members.set_runs(level, runs[level], lower)
         if hyperparameters is None:
             checks.warn_of_doubts(runs)
         else:
             for level, given in enumerate(values.as_levels(hyperparameters, len(runs))):
-                values.assign(self._members(level), given, level)
+                values.assign(self.members.at(level), given, level)
             self.eval()._chain()
 
     @classmethod
@@ -127,9 +128,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def levels(self) -> list[LevelGP]:
         """Each level's `ExactGP`; where it averages several, the one with the most weight."""
-        return [
-            max(self._members(i), key=lambda gp: float(gp.weight)) for i in range(self.num_levels)
-        ]
+        return self.members.leaders
 
     @property
     def num_levels(self) -> int:
@@ -139,12 +138,12 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def dim(self) -> int:
         """The number of inputs, `d`."""
-        return self._members(0)[0].covar_module.dim
+        return len(self.members.widths)
 
     @property
     def device(self) -> torch.device:
         """Where the model computes."""
-        return self._widths.device
+        return self.members.widths.device
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -165,8 +164,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def hyperparameters(self) -> list[dict[str, Any]]:
         """One dictionary a level, which the constructor takes back (see docs/api.md)."""
-        self._require_ready()
-        return [values.read(self._members(level)) for level in range(self.num_levels)]
+        self.members.require_ready()
+        return [values.read(self.members.at(level)) for level in range(self.num_levels)]
 
     def fit(
         self,
@@ -188,21 +187,21 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         if method not in ("map", "mle"):
             raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
         if num_restarts is None:
-            num_restarts = max(4 // len(self._members(0)), 1)
+            num_restarts = max(4 // len(self.members.at(0)), 1)
         require_count(num_restarts, "num_restarts")
         self._require_unbatched("fit")
         source = self if warm_start is True else warm_start or None
-        if source is not None and source._structure != self._structure:
+        if source is not None and source.members.signature != self.members.signature:
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
         is_papers = self.kernel is not None and self.trend != "linear"
         options = FitOptions(method == "map", method == "mle" or is_papers, num_restarts)
 
-        def fit_one(level: int, runs: Runs, lower: Any) -> None:
+        def fit_one(level: int, runs: Runs, lower: LowerOutput | None) -> None:
             is_warm = source is not None and source.levels[level].is_ready
-            previous = source._members(level) if source is not None and is_warm else None
-            fit_level(self._members(level), runs, lower, options, previous)
+            previous = source.members.at(level) if source is not None and is_warm else None
+            fit_level(self.members.at(level), runs, lower, options, previous)
 
-        self._build_chain(fit_one)
+        self.members.rebuild(fit_one)
         return self.eval()
 
     def posterior(
@@ -239,7 +238,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         chain = self._chain()
         return chain.map(chain.decomposition, self._inputs(X))
 
-    def condition_on_observations(
+    def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
     ) -> Self:
         """A copy with more runs at one level, and the same hyperparameters and scaling.
@@ -250,20 +249,22 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             noise: Known variances, like `Y`. By default, the mean of the level's known ones.
             level: The level that was run. To add the levels below too, condition on each.
         """
-        self._require_ready()
+        self.members.require_ready()
         level, X = self._level(level), self._inputs(X)
         old = self.levels[level].runs
-        y = _per_point(Y, "Y", X)
+        y = tables.read_batched(Y, "Y", X)
         typical = old.noise.mean(-1, keepdim=True).expand(*old.noise.shape[:-1], X.shape[-2])
-        variances = typical if noise is None else _per_point(noise, "noise", X)
+        variances = typical if noise is None else tables.read_batched_noise(noise, X)
         runs = old.extended(Runs(X, y, variances))
         checks.require_size(runs.y.shape[-1], level)
         if not any(runs.batch_shapes) and self.levels[level].noise.log_noise is None:
             runs = checks.without_repeats(runs, level)
 
-        model = copy.deepcopy(self, {id(t): t for t in self._run_tensors() if t.requires_grad})
+        model = copy.deepcopy(
+            self, {id(t): t for t in self.members.run_tensors() if t.requires_grad}
+        )
         # The chain fills the lower outputs in.
-        model._set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
+        model.members.set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
         if not model.batch_shape:
             model._chain()
         return model
@@ -291,6 +292,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             "train_Y": y,
             "train_Yvar": noise,
             "kernel": "custom" if isinstance(self.kernel, Factor) else self.kernel,
+            "members": [gp.covar_module.family.name for gp in self.members.at(0)],
             "trend": self.trend,
             "infer_noise": [gp.noise.log_noise is not None for gp in self.levels],
             "input_names": self.input_names,
@@ -326,75 +328,10 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             f"{'fitted' if all(gp.is_ready for gp in self.levels) else 'not fitted'})"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def keep_float64(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
-
-        self._cache = None
-        return super()._apply(keep_float64, recurse)
-
     # The rest serves this package's criteria and views, and is not public.
 
     def _chain(self) -> Chain:
-        """The factorised emulator, rebuilt if any parameter or run has changed in any way."""
-        if self._cache is not None:
-            snapshot, chain = self._cache
-            current = self._state_tensors()
-            if len(current) == len(snapshot) and all(map(torch.equal, current, snapshot)):
-                return chain
-        self._require_ready()
-        return self._build_chain()
-
-    def _build_chain(self, before_level: Callable[[int, Runs, Any], None] | None = None) -> Chain:
-        chain = Chain()
-        all_runs = [gp.runs for gp in self.levels]
-        tracks_runs = any(part.requires_grad for runs in all_runs for part in runs)
-        needs_grad = tracks_runs and torch.is_grad_enabled() and before_level is None
-        with torch.inference_mode(False), torch.set_grad_enabled(needs_grad):
-            for level, live in enumerate(all_runs):
-                runs = Runs(*(part.clone() for part in live))
-                link = chain.link(runs.X, self._widths)
-                if (
-                    not any(runs.batch_shapes)
-                    and not tracks_runs
-                    and not (level and chain.batch_shape)
-                ):
-                    self._set_runs(level, live, None if link.lower is None else link.lower.mean)
-                if before_level is not None:
-                    before_level(level, runs, link.lower)
-                chain.append(self._members(level), runs, link)
-            # A chain that holds a graph could serve only one backward pass.
-            self._cache = (
-                None if tracks_runs else ([t.clone() for t in self._state_tensors()], chain)
-            )
-        return chain
-
-    def _state_tensors(self) -> list[Tensor]:
-        state = [t.detach().reshape(-1) for t in (*self.parameters(), *self.buffers())]
-        return [torch.cat(state), *self._run_tensors()]
-
-    def _run_tensors(self) -> list[Tensor]:
-        gps = [gp for level in range(self.num_levels) for gp in self._members(level)]
-        return [t for gp in gps for t in (gp.train_inputs[0], gp.train_targets, gp.noise.known)]
-
-    def _set_runs(self, level: int, runs: Runs, lower_output: Tensor | None) -> None:
-        for gp in self._members(level):
-            gp.set_runs(runs, lower_output)
-
-    def _members(self, level: int) -> list[LevelGP]:
-        return list(cast(Sequence[LevelGP], self.members[level]))
-
-    @property
-    def _widths(self) -> Tensor:
-        return self._members(0)[0].covar_module.width
-
-    @property
-    def _structure(self) -> tuple[Any, ...]:
-        return self.num_levels, self.dim, [gp.covar_module.family.name for gp in self._members(0)]
+        return self.members.chain()
 
     def _inputs(self, X: Any, what: str = "X") -> Tensor:
         return tables.read_inputs(X, what, self.input_names, self.dim).to(self.device)
@@ -404,27 +341,6 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             raise ValueError(f"level must be from 0 to {self.num_levels - 1}, not {level!r}.")
         return int(level) % self.num_levels
 
-    def _require_ready(self) -> None:
-        for level, gp in enumerate(self.levels):
-            if not gp.is_ready:
-                raise RuntimeError(
-                    f"Level {level} is not fitted. Call fit() first, or pass hyperparameters=."
-                )
-
     def _require_unbatched(self, action: str) -> None:
         if self.batch_shape:
             raise ValueError(f"{action} needs a single model, not a batch of fantasies.")
-
-
-def _per_point(values: Any, what: str, X: Tensor) -> Tensor:
-    """From `... x q x 1` or `q` values to `... x q`."""
-    count = X.shape[-2]
-    tensor = as_float64(values, what).to(X.device)
-    if what == "noise" and tensor.shape[-2:].numel() == 1:
-        tensor = tensor.expand(*tensor.shape[:-2], count, 1)
-    if tensor.shape != (count,) and tensor.shape[-2:] != (count, 1):
-        raise ValueError(f"{what} must be ... x {count} x 1, but has shape {tuple(tensor.shape)}.")
-    require_finite(tensor, what)
-    if what == "noise" and (tensor < 0).any():
-        raise ValueError("noise is negative. Give variances, which are at least 0.")
-    return tensor if tensor.ndim == 1 else tensor.squeeze(-1)

@@ -35,12 +35,12 @@ class Search:
     def screen(self, count: int) -> np.ndarray:
         """The best of the prior's candidates for each kernel, `K x count x P`."""
         candidates, families = self.prior.candidates(), self.objective.families
-        # A warp starts at zero, so it shares its plain kernel's starts. A ridge cannot: zero is a saddle.
+        # A warp starts at zero, like its plain kernel. A ridge cannot, as zero is a saddle.
         distinct = {
             (family.factor, family.ridged): family._replace(warped=False) for family in families
         }
         rows = np.tile(candidates, (len(distinct), 1, 1))
-        rows[[not ridged for _, ridged in distinct], :, self.objective.layout.warp] = 0
+        rows[[not ridged for _, ridged in distinct], :, self.objective.layout.bend] = 0
         flat, kinds = np.concatenate(rows), _repeat(list(distinct.values()), len(candidates))
         (values,) = self._in_batches(lambda *batch: [self.objective.values(*batch)], flat, kinds)
         # Even without a prior, its penalty keeps the starts off the likelihood's plateaus.
@@ -99,9 +99,9 @@ class Search:
         rows = optima.parameters[:, None] + _HESSIAN_STEP * np.eye(size + 1, size)
         matters = np.ones((count, size + 1), dtype=bool)
         matters[
-            [not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.warp
+            [not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.bend
         ] = False
-        kinds = [optima.kinds[i] for i in matters.nonzero()[0]]
+        kinds = [optima.kinds[i] for i in matters.nonzero()[0].tolist()]
         gradients = np.zeros_like(rows)
         gradients[matters] = self._in_batches(self.objective, rows[matters], kinds)[1]
         hessian = (gradients[:, :-1] - gradients[:, -1:]) * matters[:, :-1, None] / _HESSIAN_STEP

@@ -59,7 +59,7 @@ class Stage:
         return State(mean, variance, lower, members)
 
     def covariance(self, a: State, b: State, correlation: Tensor | None) -> Tensor:
-        """`... x m x n`, given the correlation of the lower outputs' free parts, if they have any."""
+        """`... x m x n`, given the correlation of the lower outputs' free parts, if any."""
         parts = [
             p.covariance(i, j, correlation)
             for p, i, j in zip(self.predictors, a.members, b.members)

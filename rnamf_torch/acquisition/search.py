@@ -1,0 +1,108 @@
+"""Maximising a criterion over the runs that are open."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.acquisition.almc import ALMC
+from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.costs import Costs
+from rnamf_torch.acquisition.options import OpenRuns
+from rnamf_torch.acquisition.region import Region, Score
+from rnamf_torch.models.linalg import TINY
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+
+
+class RunSearch:
+    """Finds the best open input and its score, for each level that has one."""
+
+    def __init__(
+        self,
+        model: RecursiveNonAdditiveModel,
+        region: Region,
+        options: OpenRuns,
+        costs: Costs,
+        raw: Tensor,
+        num_restarts: int,
+        reuse_runs: bool,
+    ) -> None:
+        self._model, self._region, self._options, self._costs = model, region, options, costs
+        self._raw, self._num_restarts, self._reuse_runs = raw, num_restarts, reuse_runs
+        self._reusable = raw[:0]
+        if reuse_runs and region.pool is None:
+            self._reusable = options.cheapest_runs[region.contains(options.cheapest_runs)]
+
+    def by_level(
+        self, criterion: Criterion, levels: Sequence[int]
+    ) -> dict[int, tuple[Tensor, float]]:
+        """Each level has an input of its own."""
+        best = {}
+        for level in levels:
+            criterion.level = level
+
+            def score(X: Tensor, level: int = level) -> Tensor:
+                return criterion(X.unsqueeze(-2)) + self._options.log_safety(X, level)
+
+            X, values = self._explore(score, [level])
+            if len(X):
+                values = values + self._discount(X, level)
+                best[level] = X[values.argmax(), None], float(values.max())
+        return best
+
+    def in_two_steps(
+        self, criterion: ALMC, levels: Sequence[int]
+    ) -> dict[int, tuple[Tensor, float]]:
+        """The levels share one input."""
+        everywhere = torch.cat([self._raw, self._reusable])
+        levels = [level for level in levels if self._options.is_open(everywhere, level).any()]
+        if not levels:
+            return {}
+
+        def score(X: Tensor) -> Tensor:
+            if levels[-1] == criterion.level:
+                value = criterion(X.unsqueeze(-2))
+            else:
+                # Only the variance that these levels can remove.
+                shares = self._model.variance_decomposition(X)[:, : levels[-1] + 1]
+                value = shares.sum(-1).clamp_min(TINY).log()
+            return value + self._options.log_safety(X, levels[-1])
+
+        X, values = self._explore(score, levels)
+        x = X[values.argmax(), None]
+        scores = criterion.level_scores(x)[0]
+        return {
+            level: (
+                x,
+                float(
+                    scores[level] + self._options.log_safety(x, level) + self._discount(x, level)
+                ),
+            )
+            for level in levels
+            if self._options.is_open(x, level)
+        }
+
+    def _explore(self, score: Score, levels: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Inputs that are open at any of the levels, local maxima among them, and their scores."""
+
+        def scored(X: Tensor) -> tuple[Tensor, Tensor]:
+            X = X[torch.stack([self._options.is_open(X, level) for level in levels]).any(0)]
+            return X, score(X) if len(X) else X.new_empty(0)
+
+        X, values = scored(self._raw)
+        if self._region.pool is not None:
+            return X, values
+        others = self._reusable
+        if len(X):
+            starts = X[values.argsort(descending=True, stable=True)[: self._num_restarts]]
+            peaks = self._region.climb(score, starts, float(values.max()), self._model)
+            others = torch.cat([others, peaks[self._region.contains(peaks)]])
+        others, other_values = scored(others)
+        return torch.cat([X, others]), torch.cat([values, other_values])
+
+    def _discount(self, X: Tensor, level: int) -> Tensor | float:
+        if not self._reuse_runs:
+            return 0.0
+        return (self._costs.cumulative(X, level) / self._options.price(X, level)).log()
