@@ -265,3 +265,18 @@ def test_bad_predictions_are_said_plainly():
     for X, message in ((points(3, 5), "n x 2"), (with_cell(TEST, (8, 0), np.nan), "row 8")):
         with pytest.raises(ValueError, match=message):
             fitted("currin").posterior(X)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,level,y\n", "must hold runs"),
+        ("x;level;y\n0.1;1;2\n", "separator"),
+        ("level,x,y\n1,0.1,2\n1,0.2,3\n2,0.3,4\n", "does not look like a fidelity"),
+        ("x,level,y\n1,2,5\n2,2,6\n1,1,2\n2,1,3\n1,1,4\n", "Level 0.*rows 2 and 4"),
+    ],
+)
+def test_a_bad_fidelity_table_is_said_plainly(text, message):
+    table = from_csv(text)
+    with pytest.raises(ValueError, match=message):
+        RecursiveNonAdditiveModel.from_fidelity_table(table.iloc[:, :-1], table.iloc[:, -1])

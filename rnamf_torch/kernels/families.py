@@ -26,7 +26,7 @@ _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
 AVERAGED = (
     Family("rbf", _FACTORS["rbf"], _FACTORS["rbf"]),
     Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True, handicap=1),
-    Family("ridged matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1),
+    Family("matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1),
     Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
 )
 

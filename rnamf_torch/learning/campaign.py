@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rnamf_torch.acquisition.suggest import NoRunAvailable
 from rnamf_torch.learning.ledger import Job, Ledger

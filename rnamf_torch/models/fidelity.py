@@ -31,9 +31,9 @@ def split_table(
     """The runs of each level, the levels' fidelities, and the inputs' names if they have any."""
     names = tables.column_names(train_X, "train_X")
     table = tables.read_inputs(train_X, "train_X")
-    if table.ndim != 2 or table.shape[1] < 2:
+    if table.ndim != 2 or table.shape[1] < 2 or not len(table):
         raise ValueError(
-            f"train_X must be n x (d + 1) with the fidelity last, not {tuple(table.shape)}."
+            f"train_X must hold runs, n x (d + 1) with the fidelity last, not {tuple(table.shape)}."
         )
     y = tables.read_outputs(train_Y, "train_Y", len(table)).to(table)
     noise = tables.read_variances(train_Yvar, "train_Yvar", len(table)).to(table)

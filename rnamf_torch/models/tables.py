@@ -58,7 +58,9 @@ def read_inputs(
         X = X[:, [own.index(name) for name in names]]
     if X.ndim == 1 and dim in (None, 1):
         X = X.unsqueeze(-1)
-    if X.ndim < 2 or X.shape[-1] == 0 or dim not in (None, X.shape[-1]):
+    if X.shape[-1:] == (0,) and X.ndim > 1:
+        raise ValueError(f"{what} has no columns. Check the separator used to load the file.")
+    if X.ndim < 2 or dim not in (None, X.shape[-1]):
         raise ValueError(
             f"{what} must be n x {dim or 'd'}, one row a run and one column an input, "
             f"but has shape {tuple(X.shape)}."
