@@ -25,5 +25,6 @@ def test_the_code_runs(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", sorted(PAGES))
 def test_the_links_lead_somewhere(name):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[name].read_text())
+    prose = re.sub(r"```.*?```", "", PAGES[name].read_text(), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []

@@ -201,5 +201,7 @@ def test_a_prediction_in_inference_mode_does_not_spoil_later_gradients():
     criterion = ALC(model, [1, 3], 1, points(20, 2, seed=1))
     with torch.inference_mode():
         criterion(X[:, None])
+        inside = RecursiveNonAdditiveModel(*runs_of("currin")).fit()
+        torch.testing.assert_close(inside.moments(X), model.moments(X))
     criterion(X.requires_grad_()[:, None]).sum().backward()
     assert X.grad.isfinite().all()

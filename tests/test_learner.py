@@ -78,7 +78,7 @@ def test_an_initial_design_grows_around_cheap_runs():
 
 
 def test_results_come_back_in_any_order_as_they_really_were():
-    learner = learner_for(None, criterion="alc", costs=(1, 0.001))
+    learner = learner_for(None, criterion="alc", costs=(1, 0.001), candidates=points(99, 2))
     start, jobs = learner.spent, learner.ask(4)
     assert torch.pdist(torch.cat([job.X for job in jobs])).min() > 0.05
     assert [job.levels for job in jobs] == [(0, 1)] * 4

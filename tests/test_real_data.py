@@ -175,6 +175,15 @@ def test_noise_with_replicates_is_averaged_out(options, known):
         assert sds == pytest.approx([0.3, 0.15], rel=0.4)
 
 
+@pytest.mark.parametrize("kernel", [None, "matern32"])
+def test_a_level_with_only_replicates_of_one_input(kernel):
+    (X, Y), x, y = runs_of("currin"), torch.full((6, 2), 0.5), 7 + 0.1 * torch.randn(6)
+    model = RecursiveNonAdditiveModel(
+        [X[0], x], [Y[0], y], kernel=kernel, infer_noise=[False, True]
+    )
+    assert model.fit().posterior(x[:1]).mean.item() == pytest.approx(y.mean().item(), abs=0.01)
+
+
 @pytest.mark.parametrize("options", [{"trend": "constant"}, {}, {"infer_noise": [False, True]}])
 def test_leave_one_out_equals_deletion(options):
     X, Y = runs_of("currin")

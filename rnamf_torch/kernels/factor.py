@@ -39,9 +39,7 @@ class Factor(ABC):
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
         """The correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
-        return reduce(
-            mul, (row for gaps in gap_blocks(U, V) for row in self.value(gaps).unbind(-3))
-        )
+        return reduce(mul, (self.value(gaps).prod(-3) for gaps in gap_blocks(U, V)))
 
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
         """For fitting: `product(U, U)` without autograd, and a function to be called once.
@@ -110,7 +108,7 @@ class Factor(ABC):
 
 def gap_blocks(U: Tensor, V: Tensor) -> Iterator[Tensor]:
     """All pairwise gaps, `... x k x m x n`, for as many inputs at a time as fit in the cache."""
-    pairs = max(U[..., 0].numel() * V.shape[-2], V[..., 0].numel() * U.shape[-2], 1)
+    pairs = max(U.shape[:-1].numel() * V.shape[-2], V.shape[:-1].numel() * U.shape[-2], 1)
     width = max(_BLOCK_ELEMENTS // pairs, 1)
     rows, columns = U.mT.contiguous(), V.mT.contiguous()
     for start in range(0, max(U.shape[-1], 1), width):

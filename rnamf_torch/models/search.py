@@ -61,6 +61,10 @@ class Search:
         # The first step is as long as the gradient, which would overshoot onto a plateau.
         scale = 1 / max(self.objective.freedom, 1)
         lowest: list[float] = []
+        ftol, gtol = (5e-5 if self._use_prior else 1e-8), 1e-2
+        if any(family.ridged for family in families):
+            # A ridge has long valleys, where slow progress does not mean the end.
+            ftol, gtol = 1e-7, 3e-2
 
         def scaled(parameters: np.ndarray, batch_indices: Sequence[int]) -> tuple[Any, Any]:
             value, gradient = self._evaluate(parameters, [kinds[i] for i in batch_indices])
@@ -79,8 +83,8 @@ class Search:
                 rows,
                 bounds=self.prior.bounds.tolist(),
                 factr=None,
-                ftol=5e-5 if self._use_prior else 1e-8,
-                pgtol=1e-2 * scale,
+                ftol=ftol,
+                pgtol=gtol * scale,
                 maxiter=200,
                 callback=give_up,
                 maxls=6,

@@ -75,7 +75,8 @@ class LevelStack(ModuleList):
         has_graph = any(part.requires_grad for runs in all_runs for part in runs)
         is_single = not has_graph and not any(any(runs.batch_shapes) for runs in all_runs)
         needs_grad = has_graph and torch.is_grad_enabled() and fit is None
-        with torch.inference_mode(False), torch.set_grad_enabled(needs_grad):
+        # A chain made in inference mode could not serve gradients later.
+        with torch.inference_mode(self.widths.is_inference()), torch.set_grad_enabled(needs_grad):
             for level, live in enumerate(all_runs):
                 runs = Runs(*(part.clone() for part in live))
                 link = chain.link(runs.X, self.widths)
