@@ -5,6 +5,7 @@ Forking saves importing torch again for each of the many processes that a test k
 
 import json
 import os
+import signal
 import sys
 import time
 
@@ -13,7 +14,7 @@ import torch
 from rnamf_torch import ActiveLearner
 from rnamf_torch.test_functions import currin
 
-BUDGET = 90
+BUDGET = 110
 
 
 def learner_for(journal, simulators=currin.simulators):
@@ -39,6 +40,7 @@ def campaign(journal, calls):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     learner_for(None).run(20, progress=False)
     with open(sys.argv[2], "a", buffering=1) as calls:
         for _ in sys.stdin:

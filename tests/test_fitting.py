@@ -169,6 +169,16 @@ def test_a_large_level_is_fitted_with_one_kernel():
     assert rmse(park.simulators[1](test), model.posterior(test).mean) < 0.005
 
 
+def test_the_ridge_kernel_finds_a_diagonal_kink():
+    def valley(X):
+        return (X[:, 0] - X[:, 1]).abs()
+
+    (X,), test = nested_design([40], currin.bounds), points(300, 2)
+    models = (RecursiveNonAdditiveModel([X], [valley(X)], kernel=k) for k in (None, "matern52"))
+    ours, aligned = (rmse(valley(test), model.fit().posterior(test).mean) for model in models)
+    assert ours < 0.7 * aligned
+
+
 def test_global_state_is_left_alone():
     def state():
         return (

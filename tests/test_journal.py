@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import random
@@ -45,7 +46,7 @@ def test_it_resumes_from_any_cut_with_the_same_choices(tmp_path):
 def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
     path, calls = tmp_path / "journal", tmp_path / "calls"
     command = [sys.executable, "-m", "tests.campaign_child", path, calls]
-    rng, kills, allowed = random.Random(0), 0, Counter()
+    rng, allowed = random.Random(0), Counter()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes) as launcher:
 
@@ -58,8 +59,16 @@ def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_p
             if kills == 1:
                 with pytest.raises(RuntimeError, match="in use by another process"):
                     learner_for(path)
-            time.sleep(rng.uniform(0, 0.12))
-            os.kill(child, signal.SIGINT if kills % 6 == 0 else signal.SIGKILL)
+            # Waiting for events spreads the kills over the campaign, however slow the machine is.
+            wanted, deadline = len(events(path)) + rng.randrange(4), time.monotonic() + 60
+            while len(events(path)) < wanted and time.monotonic() < deadline:
+                time.sleep(0.005)
+            time.sleep(rng.uniform(0, 0.06))
+            if kills % 6 == 0:
+                os.kill(child, signal.SIGINT)
+                time.sleep(0.1)
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(child, signal.SIGKILL)
             assert launcher.stdout.readline() != "0\n", "the campaign ended before it was killed"
             # Only a run that had begun and was not yet on disk may be run again.
             done = {

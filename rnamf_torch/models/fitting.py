@@ -26,7 +26,7 @@ _HOPELESS = 25.0  # A log posterior this far behind ends with no weight.
 _MAX_RIDGE_INPUTS = 3  # With more, the search for a direction is slow and seldom pays.
 _NEGLIGIBLE_WEIGHT = 0.01
 # No kernel is the truth, so raw evidence is too sure of the best, and so are its error bars.
-# Both corrections were chosen on the problems of benchmarks/problems.py and the paper's.
+# These corrections are empirical (see docs/method.md).
 _TEMPERATURE = 3.0
 _INFLATION_IN_AN_AVERAGE = 3.0
 _INFLATION_ALONE = 6.0  # A single kernel has no disagreement to widen its error bars.
@@ -95,19 +95,17 @@ def _optimize(
     def search_on(runs: UnitRuns, slope: float) -> Search:
         infer_noise, nugget = first.noise.log_noise is not None, float(first.noise.nugget)
         objective = Objective(runs, families, nugget, infer_noise, options.use_prior, slope)
-        return Search(
-            objective, Prior(objective.layout, first.covar_module.is_augmented), options.use_prior
-        )
+        prior = Prior(objective.layout, first.covar_module.is_augmented)
+        return Search(objective, prior, options.use_prior)
 
     slope = float((torch.linalg.pinv(runs.regressors) @ runs.y)[1:].sum())
     search, size = search_on(runs, slope), len(runs.y)
     scout = search
     if size > 1.5 * _SUBSET_RUNS:
-        # The starts are tried on a subset. The noisiest run keeps its parameters the same.
+        # Starts are tried on a subset. It has the noisiest run, so that it has the same parameters.
         rows = torch.from_numpy(np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False))
-        scout = search_on(
-            runs.take(torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()), slope
-        )
+        rows = torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()
+        scout = search_on(runs.take(rows), slope)
 
     starts = scout.screen(options.num_restarts if previous is None else 1)
     if scout is not search:
@@ -176,9 +174,8 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
     if theirs.warp_rate is not None:
         row[layout.bend] = theirs.warp_rate.to(row)[columns[: ours.dim]]
     if theirs.ridge is not None:
-        row[layout.bend] = theirs.ridge.to(row)[columns[: ours.dim]] / ridge_gain(
-            layout.inputs.stop
-        )
+        gain = ridge_gain(layout.inputs.stop)
+        row[layout.bend] = theirs.ridge.to(row)[columns[: ours.dim]] / gain
     row[layout.noise] = float((source.noise.inferred / theirs.outputscale).log().clamp_min(-20))
     row[layout.outputscale] = math.log(float(theirs.outputscale) / float(ours.output_unit) ** 2)
     return row.cpu().numpy()

@@ -134,9 +134,8 @@ class Objective:
             unit, unit_by_rate = warp(unit, rows[..., layout.bend] * is_warped)
         U = unit * inverse[..., layout.inputs]
         if has_ridge := any(kind.ridged for kind in kinds):
-            gain = parameters.new_tensor([[[kind.ridged]] for kind in kinds]) * ridge_gain(
-                U.shape[-1]
-            )
+            strength = ridge_gain(U.shape[-1])
+            gain = parameters.new_tensor([[[kind.ridged * strength]] for kind in kinds])
             U = torch.cat([U, along(runs.inputs, rows[..., layout.bend] * gain)], dim=-1)
         grams, pullbacks = zip(*(kind.gram(U[group]) for kind, group in groups))
         matrix = torch.cat(grams)

@@ -72,9 +72,8 @@ class Search:
             return scale * value, scale * gradient
 
         def give_up(intermediate_result: Any) -> None:
-            if len(lowest) > _HEAD_START and intermediate_result.fun > scale * (
-                lowest[-1] + margin
-            ):
+            trails = intermediate_result.fun > scale * (lowest[-1] + margin)
+            if trails and len(lowest) > _HEAD_START:
                 raise StopIteration
 
         if rows.size:
@@ -102,9 +101,8 @@ class Search:
         # Differences of the gradient. The last row is the optimum itself.
         rows = optima.parameters[:, None] + _HESSIAN_STEP * np.eye(size + 1, size)
         matters = np.ones((count, size + 1), dtype=bool)
-        matters[
-            [not (kind.warped or kind.ridged) for kind in optima.kinds], self.objective.layout.bend
-        ] = False
+        is_plain = [not (kind.warped or kind.ridged) for kind in optima.kinds]
+        matters[is_plain, self.objective.layout.bend] = False
         kinds = [optima.kinds[i] for i in matters.nonzero()[0].tolist()]
         gradients = np.zeros_like(rows)
         gradients[matters] = self._in_batches(self.objective, rows[matters], kinds)[1]
@@ -127,10 +125,8 @@ class Search:
         self, function: Callable[..., Any], rows: np.ndarray, kinds: Sequence[Family]
     ) -> list[np.ndarray]:
         y = self.objective.runs.y
-        parameters, size = (
-            torch.from_numpy(rows).to(y.device),
-            max(_BATCH_ELEMENTS // len(y) ** 2, 1),
-        )
+        parameters = torch.from_numpy(rows).to(y.device)
+        size = max(_BATCH_ELEMENTS // len(y) ** 2, 1)
         parts = [
             function(parameters[i : i + size], kinds[i : i + size])
             for i in range(0, len(rows), size)
