@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -26,11 +27,13 @@ def ours(X: list[np.ndarray], Y: list[np.ndarray], X_test: Any, **options: Any) 
 METHODS: dict[str, Peer] = {"Default": ours, "Paper's model": partial(ours, **PAPER), **PEERS}
 
 
-def compare(designs: list[Runs], X_test: np.ndarray, y_test: np.ndarray) -> np.ndarray:
+def compare(
+    methods: Collection[Peer], designs: list[Runs], X_test: np.ndarray, y_test: np.ndarray
+) -> np.ndarray:
     """The medians of RMSE, CRPS, coverage and seconds, one row a method. Methods take turns."""
-    results = np.empty((len(designs), len(METHODS), 4))
+    results = np.empty((len(designs), len(methods), 4))
     for i, runs in enumerate(designs):
-        for j, method in enumerate(METHODS.values()):
+        for j, method in enumerate(methods):
             prediction, seconds = timed(method, *runs, X_test)
             results[i, j] = *scores(y_test, *prediction), seconds
     return np.median(results, axis=0)
@@ -45,7 +48,9 @@ def main(repetitions: int = 20) -> None:
             ([np.array(d["X"][:n]) for n in problem["sizes"]], [np.array(y) for y in d["y"]])
             for d in problem["designs"][:repetitions]
         ]
-        results[name] = compare(designs, np.array(problem["X_test"]), np.array(problem["y_test"]))
+        results[name] = compare(
+            METHODS.values(), designs, np.array(problem["X_test"]), np.array(problem["y_test"])
+        )
 
     for column, metric in enumerate(METRICS):
         rows = [
