@@ -41,7 +41,8 @@ def long_campaign() -> list[float]:
         peaks.append(peak_memory())
         return len(peaks) > STEPS[-1]
 
-    learner = ActiveLearner(wing.simulators, wing.bounds, COSTS, initial_sizes=[24, 12])
+    quick = {"kernel": "rbf", "num_restarts": 1, "raw_samples": 64}
+    learner = ActiveLearner(wing.simulators, wing.bounds, COSTS, initial_sizes=[24, 12], **quick)
     learner.run(10_000, callback=note, progress=False)
     return [peaks[step] for step in STEPS]
 

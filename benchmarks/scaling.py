@@ -54,7 +54,7 @@ def growth(kernel: str | None, repetitions: int) -> tuple[list[Any], list[Any]]:
     return by_level, [*by_points, peak_memory()]
 
 
-def main(repetitions: int = 1) -> None:
+def main(repetitions: int = 3) -> None:
     names = [kernel or "default" for kernel in KERNELS]
     rows = [[name, *in_new_process(ten_times, kernel)] for name, kernel in zip(names, KERNELS)]
     title = "Ten times the paper's sizes: seconds to fit + to predict at 1,000 points"
