@@ -1,0 +1,67 @@
+"""What was released keeps working: names, arguments, and stored values."""
+
+import inspect
+import json
+from operator import attrgetter
+
+import pytest
+import torch
+
+import rnamf_torch
+import rnamf_torch.plotting
+import rnamf_torch.test_functions
+from rnamf_torch import ALC, ActiveLearner, RecursiveNonAdditiveModel
+from tests.helpers import DATA, fitted, points, tensor
+
+# Each name's parameters, as [name, kind] or [name, kind, default]; null if it is not called.
+INTERFACE = json.loads((DATA / "interface-0.1.0.json").read_text())
+VALUES = json.loads((DATA / "values-v1.json").read_text())
+
+
+@pytest.mark.parametrize("name", INTERFACE)
+def test_a_released_call_still_binds(name):
+    found = attrgetter(name)(rnamf_torch)
+    if INTERFACE[name] is None:
+        assert not inspect.isfunction(found)
+        return
+    now = dict(inspect.signature(found).parameters)
+    positions = list(now)
+    for position, (argument, kind, *default) in enumerate(INTERFACE[name]):
+        parameter = now.pop(argument)
+        if kind != "KEYWORD_ONLY":
+            assert parameter.kind.name == kind
+            assert kind.startswith("VAR") or positions[position] == argument
+        if default:
+            assert repr(parameter.default) == default[0]
+    assert [p for p in now.values() if p.default is p.empty and "VAR" not in p.kind.name] == []
+
+
+def test_released_attributes_are_there():
+    model = fitted("currin")
+    assert (model.kernel, model.trend, model.input_names) == (None, "linear", None)
+    assert model.fidelities == [0.5, 1.0]
+    names = [gp.covar_module.family.name for gp in model.members[1]]
+    assert names[:4] == ["rbf", "warped rbf", "matern", "warped matern"]
+    assert model.levels[1] in list(model.members[1])
+    assert sum(gp.weight for gp in model.members[1]).item() == pytest.approx(1)
+    assert model.moments(points(3, 2))._fields == ("mean", "variance")
+    scores = model.leave_one_out()[-1]
+    for part in ("X", "y", "mean", "variance", "residual", "standardized"):
+        assert len(getattr(scores, part)) == 10
+    criterion = ALC(model, [1, 3], -1, points(4, 2))
+    assert (criterion.level, criterion.mc_points.shape) == (1, (4, 2))
+    assert ActiveLearner(None, [[0], [1]], [1, 3]).stop_reason is None
+
+
+@pytest.mark.parametrize("name", VALUES)
+@pytest.mark.parametrize("stored", ["state_dict", "state_dict into a fit", "hyperparameters"])
+def test_stored_values_give_the_released_predictions(name, stored):
+    case = VALUES[name]
+    given = {"hyperparameters": case["hyperparameters"]} if stored == "hyperparameters" else {}
+    model = RecursiveNonAdditiveModel(case["train_X"], case["train_Y"], **case["options"], **given)
+    if stored == "state_dict into a fit":
+        model.fit()
+    if not given:
+        model.load_state_dict(torch.load(DATA / f"state-v1-{name}.pt", weights_only=True))
+    ours = torch.stack(model.moments(case["X"]))
+    torch.testing.assert_close(ours, tensor(case["moments"]), rtol=1e-5, atol=0)
