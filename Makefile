@@ -13,13 +13,14 @@ lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 
 # Runs the notebooks in full and stores their outputs. QUICK=1 only checks that they run.
 tutorials: .venv/ready
 	OMP_NUM_THREADS=1 .venv/bin/python -m tests.run_tutorials $(if $(QUICK),--quick)
 
 benchmarks: .venv/peers
-	OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks $(STUDIES)
+	OMP_NUM_THREADS=1 .venv/bin/python -m benchmarks $(STUDIES) $(if $(DATA),--data $(DATA))
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

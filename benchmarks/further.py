@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from rnamf_torch.models.checks import no_data_warnings
+
 from benchmarks import emulation
 from benchmarks.common import geometric_mean, held_out, print_table
 from benchmarks.problems import FURTHER_PROBLEMS
 from rnamf_torch import nested_design
-from rnamf_torch.models.checks import no_data_warnings
 
 METHODS = {name: emulation.METHODS[name] for name in ("Default", "SMT MFK", "BoTorch MF")}
 

@@ -11,7 +11,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from rnamf_torch._arguments import as_bounds, as_float64, box_widths, require_finite
+from rnamf_torch.data import as_bounds, as_float64, box_widths, require_finite
 
 _SWAPS_PER_POINT = 40
 _MAX_SWAPS = 4000
@@ -99,8 +99,8 @@ def _reuse_lower_runs(
         spare = _union(kept, required)[len(kept) :]
         shortfall = min(sizes[level] - len(kept) - (sizes[lower] - len(required)), len(spare))
         for _ in range(shortfall):
-            anchors = kept if len(kept) else box[:1]
-            gaps = torch.cdist(spare / box_widths(box), anchors / box_widths(box)).amin(-1)
+            chosen = kept if len(kept) else box[:1]
+            gaps = torch.cdist(spare / box_widths(box), chosen / box_widths(box)).amin(-1)
             kept = torch.cat([kept, spare[gaps.argmax(), None]])
     return kept
 

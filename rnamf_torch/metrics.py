@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64, require_finite
+from rnamf_torch.data import as_float64, require_finite
 
 __all__ = ["coverage", "crps", "rmse"]
 

@@ -13,13 +13,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_bounds, as_float64
-from rnamf_torch.acquisition.base import Criterion
-from rnamf_torch.learning.learner import ActiveLearner
-from rnamf_torch.models.linalg import TINY
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
-from rnamf_torch.models.tables import read_point
+from rnamf_torch.acquisition import Criterion
+from rnamf_torch.data import as_bounds, as_float64, read_level, read_point
+from rnamf_torch.inference import TINY, LowerOutput
+from rnamf_torch.learning import ActiveLearner
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 try:
     import matplotlib.pyplot as plt
@@ -63,10 +61,11 @@ def plot_fit(
         _names(model.num_levels, level_names),
     )
     mean, variance = model.moments(cut.X)
-    for level in map(model._level, range(model.num_levels) if levels is None else levels):
+    for level in range(model.num_levels) if levels is None else levels:
+        level = read_level(level, model.num_levels)
         _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
         X, y = model.train_X[level], model.train_Y[level]
-        gaps = ((X - cut.X[0]) / model.members.widths).abs()
+        gaps = ((X - cut.X[0]) / model.components.widths).abs()
         gaps[:, cut.column] = 0
         on_slice = gaps.amax(-1) < 1e-6
         _dots(ax, X[on_slice, cut.column], y[on_slice], level)
@@ -87,15 +86,15 @@ def plot_link(
     ax: Axes | None = None,
 ) -> Axes:
     """A level's output against the one below, with the inputs `at` a point, and all its runs."""
-    level, names = model._level(level), _names(model.num_levels, level_names)
+    level, names = read_level(level, model.num_levels), _names(model.num_levels, level_names)
     if level == 0:
         raise ValueError("Level 0 has no level below it. Pass a higher level.")
-    ax, stage, below = _axes(ax), model._chain().stages[level], model.train_Y[level - 1]
+    ax, mixture, below = _axes(ax), model.components.chain().levels[level], model.train_Y[level - 1]
     values = torch.linspace(below.min(), below.max(), _POINTS).to(below)
     X = _point(model, at, _box(model, None)).expand(_POINTS, -1)
-    state = stage.state(X, LowerOutput(values))
+    state = mixture.state(X, LowerOutput(values))
     _band(ax, values, state.mean, state.variance, level, "link at one input")
-    _dots(ax, model.levels[level].inputs[:, -1], stage.runs.y, level, "runs, at any input")
+    _dots(ax, model.levels[level].inputs[:, -1], mixture.runs.y, level, "runs, at any input")
     return _label(ax, f"output of {names[level - 1]}", f"output of {names[level]}")
 
 
@@ -139,7 +138,7 @@ def plot_criterion(
     best = (0.0, TINY)
     for criterion in criteria:
         values = criterion(cut.X[:, None])
-        values = values.exp() if criterion._log else values
+        values = values.exp() if criterion.is_log else values
         ax.plot(
             cut.values.cpu(),
             values.cpu(),
@@ -189,7 +188,7 @@ def plot_leave_one_out(
     model: RecursiveNonAdditiveModel, *, level: int = -1, ax: Axes | None = None
 ) -> Axes:
     """Each run's leave-one-out residual and 95% interval. About one in twenty should miss zero."""
-    ax, level = _axes(ax), model._level(level)
+    ax, level = _axes(ax), read_level(level, model.num_levels)
     scores = model.leave_one_out()[level]
     misses = scores.standardized.abs() > _Z95
     for rows, color, label in ((~misses, f"C{level}", "covered"), (misses, "black", "missed")):

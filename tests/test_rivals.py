@@ -30,11 +30,11 @@ def three_levels():
 def dense_posterior(model, train_X, train_Y, points):
     """Ordinary kriging of the top level from the joint covariance of every run at every level."""
     num_levels, n = len(train_X), sum(map(len, train_X))
-    loadings = np.eye(num_levels)
+    root = np.eye(num_levels)
     for i in range(1, num_levels):
-        loadings[i] += model.levels[i].rho * loadings[i - 1]
+        root[i] += model.levels[i].rho * root[i - 1]
     X = np.vstack([*train_X, points])
-    H = loadings[[i for i, X_i in enumerate(train_X) for _ in X_i] + [-1] * len(points)]
+    H = root[[i for i, X_i in enumerate(train_X) for _ in X_i] + [-1] * len(points)]
     K = np.zeros((len(X), len(X)))
     for h, level in zip(H.T, model.levels):
         distances = (((X[:, None] - X) / level.lengthscale) ** 2).sum(-1)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
-from rnamf_torch.models.reduction import VarianceReduction
+from rnamf_torch.inference import VarianceReduction
+from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
 
 
 class ALC(Criterion):
@@ -30,7 +30,7 @@ class ALC(Criterion):
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(model, costs, level, log=log, X_pending=X_pending)
-        points = model._inputs(mc_points, "mc_points").detach().reshape(-1, model.dim)
+        points = read_query(model, mc_points, "mc_points").detach().reshape(-1, model.dim)
         if not len(points):
             raise ValueError("mc_points is empty. Give points that fill the region of interest.")
         self.register_buffer("mc_points", points.clone())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
-from rnamf_torch.models.posterior import moments
+from rnamf_torch.models import moments
 
 
 class ALM(Criterion):

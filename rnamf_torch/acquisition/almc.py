@@ -7,8 +7,7 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.models.posterior import moments
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models import RecursiveNonAdditiveModel, moments, read_query
 
 
 class ALMC(ALC):
@@ -30,7 +29,7 @@ class ALMC(ALC):
 
     def level_scores(self, X: Tensor) -> Tensor:
         """`ALC` of every level at `n x d` inputs, `n x L`."""
-        X = self.model._inputs(X).reshape(-1, self.model.dim)
+        X = read_query(self.model, X).reshape(-1, self.model.dim)
         scores = [
             self._scaled(self._reduction()(X, level), self.costs.cumulative(X, level))
             for level in range(self.model.num_levels)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.costs import CostLike, Costs
 from rnamf_torch.acquisition.pending import believe
-from rnamf_torch.models.chain import Chain
-from rnamf_torch.models.linalg import TINY
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.data import read_level
+from rnamf_torch.inference import TINY, Chain
+from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
 
 
 class Criterion(AcquisitionFunction):
@@ -42,21 +42,26 @@ class Criterion(AcquisitionFunction):
         require_emulator(model)
         super().__init__(model)
         self.costs = Costs(costs, model.num_levels)
-        self.level = model._level(level)
+        self.level = read_level(level, model.num_levels)
         self._log = log
         self.set_X_pending(X_pending)
+
+    @property
+    def is_log(self) -> bool:
+        """Whether it returns the logarithm."""
+        return self._log
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Steer away from these `m x d` inputs, as if they had given the model's mean."""
         if X_pending is not None:
-            X_pending = self.model._inputs(X_pending, "X_pending").reshape(-1, self.model.dim)
+            X_pending = read_query(self.model, X_pending, "X_pending").reshape(-1, self.model.dim)
         super().set_X_pending(X_pending)
         self._chains: tuple[Chain, Chain] | None = None
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """From `b x 1 x d` inputs to `b` values; `b` may be several dimensions."""
-        X = self.model._inputs(X)
+        X = read_query(self.model, X)
         if X.shape[-2] != 1:
             raise ValueError(
                 f"{type(self).__name__} scores one run at a time, so X must be ... x 1 x d, not "
@@ -77,13 +82,13 @@ class Criterion(AcquisitionFunction):
 
     def _chain(self) -> Chain:
         """The model's chain with the pending runs. It follows changes to the model."""
-        current = self.model._chain()
+        current = self.model.components.chain()
         if self._chains is None or self._chains[0] is not current:
             believed = self.model
             if self.X_pending is not None:
                 levels = torch.full((len(self.X_pending),), self.level)
                 believed = believe(self.model, self.X_pending, levels)
-            self._chains = (current, believed._chain())
+            self._chains = (current, believed.components.chain())
         return self._chains[1]
 
 
@@ -91,5 +96,6 @@ def require_emulator(model: Any) -> None:
     """Refuse anything but one fitted emulator."""
     if not isinstance(model, RecursiveNonAdditiveModel):
         raise TypeError(f"model must be a RecursiveNonAdditiveModel, not {type(model).__name__}.")
-    model._require_unbatched("A criterion")
-    model.members.require_ready()
+    if model.batch_shape:
+        raise ValueError("A criterion needs a single model, not a batch of fantasies.")
+    model.components.require_ready()

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64
+from rnamf_torch.data import as_float64
 
 CostLike = Iterable[float | Callable[[Tensor], Any]]
 

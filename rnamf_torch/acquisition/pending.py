@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
-from rnamf_torch.models.runs import match_rows
+from rnamf_torch.data import match_rows
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
 @torch.no_grad()
@@ -16,8 +16,8 @@ def believe(
     """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
     for level, done in enumerate(model.train_X):
         new = X[levels >= level]
-        if len(new) and not model._chain().stages[level].noise.any():
-            new = new[~match_rows(new, done, model.members.widths)[1]]
+        if len(new) and not model.components.chain().levels[level].noise.any():
+            new = new[~match_rows(new, done, model.components.widths)[1]]
         if len(new):
             new = new.unique(dim=0)
             mean = model.moments(new).mean[:, level]

@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import get_polytope_samples
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64, box_widths, sobol_points
+from rnamf_torch.data import as_float64, box_widths, sobol_points
 
 Constraint = tuple[Any, Any, float]
 Score = Callable[[Tensor], Tensor]

@@ -10,10 +10,10 @@ from torch import Tensor
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import Costs
-from rnamf_torch.acquisition.options import OpenRuns
+from rnamf_torch.acquisition.open_runs import OpenRuns
 from rnamf_torch.acquisition.region import Region, Score
-from rnamf_torch.models.linalg import TINY
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.inference import TINY
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
 class RunSearch:
@@ -23,17 +23,17 @@ class RunSearch:
         self,
         model: RecursiveNonAdditiveModel,
         region: Region,
-        options: OpenRuns,
+        open_runs: OpenRuns,
         costs: Costs,
         raw: Tensor,
         num_restarts: int,
         reuse_runs: bool,
     ) -> None:
-        self._model, self._region, self._options, self._costs = model, region, options, costs
+        self._model, self._region, self._open_runs, self._costs = model, region, open_runs, costs
         self._raw, self._num_restarts, self._reuse_runs = raw, num_restarts, reuse_runs
         self._reusable = raw[:0]
         if reuse_runs and region.pool is None:
-            self._reusable = options.cheapest_runs[region.contains(options.cheapest_runs)]
+            self._reusable = open_runs.cheapest_runs[region.contains(open_runs.cheapest_runs)]
 
     def by_level(
         self, criterion: Criterion, levels: Sequence[int]
@@ -44,7 +44,7 @@ class RunSearch:
             criterion.level = level
 
             def score(X: Tensor, level: int = level) -> Tensor:
-                return criterion(X.unsqueeze(-2)) + self._options.log_safety(X, level)
+                return criterion(X.unsqueeze(-2)) + self._open_runs.log_safety(X, level)
 
             X, values = self._explore(score, [level])
             if len(X):
@@ -57,7 +57,7 @@ class RunSearch:
     ) -> dict[int, tuple[Tensor, float]]:
         """The levels share one input."""
         everywhere = torch.cat([self._raw, self._reusable])
-        levels = [level for level in levels if self._options.is_open(everywhere, level).any()]
+        levels = [level for level in levels if self._open_runs.is_open(everywhere, level).any()]
         if not levels:
             return {}
 
@@ -68,7 +68,7 @@ class RunSearch:
                 # Only the variance that these levels can remove.
                 shares = self._model.variance_decomposition(X)[:, : levels[-1] + 1]
                 value = shares.sum(-1).clamp_min(TINY).log()
-            return value + self._options.log_safety(X, levels[-1])
+            return value + self._open_runs.log_safety(X, levels[-1])
 
         X, values = self._explore(score, levels)
         x = X[values.argmax(), None]
@@ -77,18 +77,18 @@ class RunSearch:
             level: (
                 x,
                 float(
-                    scores[level] + self._options.log_safety(x, level) + self._discount(x, level)
+                    scores[level] + self._open_runs.log_safety(x, level) + self._discount(x, level)
                 ),
             )
             for level in levels
-            if self._options.is_open(x, level)
+            if self._open_runs.is_open(x, level)
         }
 
     def _explore(self, score: Score, levels: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Inputs that are open at any of the levels, local maxima among them, and their scores."""
 
         def scored(X: Tensor) -> tuple[Tensor, Tensor]:
-            X = X[torch.stack([self._options.is_open(X, level) for level in levels]).any(0)]
+            X = X[torch.stack([self._open_runs.is_open(X, level) for level in levels]).any(0)]
             return X, score(X) if len(X) else X.new_empty(0)
 
         X, values = scored(self._raw)
@@ -105,4 +105,4 @@ class RunSearch:
     def _discount(self, X: Tensor, level: int) -> Tensor | float:
         if not self._reuse_runs:
             return 0.0
-        return (self._costs.cumulative(X, level) / self._options.price(X, level)).log()
+        return (self._costs.cumulative(X, level) / self._open_runs.price(X, level)).log()

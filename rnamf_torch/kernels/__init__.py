@@ -1,1 +1,20 @@
 """The input-augmented product kernel, and its one-dimensional factors."""
+
+from rnamf_torch.kernels.augmented import INITIAL_LOG_LENGTHSCALE, InputAugmentedKernel
+from rnamf_torch.kernels.coordinates import along, ridge_gain, warp
+from rnamf_torch.kernels.factor import Factor
+from rnamf_torch.kernels.families import Family, families_of
+from rnamf_torch.kernels.quadrature import HermiteRule, hermite_rule
+
+__all__ = [
+    "Factor",
+    "Family",
+    "HermiteRule",
+    "INITIAL_LOG_LENGTHSCALE",
+    "InputAugmentedKernel",
+    "along",
+    "families_of",
+    "hermite_rule",
+    "ridge_gain",
+    "warp",
+]

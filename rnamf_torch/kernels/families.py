@@ -31,7 +31,7 @@ AVERAGED = (
 )
 
 
-def families(kernel: str | Factor | None) -> tuple[Family, ...]:
+def families_of(kernel: str | Factor | None) -> tuple[Family, ...]:
     """The kernels that a level averages over: the one named, or the default set."""
     if kernel is None:
         return AVERAGED

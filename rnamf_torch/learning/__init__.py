@@ -1,1 +1,10 @@
-"""The campaign: budget, ask and tell, journal and executors."""
+"""The campaign: budget, ask and tell, journal, executors."""
+
+from rnamf_torch.learning.learner import ActiveLearner
+from rnamf_torch.learning.ledger import Job, Result
+
+__all__ = [
+    "ActiveLearner",
+    "Job",
+    "Result",
+]

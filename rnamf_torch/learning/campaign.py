@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from tqdm import tqdm
 
-from rnamf_torch.acquisition.suggest import NoRunAvailable
+from rnamf_torch.acquisition import NoRunAvailable
 from rnamf_torch.learning.ledger import Job, Ledger
 from rnamf_torch.learning.outcomes import Simulator
 from rnamf_torch.learning.planner import Planner

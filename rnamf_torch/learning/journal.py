@@ -10,7 +10,7 @@ import weakref
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rnamf_torch.models.checks import DataWarning
+from rnamf_torch.data import DataWarning
 
 FORMAT = "rnamf_torch.journal"
 VERSION = 1

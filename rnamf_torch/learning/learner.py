@@ -12,20 +12,33 @@ from typing import Any, Self
 
 import torch
 
-from rnamf_torch._arguments import as_bounds, require_count
-from rnamf_torch.acquisition.costs import CostLike, Costs
-from rnamf_torch.acquisition.region import Constraint, Region
-from rnamf_torch.acquisition.suggest import REFERENCE_POINTS, NoRunAvailable, require_criterion
+from rnamf_torch.acquisition import (
+    REFERENCE_POINTS,
+    Constraint,
+    CostLike,
+    Costs,
+    NoRunAvailable,
+    Region,
+    require_criterion,
+)
+from rnamf_torch.data import (
+    DataWarning,
+    as_bounds,
+    read_inputs,
+    read_noise_flags,
+    read_point,
+    require_count,
+)
 from rnamf_torch.designs import require_sizes
-from rnamf_torch.kernels.factor import Factor
+from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.campaign import Campaign
 from rnamf_torch.learning.journal import Journal
 from rnamf_torch.learning.ledger import Job, Ledger, Result
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.workers import Workers
-from rnamf_torch.models import checks, tables
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.levels import require_options
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
 class ActiveLearner:
@@ -90,8 +103,8 @@ class ActiveLearner:
         self._simulators = None if simulators is None else list(simulators)
         prices = Costs(costs, None if simulators is None else len(simulators))
         box = as_bounds(bounds).cpu()
-        noisy = checks.read_noise_flags(infer_noise, len(prices))
-        checks.require_options(kernel, trend)
+        noisy = read_noise_flags(infer_noise, len(prices))
+        require_options(kernel, trend)
         require_criterion(criterion)
         require_count(num_restarts, "num_restarts")
         require_count(raw_samples, "raw_samples")
@@ -108,7 +121,7 @@ class ActiveLearner:
         if train_X is not None or train_Y is not None:
             runs, names = outcomes.read_initial_runs(train_X, train_Y, prices, box.shape[1], noisy)
         pool, self._mc_points = (
-            None if X is None else tables.read_inputs(X, what, names, box.shape[1]).detach().cpu()
+            None if X is None else read_inputs(X, what, names, box.shape[1]).detach().cpu()
             for X, what in ((candidates, "candidates"), (mc_points, "mc_points"))
         )
         region = Region(box, inequality_constraints, equality_constraints, pool)
@@ -348,9 +361,7 @@ class ActiveLearner:
             if id is None:
                 raise ValueError("A run that was not asked for needs level= and X=.")
             return self._ledger.jobs[id].X[0].tolist()
-        return tables.read_point(
-            X, "X", self._planner.input_names, len(self._planner.region.widths)
-        )
+        return read_point(X, "X", self._planner.input_names, len(self._planner.region.widths))
 
     def _warn_if_contradicted(self, result: Result) -> None:
         same = [r for r in self._ledger.results if (r.level, r.x) == (result.level, result.x)]
@@ -359,7 +370,7 @@ class ActiveLearner:
             warnings.warn(
                 f"Level {result.level} gave {sorted(outputs)} at the same input, {list(result.x)}. "
                 "The model uses their mean. If the simulator is noisy, pass infer_noise=True.",
-                checks.DataWarning,
+                DataWarning,
                 stacklevel=3,
             )
 

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition.costs import Costs
-from rnamf_torch.acquisition.region import Region
+from rnamf_torch.acquisition import Costs, Region
+from rnamf_torch.data import MIN_RUNS
 from rnamf_torch.designs import nested_design
-from rnamf_torch.models.checks import MIN_RUNS
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5

@@ -10,11 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64
-from rnamf_torch.acquisition.costs import Costs
-from rnamf_torch.models import tables
-from rnamf_torch.models.checks import without_repeats
-from rnamf_torch.models.runs import Runs
+from rnamf_torch.acquisition import Costs
+from rnamf_torch.data import as_float64, read_levels
 
 Simulator = Callable[[Tensor], Any]
 
@@ -89,16 +86,11 @@ def read_initial_runs(
                 f"{what} must be a list with one entry for each of the {len(costs)} levels. "
                 "Give train_X and train_Y together, with [] for a level that has no runs."
             )
-    names = tables.first_column_names(train_X)
-    runs = []
-    for level, (table, outputs) in enumerate(zip(train_X, train_Y)):
-        if len(table) == 0 and len(outputs) == 0:
-            continue
-        X = tables.read_inputs(table, f"train_X at level {level}", names, dim).detach().cpu()
-        y = tables.read_outputs(outputs, f"train_Y at level {level}", len(X)).detach().cpu()
-        tables.require_same_order(table, outputs, f"train_Y at level {level}")
-        if not is_noisy[level]:
-            without_repeats(Runs(X, y, torch.zeros_like(y)), level)
-        for x, value, cost in zip(X.tolist(), y.tolist(), costs.own(X, level).tolist()):
-            runs.append({"level": level, "x": x, "y": value, "cost": cost})
-    return runs, names
+    table = read_levels(train_X, train_Y, dim=dim)
+    table.distinct(is_noisy)  # Repeats were paid for, so they stay; those that disagree raise.
+    runs = [
+        {"level": level, "x": x, "y": value, "cost": cost}
+        for level, (X, y, _) in enumerate(table.levels)
+        for x, value, cost in zip(X.tolist(), y.tolist(), costs.own(X.cpu(), level).tolist())
+    ]
+    return runs, table.input_names

@@ -11,14 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition.costs import Costs
-from rnamf_torch.acquisition.options import OpenRuns
-from rnamf_torch.acquisition.region import Region
-from rnamf_torch.acquisition.suggest import NoRunAvailable, suggest
+from rnamf_torch.acquisition import Costs, NoRunAvailable, OpenRuns, Region, suggest
+from rnamf_torch.data import MIN_RUNS, no_data_warnings
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.ledger import Job, Ledger, Result
-from rnamf_torch.models.checks import MIN_RUNS, no_data_warnings
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
 class Planner:
@@ -82,9 +79,9 @@ class Planner:
             )
         if ledger.plan is None:
             ledger.record("plan", jobs=self._opening(results, remaining))
-        options = self._open_runs(results, pending, remaining)
-        X, level = self._planned(options) or self._chosen(results, pending, options, remaining)
-        levels = options.missing(X, level)[0].nonzero()[:, 0].tolist()
+        open_runs = self._open_runs(results, pending, remaining)
+        X, level = self._planned(open_runs) or self._chosen(results, pending, open_runs, remaining)
+        levels = open_runs.missing(X, level)[0].nonzero()[:, 0].tolist()
         costs = [float(self.costs.own(X, i)) for i in levels]
         if math.fsum(costs) > ledger.remaining(budget):
             raise NoRunAvailable("budget")
@@ -108,17 +105,21 @@ class Planner:
             )
         return jobs
 
-    def _planned(self, options: OpenRuns) -> tuple[Tensor, int] | None:
+    def _planned(self, open_runs: OpenRuns) -> tuple[Tensor, int] | None:
         asked = {tuple(job.X[0].tolist()) for job in self._ledger.jobs}
         for entry in self._ledger.plan or ():
             if tuple(entry["x"]) not in asked:
                 X, level = self._rows([entry["x"]]), entry["levels"][-1]
-                if options.is_open(X, level):
+                if open_runs.is_open(X, level):
                     return X, level
         return None
 
     def _chosen(
-        self, results: Sequence[Result], pending: Sequence[Job], options: OpenRuns, remaining: float
+        self,
+        results: Sequence[Result],
+        pending: Sequence[Job],
+        open_runs: OpenRuns,
+        remaining: float,
     ) -> tuple[Tensor, int]:
         seed = int(
             np.random.SeedSequence([self._seed, len(self._ledger.jobs)]).generate_state(1)[0]
@@ -127,9 +128,9 @@ class Planner:
             if pending:
                 raise NoRunAvailable("waiting")
             points = opening.candidates(self.region, seed)
-            usable = points[options.is_open(points, level)]
+            usable = points[open_runs.is_open(points, level)]
             if not len(usable):
-                raise NoRunAvailable("budget" if options.is_new(points, level).any() else "pool")
+                raise NoRunAvailable("budget" if open_runs.is_new(points, level).any() else "pool")
             tried = self._rows(
                 [result.x for result in results if result.level == level or result.y is None]
             )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
-from rnamf_torch._arguments import require_count
+from rnamf_torch.data import require_count
 from rnamf_torch.learning.ledger import Job
 from rnamf_torch.learning.outcomes import Outcome, Simulator, describe, simulate
 
@@ -76,10 +76,10 @@ class Workers:
 def _size(executor: Any) -> int:
     if executor is None:
         return 1
-    if hasattr(executor, "_client") and (threads := sum(executor._client.nthreads().values())):
+    if hasattr(executor, "_client") and (threads := sum(executor._client.nthreads().values())):  # noqa: SLF001
         return threads
     if hasattr(executor, "_max_workers"):
-        return executor._max_workers
+        return executor._max_workers  # noqa: SLF001
     raise ValueError("Pass workers=, the number of runs that the executor can take at once.")
 
 

@@ -10,6 +10,13 @@ from botorch.posteriors import Posterior
 from botorch.sampling.base import MCSampler
 from torch import Tensor
 
+from rnamf_torch.data import read_inputs
+
+
+def read_query(model: Any, X: Any, what: str = "X") -> Tensor:
+    """`... x n x d` inputs for an emulator, in its column order and on its device."""
+    return read_inputs(X, what, model.input_names, model.dim).to(model.device)
+
 
 class SingleOutputModel(Model):
     """Adds `fantasize` to a model that has `posterior` and `condition_on_observations`."""

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rnamf_torch import metrics
-from rnamf_torch.models.level import LOG_LENGTHSCALE_BOUNDS, LevelGP
-from rnamf_torch.models.stage import Stage
+from rnamf_torch.inference import Mixture
+from rnamf_torch.levels import LOG_LENGTHSCALE_BOUNDS, LevelGP
 
 
 @dataclass(frozen=True)
@@ -47,27 +47,27 @@ class Summary(str):
         return str(self)
 
 
-def leave_one_out(stage: Stage) -> LeaveOneOut:
+def leave_one_out(mixture: Mixture) -> LeaveOneOut:
     """In closed form, with the hyperparameters held fixed."""
-    return LeaveOneOut(stage.runs.X.clone(), stage.runs.y.clone(), *stage.leave_one_out())
+    return LeaveOneOut(mixture.runs.X.clone(), mixture.runs.y.clone(), *mixture.leave_one_out())
 
 
 @torch.no_grad()
-def describe_level(level: int, leader: LevelGP, stage: Stage, names: Sequence[str]) -> str:
-    """A few lines on one level. The hyperparameters are those of its leading kernel."""
-    kernel, scores = leader.covar_module, leave_one_out(stage)
+def describe_level(level: int, heaviest: LevelGP, mixture: Mixture, names: Sequence[str]) -> str:
+    """A few lines on one level. The hyperparameters are those of its heaviest kernel."""
+    kernel, scores = heaviest.covar_module, leave_one_out(mixture)
     heading = f"Level {level}: {len(scores.y)} runs"
-    lower = stage.predictors[0].lower
-    if lower is not None and lower.loadings is not None:
-        heading += f", {lower.loadings.shape[-1]} without an exact run of the level below"
-    shares = sorted(zip(stage.weights, (p.family.name for p in stage.predictors)), reverse=True)
+    lower = mixture.predictors[0].lower
+    if lower is not None and lower.root is not None:
+        heading += f", {lower.root.shape[-1]} without an exact run of the level below"
+    shares = sorted(zip(mixture.weights, (p.family.name for p in mixture.predictors)), reverse=True)
     lengthscales = [
         f"{name} {value:.3g}{_bound_flag(log_value)}"
         for name, value, log_value in zip(
             [*names, "lower output"], kernel.lengthscale.tolist(), kernel.log_lengthscale.tolist()
         )
     ]
-    trend, noise = leader.mean_module, float(stage.noise)
+    trend, noise = heaviest.mean_module, float(mixture.noise)
     slope = f" {float(trend.slope):+.4g} * lower output" if len(trend.coefficients) > 1 else ""
     rows = {
         "kernel": ", ".join(f"{name} {weight:.0%}" for weight, name in shares),

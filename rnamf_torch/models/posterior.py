@@ -12,9 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
-from rnamf_torch.models.chain import Chain
-from rnamf_torch.models.linalg import cholesky
-from rnamf_torch.models.stage import State
+from rnamf_torch.inference import Chain, State, cholesky
 
 _JITTER = 1e-12
 
@@ -101,7 +99,7 @@ def posterior(
     if isinstance(observation_noise, Tensor):
         noise = noise + observation_noise.to(noise).squeeze(-1)
     elif observation_noise:
-        expected = torch.broadcast_tensors(*(stage.noise for stage in chain.stages[: top + 1]))
+        expected = torch.broadcast_tensors(*(mixture.noise for mixture in chain.levels[: top + 1]))
         noise = noise + at_own_level(torch.stack(expected, dim=-1))
 
     def covariance() -> Tensor:

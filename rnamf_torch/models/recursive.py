@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -14,21 +13,24 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch._arguments import require_count
-from rnamf_torch.kernels.factor import Factor
-from rnamf_torch.kernels.families import families
-from rnamf_torch.models import checks, diagnostics, storage, tables
-from rnamf_torch.models import hyperparameters as values
-from rnamf_torch.models.base import SingleOutputModel
-from rnamf_torch.models.chain import Chain, observed_outputs
-from rnamf_torch.models.fidelity import FidelityView, split_table
-from rnamf_torch.models.fitting import FitOptions, fit_level
-from rnamf_torch.models.level import LevelGP
-from rnamf_torch.models.lower import LowerOutput
+from rnamf_torch import data
+from rnamf_torch.data import Runs, read_level
+from rnamf_torch.fitting import FitOptions, fit_level
+from rnamf_torch.inference import LowerOutput, observed_outputs
+from rnamf_torch.kernels import Factor, families_of
+from rnamf_torch.levels import (
+    LevelGP,
+    as_levels,
+    assign_hyperparameters,
+    read_hyperparameters,
+    require_options,
+    trend_terms,
+)
+from rnamf_torch.models import diagnostics, storage
+from rnamf_torch.models.base import SingleOutputModel, read_query
+from rnamf_torch.models.components import Components
+from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.posterior import Moments, moments, posterior
-from rnamf_torch.models.runs import Runs
-from rnamf_torch.models.scaling import scalings
-from rnamf_torch.models.stack import LevelStack
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
@@ -50,7 +52,6 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             then ready without `fit`.
 
     Attributes:
-        members: For each level, the `ExactGP` of each kernel that it averages.
         input_names: The columns of `train_X`, if it held frames.
         fidelities: The value that stands for each level in a fidelity column.
     """
@@ -67,34 +68,33 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         hyperparameters: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         super().__init__()
-        checks.require_options(kernel, trend)
-        kernels = families(kernel)
-        if hyperparameters is not None and infer_noise is False and isinstance(train_X, Sequence):
-            infer_noise = [
-                bool(v.get("noise")) for v in values.as_levels(hyperparameters, len(train_X))
-            ]
-        runs, infer, self.input_names = checks.read_levels(
-            train_X, train_Y, train_Yvar, infer_noise
-        )
+        require_options(kernel, trend)
+        kernels = families_of(kernel)
+        table = data.read_levels(train_X, train_Y, train_Yvar)
+        count = len(table.levels)
+        if hyperparameters is not None and infer_noise is False:
+            infer_noise = [bool(v.get("noise")) for v in as_levels(hyperparameters, count)]
+        infer = data.read_noise_flags(infer_noise, count)
+        runs = table.for_model(infer).levels
         self.kernel, self.trend = kernel, trend
-        self.fidelities = [(level + 1) / len(runs) for level in range(len(runs))]
+        self.input_names, self.fidelities = table.input_names, table.fidelities
 
-        self.members: LevelStack = LevelStack()
-        for level, scaling in enumerate(scalings(runs, centered=trend != "zero")):
-            terms = min(checks.TREND_TERMS[trend], 2 if level else 1)
-            members = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
-            for gp in members[1:]:
+        self.members = Components()  # Stored states use this name.
+        for level, scaling in enumerate(data.scalings(runs, centered=trend != "zero")):
+            terms = trend_terms(trend, level)
+            components = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
+            for gp in components[1:]:
                 gp.weight.zero_()
-            self.members.append(ModuleList(members))
+            self.components.append(ModuleList(components))
             if level:
-                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self.members.widths)
-                self.members.set_runs(level, runs[level], lower)
+                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self.components.widths)
+                self.components.set_runs(level, runs[level], lower)
         if hyperparameters is None:
-            checks.warn_of_doubts(runs)
+            data.warn_of_doubts(runs)
         else:
-            for level, given in enumerate(values.as_levels(hyperparameters, len(runs))):
-                values.assign(self.members.at(level), given, level)
-            self.eval()._chain()
+            for level, given in enumerate(as_levels(hyperparameters, len(runs))):
+                assign_hyperparameters(self.components.at(level), given, level)
+            self.eval().components.chain()
 
     @classmethod
     def from_fidelity_table(
@@ -115,35 +115,38 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             fidelities: The column's values, cheapest first. By default, in increasing order.
             options: The constructor's keyword arguments.
         """
-        noise = options.get("infer_noise", False)
-        runs, fidelities, names = split_table(train_X, train_Y, train_Yvar, fidelities, noise)
-        model = cls(*zip(*runs), **options)
-        model.fidelities, model.input_names = fidelities, names
-        return model
+        return cls(
+            data.read_fidelity_table(train_X, train_Y, train_Yvar, fidelities), (), **options
+        )
 
     def fidelity_view(self) -> FidelityView:
         """This model for inputs whose last column is one of `fidelities`."""
         return FidelityView(self)
 
     @property
+    def components(self) -> Components:
+        """For each level, the `ExactGP`s that it averages. `members` is the same list."""
+        return self.members
+
+    @property
     def levels(self) -> list[LevelGP]:
         """Each level's `ExactGP`; where it averages several, the one with the most weight."""
-        return self.members.leaders
+        return self.components.heaviest
 
     @property
     def num_levels(self) -> int:
         """`L`."""
-        return len(self.members)
+        return len(self.components)
 
     @property
     def dim(self) -> int:
         """The number of inputs, `d`."""
-        return len(self.members.widths)
+        return len(self.components.widths)
 
     @property
     def device(self) -> torch.device:
         """Where the model computes."""
-        return self.members.widths.device
+        return self.components.widths.device
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -164,8 +167,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def hyperparameters(self) -> list[dict[str, Any]]:
         """One dictionary a level, which the constructor takes back (see docs/api.md)."""
-        self.members.require_ready()
-        return [values.read(self.members.at(level)) for level in range(self.num_levels)]
+        self.components.require_ready()
+        return [read_hyperparameters(self.components.at(level)) for level in range(self.num_levels)]
 
     def fit(
         self,
@@ -187,21 +190,21 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         if method not in ("map", "mle"):
             raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
         if num_restarts is None:
-            num_restarts = max(4 // len(self.members.at(0)), 1)
-        require_count(num_restarts, "num_restarts")
+            num_restarts = max(4 // len(self.components.at(0)), 1)
+        data.require_count(num_restarts, "num_restarts")
         self._require_unbatched("fit")
         source = self if warm_start is True else warm_start or None
-        if source is not None and source.members.signature != self.members.signature:
+        if source is not None and source.components.signature != self.components.signature:
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
         is_papers = self.kernel is not None and self.trend != "linear"
         options = FitOptions(method == "map", method == "mle" or is_papers, num_restarts)
 
         def fit_one(level: int, runs: Runs, lower: LowerOutput | None) -> None:
             is_warm = source is not None and source.levels[level].is_ready
-            previous = source.members.at(level) if source is not None and is_warm else None
-            fit_level(self.members.at(level), runs, lower, options, previous)
+            previous = source.components.at(level) if source is not None and is_warm else None
+            fit_level(level, self.components.at(level), runs, lower, options, previous)
 
-        self.members.rebuild(fit_one)
+        self.components.rebuild(fit_one)
         return self.eval()
 
     def posterior(
@@ -225,18 +228,20 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         Returns:
             A posterior whose mean and variance are `... x q x 1`.
         """
-        X = self._inputs(X)
-        result = posterior(self._chain(), X, self._level(level), observation_noise)
+        X = read_query(self, X)
+        result = posterior(
+            self.components.chain(), X, read_level(level, self.num_levels), observation_noise
+        )
         return self._finish(result, X, output_indices, posterior_transform)
 
     def moments(self, X: Tensor) -> Moments:
         """Every level's `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""
-        return moments(self._chain(), self._inputs(X))
+        return moments(self.components.chain(), read_query(self, X))
 
     def variance_decomposition(self, X: Tensor) -> Tensor:
         """Each level's share of the top variance at `... x n x d` inputs, `... x n x L`."""
-        chain = self._chain()
-        return chain.map(chain.decomposition, self._inputs(X))
+        chain = self.components.chain()
+        return chain.map(chain.decomposition, read_query(self, X))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
@@ -249,37 +254,37 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             noise: Known variances, like `Y`. By default, the mean of the level's known ones.
             level: The level that was run. To add the levels below too, condition on each.
         """
-        self.members.require_ready()
-        level, X = self._level(level), self._inputs(X)
+        self.components.require_ready()
+        level, X = read_level(level, self.num_levels), read_query(self, X)
         old = self.levels[level].runs
-        y = tables.read_batched(Y, "Y", X)
+        y = data.read_batched(Y, "Y", X)
         typical = old.noise.mean(-1, keepdim=True).expand(*old.noise.shape[:-1], X.shape[-2])
-        variances = typical if noise is None else tables.read_batched_noise(noise, X)
+        variances = typical if noise is None else data.read_batched_noise(noise, X)
         runs = old.extended(Runs(X, y, variances))
-        checks.require_size(runs.y.shape[-1], level)
+        data.require_size(runs.y.shape[-1], level)
         if not any(runs.batch_shapes) and self.levels[level].noise.log_noise is None:
-            runs = checks.without_repeats(runs, level)
+            runs = runs.take(data.distinct_rows(runs, level))
 
         model = copy.deepcopy(
-            self, {id(t): t for t in self.members.run_tensors() if t.requires_grad}
+            self, {id(t): t for t in self.components.run_tensors() if t.requires_grad}
         )
         # The chain fills the lower outputs in.
-        model.members.set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
+        model.components.set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
         if not model.batch_shape:
-            model._chain()
+            model.components.chain()
         return model
 
     def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
         """For each level, every run predicted from the others, with fixed hyperparameters."""
         self._require_unbatched("leave_one_out")
-        return [diagnostics.leave_one_out(stage) for stage in self._chain().stages]
+        return [diagnostics.leave_one_out(mixture) for mixture in self.components.chain().levels]
 
     def summary(self) -> str:
         """Each level's size, kernel, lengthscales, noise and leave-one-out scores, as text."""
         self._require_unbatched("summary")
         names = self.input_names or [f"x{column}" for column in range(self.dim)]
-        parts = enumerate(zip(self.levels, self._chain().stages))
-        texts = [diagnostics.describe_level(i, gp, stage, names) for i, (gp, stage) in parts]
+        parts = enumerate(zip(self.levels, self.components.chain().levels))
+        texts = [diagnostics.describe_level(i, gp, mixture, names) for i, (gp, mixture) in parts]
         return diagnostics.Summary("\n".join(texts))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -292,7 +297,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             "train_Y": y,
             "train_Yvar": noise,
             "kernel": "custom" if isinstance(self.kernel, Factor) else self.kernel,
-            "members": [gp.covar_module.family.name for gp in self.members.at(0)],
+            "members": [gp.covar_module.family.name for gp in self.components.at(0)],
             "trend": self.trend,
             "infer_noise": [gp.noise.log_noise is not None for gp in self.levels],
             "input_names": self.input_names,
@@ -309,7 +314,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             raise ValueError(
                 f"Pass kernel= to load {path} if, and only if, it was saved with a Factor."
             )
-        with checks.no_data_warnings():
+        with data.no_data_warnings():
             model = cls(
                 *(content[key] for key in ("train_X", "train_Y", "train_Yvar")),
                 kernel=kernel or content["kernel"],
@@ -327,19 +332,6 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             f"inputs={self.dim}, kernel={kernel or 'averaged'}, trend={self.trend}, "
             f"{'fitted' if all(gp.is_ready for gp in self.levels) else 'not fitted'})"
         )
-
-    # The rest serves this package's criteria and views, and is not public.
-
-    def _chain(self) -> Chain:
-        return self.members.chain()
-
-    def _inputs(self, X: Any, what: str = "X") -> Tensor:
-        return tables.read_inputs(X, what, self.input_names, self.dim).to(self.device)
-
-    def _level(self, level: int) -> int:
-        if not isinstance(level, Integral) or not -self.num_levels <= level < self.num_levels:
-            raise ValueError(f"level must be from 0 to {self.num_levels - 1}, not {level!r}.")
-        return int(level) % self.num_levels
 
     def _require_unbatched(self, action: str) -> None:
         if self.batch_shape:

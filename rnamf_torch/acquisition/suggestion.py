@@ -10,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_bounds, require_count
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.ald import ALD
 from rnamf_torch.acquisition.alm import ALM
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs
-from rnamf_torch.acquisition.options import OpenRuns
+from rnamf_torch.acquisition.open_runs import OpenRuns
 from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.search import RunSearch
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.data import as_bounds, read_level, require_count
+from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
 
 CRITERIA = ("alc", "almc", "alm", "ald")
 REFERENCE_POINTS = 512
@@ -113,7 +113,10 @@ def suggest(
     box = as_bounds(bounds, model.dim).to(model.device)
     region = Region(box, inequality_constraints, equality_constraints, pool)
     allowed = sorted(
-        {model._level(i) for i in (range(model.num_levels) if levels is None else levels)}
+        {
+            read_level(i, model.num_levels)
+            for i in (range(model.num_levels) if levels is None else levels)
+        }
     )
     if not allowed:
         raise ValueError("levels is empty. List the levels that may be run.")
@@ -121,14 +124,14 @@ def suggest(
     pending, tops = _pending(model, X_pending, pending_levels)
     failures = _failures(model, failed)
     taken = [torch.cat([X, pending[tops >= level]]) for level, X in enumerate(model.train_X)]
-    options = OpenRuns(taken, failures, prices, region.widths, max_cost)
+    open_runs = OpenRuns(taken, failures, prices, region.widths, max_cost)
     # Failures are believed too: variance that is out of reach must not attract runs.
     unseen = torch.cat([pending, *failures])
     tops = torch.nn.functional.pad(tops, (0, len(unseen) - len(tops)), value=model.num_levels - 1)
     believed = believe(model, unseen, tops)
 
     raw = region.sample(raw_samples, seed) if region.pool is None else region.pool
-    search = RunSearch(believed, region, options, prices, raw, num_restarts, reuse_runs)
+    search = RunSearch(believed, region, open_runs, prices, raw, num_restarts, reuse_runs)
     if criterion in ("alc", "almc") and mc_points is None:
         mc_points = region.sample(REFERENCE_POINTS, seed + 1)
     with torch.no_grad():
@@ -139,16 +142,16 @@ def suggest(
             points = [mc_points] if criterion == "alc" else []
             best = search.by_level(kind(believed, prices.entries, 0, *points), allowed)
         if not best:
-            anything_new = any(options.is_new(raw, level).any() for level in allowed)
+            anything_new = any(open_runs.is_new(raw, level).any() for level in allowed)
             raise NoRunAvailable("budget" if anything_new else "pool")
 
         scores = box.new_tensor(
             [best[i][1] if i in best else -math.inf for i in range(len(prices))]
         )
         level = int(scores.argmax())
-        X = options.snapped(best[level][0], level)
-        to_run = tuple(options.missing(X, level)[0].nonzero()[:, 0].tolist())
-        return Suggestion(X, level, to_run, float(options.price(X, level)), scores)
+        X = open_runs.snapped(best[level][0], level)
+        to_run = tuple(open_runs.missing(X, level)[0].nonzero()[:, 0].tolist())
+        return Suggestion(X, level, to_run, float(open_runs.price(X, level)), scores)
 
 
 def require_criterion(criterion: str) -> None:
@@ -159,8 +162,8 @@ def require_criterion(criterion: str) -> None:
 
 def _table(model: RecursiveNonAdditiveModel, X: Any, what: str) -> Tensor:
     if X is None or len(X) == 0:
-        return model.members.widths.new_empty(0, model.dim)
-    return model._inputs(X, what).detach().reshape(-1, model.dim)
+        return model.components.widths.new_empty(0, model.dim)
+    return read_query(model, X, what).detach().reshape(-1, model.dim)
 
 
 def _pending(
@@ -172,7 +175,9 @@ def _pending(
         raise ValueError(
             f"pending_levels must hold one level for each of {len(pending)} pending rows."
         )
-    return pending, pending.new_tensor([model._level(level) for level in levels]).long()
+    return pending, pending.new_tensor(
+        [read_level(level, model.num_levels) for level in levels]
+    ).long()
 
 
 def _failures(model: RecursiveNonAdditiveModel, failed: Sequence[Any] | None) -> list[Tensor]:

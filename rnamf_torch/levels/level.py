@@ -21,15 +21,26 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.nn import Parameter
 
-from rnamf_torch.kernels.augmented import INITIAL_LOG_LENGTHSCALE, InputAugmentedKernel
-from rnamf_torch.kernels.families import Family
-from rnamf_torch.models.runs import Runs
-from rnamf_torch.models.scaling import Scaling
+from rnamf_torch.data import Runs, Scaling
+from rnamf_torch.kernels import INITIAL_LOG_LENGTHSCALE, Family, InputAugmentedKernel, families_of
 
 NUGGET = 1e-10
 LOG_LENGTHSCALE_BOUNDS = (-5.0, 8.0)
 WARP_BOUNDS = (-6.0, 6.0)
 LOG_VARIANCE_BOUNDS = (-40.0, 25.0)
+_TREND_TERMS = {"zero": 0, "constant": 1, "linear": 2}
+
+
+def require_options(kernel: Any, trend: Any) -> None:
+    """Refuse an unknown kernel or trend."""
+    families_of(kernel)
+    if trend not in _TREND_TERMS:
+        raise ValueError(f"trend must be one of {list(_TREND_TERMS)}, not {trend!r}.")
+
+
+def trend_terms(trend: str, level: int) -> int:
+    """How many coefficients a trend has. Level 0 has no lower output to be linear in."""
+    return min(_TREND_TERMS[trend], 2 if level else 1)
 
 
 class Trend(Mean):

@@ -11,10 +11,10 @@ import bisect
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.quadrature import HermiteRule, hermite_rule
-from rnamf_torch.models.chain import Chain
-from rnamf_torch.models.linalg import power_series
-from rnamf_torch.models.stage import Stage, State
+from rnamf_torch.inference.chain import Chain
+from rnamf_torch.inference.linalg import power_series
+from rnamf_torch.inference.mixture import Mixture, State
+from rnamf_torch.kernels import HermiteRule, hermite_rule
 
 _CHUNK_ELEMENTS = 2**19
 _SPECTRUM_TOLERANCE = 1e-4
@@ -29,12 +29,14 @@ class VarianceReduction:
         self.chain = chain
         with torch.inference_mode(False), torch.no_grad():
             self._states = chain.states(points)
-            upper = list(zip(chain.stages, self._states))[1:]
-            self._spectra = [_trimmed(stage.spectrum(state).inherited) for stage, state in upper]
-            self._rules = [_rule_for(stage, state) for stage, state in upper]
+            upper = list(zip(chain.levels, self._states))[1:]
+            self._spectra = [
+                _trimmed(mixture.spectrum(state).inherited) for mixture, state in upper
+            ]
+            self._rules = [_rule_for(mixture, state) for mixture, state in upper]
             self._at_nodes = [
-                _at_nodes(stage, state, points, rule.nodes[:, None])
-                for (stage, state), rule in zip(upper, self._rules)
+                _at_nodes(mixture, state, points, rule.nodes[:, None])
+                for (mixture, state), rule in zip(upper, self._rules)
             ]
 
     def __call__(self, X: Tensor, level: int) -> Tensor:
@@ -44,11 +46,11 @@ class VarianceReduction:
         return torch.cat([self._resolved(chunk, level).mean(-1) for chunk in X.split(size)])
 
     def _resolved(self, X: Tensor, level: int) -> Tensor:
-        stages = self.chain.stages
+        levels = self.chain.levels
         run = self.chain.states(X, level)
         covariances = self.chain.covariances(run[: max(level, 1)], self._states)
-        resolved = covariances[0] ** 2 / _observed_variance(stages[0], run[0])
-        for upper in range(1, len(stages)):
+        resolved = covariances[0] ** 2 / _observed_variance(levels[0], run[0])
+        for upper in range(1, len(levels)):
             share = (resolved / self._states[upper - 1].variance).clamp_max(1)
             resolved = power_series(self._spectra[upper - 1], share)
             if upper <= level:
@@ -57,32 +59,32 @@ class VarianceReduction:
 
     def _revealed(self, X: Tensor, level: int, run: State, lower_covariance: Tensor) -> Tensor:
         """What the level's own output adds, averaged over the lower output it will be run with."""
-        stage, rule = self.chain.stages[level], self._rules[level - 1]
+        mixture, rule = self.chain.levels[level], self._rules[level - 1]
         here, there = run.lower, self._states[level].lower
         assert here is not None and there is not None
-        outcomes = _at_nodes(stage, run, X, rule.nodes[:, None, None])
-        covariance = stage.covariance(outcomes, self._at_nodes[level - 1], None)
+        outcomes = _at_nodes(mixture, run, X, rule.nodes[:, None, None])
+        covariance = mixture.covariance(outcomes, self._at_nodes[level - 1], None)
         # Mehler's formula averages over the reference's lower output, given the run's.
         mixing = rule.polynomials.T.unsqueeze(-1) * rule.transform
         terms = (mixing @ covariance.flatten(-2)).unflatten(-1, covariance.shape[-2:])
         correlation = here.free_correlation(there, lower_covariance)
         averaged = terms[:, 0] + power_series(terms[:, 1:].movedim(1, -1), correlation)
-        gains = averaged**2 / _observed_variance(stage, outcomes)[:, 0]
+        gains = averaged**2 / _observed_variance(mixture, outcomes)[:, 0]
         return torch.tensordot(rule.weights, gains, dims=1)
 
 
-def _observed_variance(stage: Stage, state: State) -> Tensor:
-    return (state.variance + stage.noise + stage.nugget).unsqueeze(-1)
+def _observed_variance(mixture: Mixture, state: State) -> Tensor:
+    return (state.variance + mixture.noise + mixture.nugget).unsqueeze(-1)
 
 
-def _at_nodes(stage: Stage, state: State, X: Tensor, nodes: Tensor) -> State:
+def _at_nodes(mixture: Mixture, state: State, X: Tensor, nodes: Tensor) -> State:
     assert state.lower is not None
-    return stage.state(X, state.lower.given(nodes))
+    return mixture.state(X, state.lower.given(nodes))
 
 
-def _rule_for(stage: Stage, state: State) -> HermiteRule:
+def _rule_for(mixture: Mixture, state: State) -> HermiteRule:
     assert state.lower is not None and state.lower.free is not None
-    bending = sum(w / p.link_lengthscale**2 for w, p in zip(stage.weights, stage.predictors))
+    bending = sum(w / p.link_lengthscale**2 for w, p in zip(mixture.weights, mixture.predictors))
     spread = float(state.lower.free.quantile(0.9)) * bending
     return hermite_rule(1 + bisect.bisect(_NODE_THRESHOLDS, spread), state.mean)
 

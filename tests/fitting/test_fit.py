@@ -6,13 +6,13 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 from rnamf_torch import ALC, DataWarning, RecursiveNonAdditiveModel, nested_design, rmse, suggest
-from rnamf_torch.kernels.families import AVERAGED, families
-from rnamf_torch.models.objective import Objective, UnitRuns
+from rnamf_torch.fitting.objective import Objective, UnitRuns
+from rnamf_torch.kernels.families import AVERAGED, families_of
 from rnamf_torch.test_functions import currin, park
 from tests.helpers import CASES, KERNELS, MODELS, case_model, fitted, points, runs_of, tensor
 
 EVERY_MODEL = pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
-FAMILIES = [*AVERAGED, *(families(kernel)[0] for kernel in KERNELS[1:])]
+FAMILIES = [*AVERAGED, *(families_of(kernel)[0] for kernel in KERNELS[1:])]
 
 
 def log_likelihood(gp):
@@ -26,13 +26,15 @@ def log_likelihood(gp):
 def test_analytic_gradient_agrees_with_differences(family, restricted, untidy):
     X, lower = points(12, 2) - 0.5, points(12, 1, seed=1) - 0.5
     y = torch.sin(4 * X.sum(1)) + lower[:, 0]
-    noise, loadings = (0.01 * y.abs(), 0.05 * points(12, 3)) if untidy else (0 * y, None)
-    runs = UnitRuns(X, lower, torch.cat([1 + 0 * lower, lower], 1), y, noise, loadings)
+    noise, root = (0.01 * y.abs(), 0.05 * points(12, 3)) if untidy else (0 * y, None)
+    runs = UnitRuns(X, lower, torch.cat([1 + 0 * lower, lower], 1), y, noise, root)
     objective = Objective(runs, [family], 1e-8, untidy, restricted, slope=0.8)
     row = points(1, objective.layout.size, seed=2) - 1.5
     steps = 1e-5 * torch.eye(objective.layout.size, dtype=torch.float64)
-    kinds = [family] * len(steps)
-    expected = (objective.values(row + steps, kinds) - objective.values(row - steps, kinds)) / 2e-5
+    families = [family] * len(steps)
+    expected = (
+        objective.values(row + steps, families) - objective.values(row - steps, families)
+    ) / 2e-5
     torch.testing.assert_close(objective(row, [family])[1][0], expected, rtol=1e-5, atol=1e-6)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition.costs import Costs
-from rnamf_torch.models.runs import match_rows
+from rnamf_torch.data import match_rows
 
 _CAUTION = 4
 

@@ -146,7 +146,7 @@ def test_batch_shapes_and_chunks_change_nothing(kernel):
     alone = model.posterior(X[2, 1, 3:])
     torch.testing.assert_close(alone.mean[0, 0], mean[2, 1, 3, 1])
     torch.testing.assert_close(alone.variance[0, 0], variance[2, 1, 3, 1], rtol=1e-6, atol=0)
-    many = torch.cat([points(model._chain().chunk_size + 5, 2), X[0, 0]])
+    many = torch.cat([points(model.components.chain().chunk_size + 5, 2), X[0, 0]])
     torch.testing.assert_close(model.posterior(many).variance[-4:, 0], variance[0, 0, :, 1])
     assert model.moments(X[0, 0, :0]).mean.shape == (0, 2)
 

@@ -8,27 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64
-from rnamf_torch.models.level import LevelGP
+from rnamf_torch.data import as_float64
+from rnamf_torch.levels.level import LevelGP
 
 _KEYS = ("lengthscale", "outputscale", "mean", "slope", "nugget", "noise", "uncertain_terms")
 _AVERAGING_KEYS = ("kernel", "weight", "warp", "ridge", "others")
 
 
 @torch.no_grad()
-def read(members: Sequence[LevelGP]) -> dict[str, Any]:
-    """One level's values: those of its leading kernel, with any others under `"others"`."""
-    if len(members) == 1:
-        return _read_member(members[0])
-    leader, *others = (
-        {"kernel": gp.covar_module.family.name, "weight": float(gp.weight), **_read_member(gp)}
-        for gp in sorted(members, key=lambda gp: -float(gp.weight))
+def read_hyperparameters(components: Sequence[LevelGP]) -> dict[str, Any]:
+    """One level's values: those of its heaviest kernel, with any others under `"others"`."""
+    if len(components) == 1:
+        return _read_component(components[0])
+    heaviest, *others = (
+        {"kernel": gp.covar_module.family.name, "weight": float(gp.weight), **_read_component(gp)}
+        for gp in sorted(components, key=lambda gp: -float(gp.weight))
         if gp.weight > 0
     )
-    return {**leader, "others": others}
+    return {**heaviest, "others": others}
 
 
-def _read_member(gp: LevelGP) -> dict[str, Any]:
+def _read_component(gp: LevelGP) -> dict[str, Any]:
     kernel, trend = gp.covar_module, gp.mean_module
     values: dict[str, Any] = {
         "lengthscale": kernel.lengthscale.tolist(),
@@ -59,10 +59,12 @@ def as_levels(hyperparameters: Any, count: int) -> Sequence[Mapping[str, Any]]:
 
 
 @torch.no_grad()
-def assign(members: Sequence[LevelGP], values: Mapping[str, Any], level: int) -> None:
-    """The inverse of `read`. Values that name no kernel go to the first."""
-    by_name = {gp.covar_module.family.name: gp for gp in members}
-    for gp in members:
+def assign_hyperparameters(
+    components: Sequence[LevelGP], values: Mapping[str, Any], level: int
+) -> None:
+    """The inverse of `read_hyperparameters`. Values that name no kernel go to the first."""
+    by_name = {gp.covar_module.family.name: gp for gp in components}
+    for gp in components:
         gp.weight.zero_()
     for entry in (values, *values.get("others", ())):
         name = entry.get("kernel", next(iter(by_name)))
@@ -71,10 +73,10 @@ def assign(members: Sequence[LevelGP], values: Mapping[str, Any], level: int) ->
                 f"hyperparameters at level {level} are for the kernel {name!r}, but the model has "
                 f"{list(by_name)}. Pass the same kernel= as the model that they came from."
             )
-        _assign_member(by_name[name], entry, f"hyperparameters at level {level}")
+        _assign_component(by_name[name], entry, f"hyperparameters at level {level}")
 
 
-def _assign_member(gp: LevelGP, values: Mapping[str, Any], what: str) -> None:
+def _assign_component(gp: LevelGP, values: Mapping[str, Any], what: str) -> None:
     kernel, trend = gp.covar_module, gp.mean_module
     if unknown := [key for key in values if key not in _KEYS + _AVERAGING_KEYS]:
         raise ValueError(f"{what} has the unknown keys {unknown}. Use only {list(_KEYS)}.")

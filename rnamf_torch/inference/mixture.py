@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.models.linalg import TINY
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.predictor import Prediction, Predictor
+from rnamf_torch.inference.linalg import TINY
+from rnamf_torch.inference.lower import LowerOutput
+from rnamf_torch.inference.predictor import Prediction, Predictor
 
 
 class State(NamedTuple):
@@ -19,7 +19,7 @@ class State(NamedTuple):
     mean: Tensor
     variance: Tensor
     lower: LowerOutput | None
-    members: list[Prediction]
+    components: list[Prediction]
 
 
 class Spectrum(NamedTuple):
@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
     own: Tensor
 
 
-class Stage:
+class Mixture:
     """The mixture of a level's predictors, reduced to its means and covariances."""
 
     def __init__(self, predictors: Sequence[Predictor]) -> None:
@@ -54,20 +54,20 @@ class Stage:
 
     def state(self, X: Tensor, lower: LowerOutput | None) -> State:
         """At `... x m x d` inputs, given what the level below says of them."""
-        members = [predictor.predict(X, lower) for predictor in self.predictors]
-        mean, variance = self._mix([(m.mean, m.inherited + m.own) for m in members])
-        return State(mean, variance, lower, members)
+        components = [predictor.predict(X, lower) for predictor in self.predictors]
+        mean, variance = self._mix([(m.mean, m.inherited + m.own) for m in components])
+        return State(mean, variance, lower, components)
 
     def covariance(self, a: State, b: State, correlation: Tensor | None) -> Tensor:
         """`... x m x n`, given the correlation of the lower outputs' free parts, if any."""
         parts = [
             p.covariance(i, j, correlation)
-            for p, i, j in zip(self.predictors, a.members, b.members)
+            for p, i, j in zip(self.predictors, a.components, b.components)
         ]
         if len(parts) == 1:
             return parts[0]
         rows, columns = (
-            torch.stack([member.mean - side.mean for member in side.members], dim=-1)
+            torch.stack([component.mean - side.mean for component in side.components], dim=-1)
             for side in (a, b)
         )
         total = (rows * rows.new_tensor(self.weights)) @ columns.mT
@@ -76,29 +76,31 @@ class Stage:
         return total
 
     def spectrum(self, state: State) -> Spectrum:
-        """Split the variance. Disagreement between the members counts as the level's own."""
-        degrees = max(member.coefficients.shape[-1] for member in state.members)
+        """Split the variance. Disagreement between the components counts as the level's own."""
+        degrees = max(component.coefficients.shape[-1] for component in state.components)
         inherited, owns = [], []
-        for predictor, member in zip(self.predictors, state.members):
-            terms = member.coefficients[..., 1:].square()
+        for predictor, component in zip(self.predictors, state.components):
+            terms = component.coefficients[..., 1:].square()
             # Where the series stops short of the closed form, one more term holds the rest.
             series = terms.sum(-1)
-            terms = terms * (member.inherited / series.clamp_min(TINY**0.5)).clamp_max(1)[..., None]
-            terms = torch.cat([terms, (member.inherited - series).clamp_min(0)[..., None]], dim=-1)
-            anchored = predictor.anchored_variance(member)
-            terms = torch.cat([terms[..., :1] + anchored[..., None], terms[..., 1:]], dim=-1)
+            terms = (
+                terms * (component.inherited / series.clamp_min(TINY**0.5)).clamp_max(1)[..., None]
+            )
+            terms = torch.cat(
+                [terms, (component.inherited - series).clamp_min(0)[..., None]], dim=-1
+            )
+            shared = predictor.shared_variance(component)
+            terms = torch.cat([terms[..., :1] + shared[..., None], terms[..., 1:]], dim=-1)
             inherited.append(torch.nn.functional.pad(terms, (0, degrees - terms.shape[-1])))
-            owns.append((member.mean, member.own - anchored))
+            owns.append((component.mean, component.own - shared))
         return Spectrum(self._average(inherited), self._mix(owns)[1])
 
     def slope(self, state: State) -> Tensor:
         """The covariance with the lower output, over its variance, `... x m`."""
         lower = state.lower
         assert lower is not None and lower.free is not None
-        total = (
-            lower.free if lower.loadings is None else lower.free + lower.loadings.square().sum(-1)
-        )
-        first = self._average([member.coefficients[..., 1] for member in state.members])
+        total = lower.free if lower.root is None else lower.free + lower.root.square().sum(-1)
+        first = self._average([component.coefficients[..., 1] for component in state.components])
         return first * lower.free.sqrt() / total
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:

@@ -10,15 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.kernels.coordinates import ridge_gain
-from rnamf_torch.kernels.families import Family
-from rnamf_torch.models.level import LevelGP
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.objective import Layout, Objective, UnitRuns
-from rnamf_torch.models.prior import Prior
-from rnamf_torch.models.runs import Runs
-from rnamf_torch.models.scaling import varies
-from rnamf_torch.models.search import Optima, Search
+from rnamf_torch.data import Runs, varies
+from rnamf_torch.fitting.objective import FAILED, Layout, Objective, UnitRuns
+from rnamf_torch.fitting.optimizer import Optima, Optimizer
+from rnamf_torch.fitting.prior import Prior
+from rnamf_torch.inference import LowerOutput
+from rnamf_torch.kernels import Family, ridge_gain
+from rnamf_torch.levels import LevelGP
 
 _SUBSET_RUNS = 120
 _AVERAGED_RUNS = 400
@@ -42,36 +40,47 @@ class FitOptions(NamedTuple):
 
 @torch.no_grad()
 def fit_level(
-    members: Sequence[LevelGP],
+    level: int,
+    components: Sequence[LevelGP],
     runs: Runs,
     lower: LowerOutput | None,
     options: FitOptions,
     previous: Sequence[LevelGP] | None,
 ) -> None:
-    """Set each member's hyperparameters and weight, starting also from `previous` if given."""
-    unit, columns = _unit_runs(members[0], runs, lower)
+    """Set each component's hyperparameters and weight, starting also from `previous` if given."""
+    unit, columns = _unit_runs(components[0], runs, lower)
     with torch.inference_mode():
-        search, optima = _optimize(members, unit, columns, options, previous)
+        optimizer, optima = _optimize(components, unit, columns, options, previous)
         curvatures = np.ones_like(optima.parameters)
         if options.use_prior and len(unit.y) <= _AVERAGED_RUNS:
-            curvatures = search.curvatures(optima)
-        coefficients, outputscales = search.profile(optima)
+            curvatures = optimizer.curvatures(optima)
+        coefficients, outputscales = optimizer.profile(optima)
     # Laplace's approximation of each kernel's evidence.
-    weights = _weights(
-        -optima.values - 0.5 * np.log(curvatures).sum(1) - [kind.handicap for kind in optima.kinds]
+    handicaps = [family.handicap for family in optima.families]
+    evidence = -optima.values - 0.5 * np.log(curvatures).sum(1) - handicaps
+    works = (optima.values < FAILED / 2) & np.isfinite(
+        evidence + coefficients.sum(1) + outputscales
     )
+    if not works.any():
+        raise ValueError(
+            f"Level {level} cannot be fitted: the covariance of its runs is singular or overflows "
+            "for every kernel. Remove wild outputs, or pass infer_noise=True."
+        )
+    weights = _weights(np.where(works, evidence, -np.inf))
     if options.use_prior:
-        outputscales = outputscales * _inflation(search.objective.freedom, curvatures, len(members))
+        outputscales = outputscales * _inflation(
+            optimizer.objective.freedom, curvatures, len(components)
+        )
 
-    names = [kind.name for kind in optima.kinds]
-    for gp in members:
+    names = [family.name if ok else None for family, ok in zip(optima.families, works)]
+    for gp in components:
         gp.weight.zero_()
         if gp.covar_module.family.name in names:
             i = names.index(gp.covar_module.family.name)
             _write(
                 gp,
-                optima.kinds[i],
-                search.objective.layout,
+                optima.families[i],
+                optimizer.objective.layout,
                 columns,
                 optima.parameters[i],
                 coefficients[i],
@@ -82,48 +91,53 @@ def fit_level(
 
 
 def _optimize(
-    members: Sequence[LevelGP],
+    components: Sequence[LevelGP],
     runs: UnitRuns,
     columns: Tensor,
     options: FitOptions,
     previous: Sequence[LevelGP] | None,
-) -> tuple[Search, Optima]:
-    first, families = members[0], [gp.covar_module.family for gp in members]
+) -> tuple[Optimizer, Optima]:
+    first, families = components[0], [gp.covar_module.family for gp in components]
     if runs.inputs.shape[1] not in range(2, _MAX_RIDGE_INPUTS + 1):
         families = [family._replace(ridged=False) for family in families]
 
-    def search_on(runs: UnitRuns, slope: float) -> Search:
+    def optimizer_on(runs: UnitRuns, slope: float) -> Optimizer:
         infer_noise, nugget = first.noise.log_noise is not None, float(first.noise.nugget)
         objective = Objective(runs, families, nugget, infer_noise, options.use_prior, slope)
         prior = Prior(objective.layout, first.covar_module.is_augmented)
-        return Search(objective, prior, options.use_prior)
+        return Optimizer(objective, prior, options.use_prior)
 
     slope = float((torch.linalg.pinv(runs.regressors) @ runs.y)[1:].sum())
-    search, size = search_on(runs, slope), len(runs.y)
-    scout = search
+    optimizer, size = optimizer_on(runs, slope), len(runs.y)
+    scout = optimizer
     if size > 1.5 * _SUBSET_RUNS:
         # Starts are tried on a subset. It has the noisiest run, so that it has the same parameters.
         rows = torch.from_numpy(np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False))
         rows = torch.cat([rows, runs.noise.argmax()[None].cpu()]).unique()
-        scout = search_on(runs.take(rows), slope)
+        scout = optimizer_on(runs.take(rows), slope)
 
     starts = scout.screen(options.num_restarts if previous is None else 1)
-    if scout is not search:
+    if scout is not optimizer:
         starts = scout.minimize(families, starts).parameters[:, None]
     if previous is not None:
         warm = np.stack(
-            [_read(old, gp, search.objective.layout, columns) for old, gp in zip(previous, members)]
+            [
+                _read(old, gp, optimizer.objective.layout, columns)
+                for old, gp in zip(previous, components)
+            ]
         )
-        starts = np.concatenate([search.prior.clip(warm)[:, None], starts], axis=1)
-    # With many runs one kernel takes all the weight, so only the leader is finished.
+        starts = np.concatenate([optimizer.prior.clip(warm)[:, None], starts], axis=1)
+    # With many runs one kernel takes all the weight, so only the heaviest is finished.
     margin = 0.0 if size > _AVERAGED_RUNS else _HOPELESS
-    optima = search.minimize(families, starts, margin)
+    optima = optimizer.minimize(families, starts, margin)
 
-    if runs.loadings is not None and runs.regressors.shape[1] > 1:
+    if runs.root is not None and runs.regressors.shape[1] > 1:
         # The slope scales the errors that it is estimated under, so estimate it once more.
-        search = search_on(runs, float(search.profile(optima)[0][optima.values.argmin(), 1]))
-        optima = search.minimize(optima.kinds, optima.parameters[:, None])
-    return search, optima
+        optimizer = optimizer_on(
+            runs, float(optimizer.profile(optima)[0][optima.values.argmin(), 1])
+        )
+        optima = optimizer.minimize(optima.families, optima.parameters[:, None])
+    return optimizer, optima
 
 
 def _inflation(freedom: int, curvatures: np.ndarray, num_kernels: int) -> np.ndarray:
@@ -151,16 +165,14 @@ def _unit_runs(gp: LevelGP, runs: Runs, lower: LowerOutput | None) -> tuple[Unit
     # A line through two runs would leave nothing to measure the error by.
     if link is not None and len(runs.y) > 2:
         regressors = torch.cat([regressors, link], dim=1)
-    loadings = (
-        None if lower is None or lower.loadings is None else lower.loadings / kernel.width[-1]
-    )
+    root = None if lower is None or lower.root is None else lower.root / kernel.width[-1]
     unit = UnitRuns(
         table[:, : kernel.dim][:, columns[: kernel.dim]],
         link,
         regressors[:, : len(trend.coefficients)],
         (runs.y - trend.center) / trend.unit,
         runs.noise / trend.unit**2,
-        loadings,
+        root,
     )
     order = np.lexsort(torch.cat([runs.y[None], runs.X.T]).cpu().numpy())
     return unit.take(torch.from_numpy(order)), columns
@@ -183,7 +195,7 @@ def _read(source: LevelGP, target: LevelGP, layout: Layout, columns: Tensor) -> 
 
 def _write(
     gp: LevelGP,
-    kind: Family,
+    family: Family,
     layout: Layout,
     columns: Tensor,
     parameters: np.ndarray,
@@ -197,7 +209,7 @@ def _write(
     if kernel.warp_rate is not None:
         kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.bend]
     if kernel.ridge is not None:
-        gain = kind.ridged * ridge_gain(layout.inputs.stop)
+        gain = family.ridged * ridge_gain(layout.inputs.stop)
         kernel.ridge.zero_()[columns[: kernel.dim]] = gain * row[layout.bend]
     if gp.noise.log_noise is not None:
         gp.noise.log_noise.copy_(row[layout.noise].sum() + math.log(outputscale))

@@ -13,8 +13,8 @@ import pytest
 
 from rnamf_torch import ActiveLearner, DataWarning
 from rnamf_torch.test_functions import currin
-from tests.campaign_child import BUDGET, learner_for
 from tests.helpers import DATA, ROOT, runs_of
+from tests.learning.campaign_child import BUDGET, learner_for
 
 
 def events(path):
@@ -45,7 +45,7 @@ def test_it_resumes_from_any_cut_with_the_same_choices(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and POSIX signals")
 def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_path):
     path, calls = tmp_path / "journal", tmp_path / "calls"
-    command = [sys.executable, "-m", "tests.campaign_child", path, calls]
+    command = [sys.executable, "-m", "tests.learning.campaign_child", path, calls]
     rng, allowed = random.Random(0), Counter()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, cwd=ROOT, text=True, bufsize=1, **pipes) as launcher:

@@ -1,4 +1,4 @@
-"""Reading the user's tables: arrays, lists, tensors and pandas frames."""
+"""Reading one argument, be it an array, a list, a tensor or a pandas frame."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch._arguments import as_float64, require_finite
+from rnamf_torch.data.numbers import as_float64, require_finite
 
 _DECIMAL = re.compile(r"[-+]?(\d*\.\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)(\.\d+)?")
 

@@ -9,26 +9,25 @@ import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch.models.chain import Chain
-from rnamf_torch.models.level import LevelGP
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.runs import Runs
+from rnamf_torch.data import Runs
+from rnamf_torch.inference import Chain, LowerOutput
+from rnamf_torch.levels import LevelGP
 
 Fitter = Callable[[int, Runs, LowerOutput | None], None]
 
 
-class LevelStack(ModuleList):
-    """A list of members for each level. The runs of a level's leader are the level's runs."""
+class Components(ModuleList):
+    """A list of components for each level. The heaviest one's runs are the level's."""
 
     _cache: tuple[list[Tensor], Chain] | None = None
 
     def at(self, level: int) -> list[LevelGP]:
-        """The members of one level."""
+        """The components of one level."""
         return list(cast(Sequence[LevelGP], self[level]))
 
     @property
-    def leaders(self) -> list[LevelGP]:
-        """The member of each level with the most weight."""
+    def heaviest(self) -> list[LevelGP]:
+        """The component of each level with the most weight."""
         return [max(self.at(level), key=lambda gp: float(gp.weight)) for level in range(len(self))]
 
     @property
@@ -42,18 +41,18 @@ class LevelStack(ModuleList):
         return len(self), len(self.widths), [gp.covar_module.family.name for gp in self.at(0)]
 
     def set_runs(self, level: int, runs: Runs, lower_output: Tensor | None) -> None:
-        """Give the same runs to all members of a level."""
+        """Give the same runs to all components of a level."""
         for gp in self.at(level):
             gp.set_runs(runs, lower_output)
 
     def run_tensors(self) -> list[Tensor]:
-        """Every member's inputs, outputs and known noise."""
-        members = [gp for level in range(len(self)) for gp in self.at(level)]
-        return [t for gp in members for t in (gp.inputs, gp.train_targets, gp.noise.known)]
+        """Every component's inputs, outputs and known noise."""
+        components = [gp for level in range(len(self)) for gp in self.at(level)]
+        return [t for gp in components for t in (gp.inputs, gp.train_targets, gp.noise.known)]
 
     def require_ready(self) -> None:
         """Refuse a level without hyperparameters."""
-        for level, gp in enumerate(self.leaders):
+        for level, gp in enumerate(self.heaviest):
             if not gp.is_ready:
                 raise RuntimeError(
                     f"Level {level} is not fitted. Call fit() first, or pass hyperparameters=."
@@ -71,7 +70,7 @@ class LevelStack(ModuleList):
 
     def rebuild(self, fit: Fitter | None = None) -> Chain:
         """Build the chain from level 0 up, calling `fit` on each level first if it is given."""
-        chain, all_runs = Chain(), [gp.runs for gp in self.leaders]
+        chain, all_runs = Chain(), [gp.runs for gp in self.heaviest]
         has_graph = any(part.requires_grad for runs in all_runs for part in runs)
         is_single = not has_graph and not any(any(runs.batch_shapes) for runs in all_runs)
         needs_grad = has_graph and torch.is_grad_enabled() and fit is None

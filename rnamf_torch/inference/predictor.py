@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.models.level import LevelGP
-from rnamf_torch.models.linalg import EPS, cholesky, power_series, solve_rows
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.runs import Runs, join
+from rnamf_torch.data import Runs, join
+from rnamf_torch.inference.linalg import EPS, cholesky, power_series, solve_rows
+from rnamf_torch.inference.lower import LowerOutput
+from rnamf_torch.levels import LevelGP
 
 
 class Prediction(NamedTuple):
@@ -81,8 +81,8 @@ class Predictor:
         explained = ((features * features) @ self._signs).unflatten(-1, shape).mT
 
         prior: Tensor | float = self.outputscale
-        if lower is not None and lower.loadings is not None:
-            prior = prior + self._slope**2 * lower.loadings.square().sum(-1)
+        if lower is not None and lower.root is not None:
+            prior = prior + self._slope**2 * lower.root.square().sum(-1)
         own = (prior - self.outputscale * explained.sum(-1)).clamp_min(EPS * self.outputscale)
         inherited = coefficients[..., 1:].square().sum(-1)
         series = Prediction(
@@ -112,13 +112,13 @@ class Predictor:
             covariance = covariance * a.rescale.unsqueeze(-1)
         return covariance if b.rescale is None else covariance * b.rescale.unsqueeze(-2)
 
-    def anchored_variance(self, prediction: Prediction) -> Tensor:
+    def shared_variance(self, prediction: Prediction) -> Tensor:
         """The part of `own` that is due to uncertain lower outputs at the runs, to first order."""
         lower = prediction.lower
-        if lower is None or lower.loadings is None:
+        if lower is None or lower.root is None:
             return torch.zeros_like(prediction.own)
-        cancelled = (prediction.features[..., 0, :, :] * self._signs) @ self._anchor_effects.mT
-        error = self._local_slope(prediction).unsqueeze(-1) * lower.loadings - cancelled
+        cancelled = (prediction.features[..., 0, :, :] * self._signs) @ self._error_effects.mT
+        error = self._local_slope(prediction).unsqueeze(-1) * lower.root - cancelled
         return error.square().sum(-1).minimum(prediction.own)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
@@ -141,13 +141,13 @@ class Predictor:
         if a is None or b is None:
             return nearness
         gap = self._gap(a, b)
-        anchored = a.anchored_covariance(b)
-        parts = [part for part in (a.anchored_gap_variance(b), free_gap) if part is not None]
+        shared = a.shared_covariance(b)
+        parts = [part for part in (a.shared_gap_variance(b), free_gap) if part is not None]
         if not parts:
             return nearness * self.family.link.value(gap)
         variance = sum(parts[1:], parts[0]) / self.link_lengthscale**2
         prior = nearness * self.family.link.expectation(gap, variance)
-        return prior if anchored is None else prior + self._slope**2 / self.outputscale * anchored
+        return prior if shared is None else prior + self._slope**2 / self.outputscale * shared
 
     def _gap(self, a: LowerOutput, b: LowerOutput) -> Tensor:
         rows, columns = (self._coordinates.of_lower_output(side.mean) for side in (a, b))
@@ -157,7 +157,7 @@ class Predictor:
         """The Hermite coefficients of the covariance with each run, `... x J x m x n`."""
         assert self.lower is not None
         link, unit = self.family.link, self.link_lengthscale**2
-        gap, blur = self._gap(lower, self.lower), lower.anchored_gap_variance(self.lower)
+        gap, blur = self._gap(lower, self.lower), lower.shared_gap_variance(self.lower)
         if lower.free is None:
             mean = link.value(gap) if blur is None else link.expectation(gap, blur / unit)
             terms = (nearness * mean).unsqueeze(-3)
@@ -168,10 +168,10 @@ class Predictor:
             if blur is not None:
                 degrees = torch.arange(terms.shape[-3], device=gap.device)[:, None, None]
                 terms = terms * (free / variance).sqrt().unsqueeze(-3) ** degrees
-        anchored = lower.anchored_covariance(self.lower)
-        if anchored is None:
+        shared = lower.shared_covariance(self.lower)
+        if shared is None:
             return terms
-        first = terms[..., :1, :, :] + (self._slope**2 / self.outputscale * anchored).unsqueeze(-3)
+        first = terms[..., :1, :, :] + (self._slope**2 / self.outputscale * shared).unsqueeze(-3)
         return torch.cat([first, terms[..., 1:, :, :]], dim=-3)
 
     def _trend(self, lower: LowerOutput | None, ones: Tensor) -> tuple[Tensor, Tensor]:
@@ -222,7 +222,7 @@ class Predictor:
     ) -> Prediction:
         """Replace the terms of degree 2 and above by their closed form, wherever that is better."""
         lower, link = series.lower, self.family.link
-        if lower is None or lower.free is None or lower.loadings is not None:
+        if lower is None or lower.free is None or lower.root is not None:
             return series
         assert self.lower is not None
         variance = lower.free.unsqueeze(-1) / self.link_lengthscale**2
@@ -281,12 +281,12 @@ class Predictor:
         return EPS * (sizes[..., :1] + self.outputscale * sizes[..., 1:])
 
     @cached_property
-    def _anchor_effects(self) -> Tensor:
-        """The features of each anchor's effect on the outputs, `... x u x F`."""
-        assert self.lower is not None and self.lower.loadings is not None
+    def _error_effects(self) -> Tensor:
+        """The features of each unobserved error's effect on the outputs, `... x u x F`."""
+        assert self.lower is not None and self.lower.root is not None
         free = EPS * self.link_lengthscale**2 * torch.ones_like(self.lower.mean)
         slopes = self._local_slope(self.predict(self.runs.X, self.lower._replace(free=free)))
-        return self._whiten((slopes.unsqueeze(-1) * self.lower.loadings).mT)
+        return self._whiten((slopes.unsqueeze(-1) * self.lower.root).mT)
 
     @staticmethod
     def _local_slope(prediction: Prediction) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.models.runs import ROUNDING, Runs
+from rnamf_torch.data.runs import ROUNDING, Runs
 
 
 class Scaling(NamedTuple):

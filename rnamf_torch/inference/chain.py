@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.models.level import LevelGP
-from rnamf_torch.models.linalg import cholesky, power_series, solve_rows
-from rnamf_torch.models.lower import LowerOutput
-from rnamf_torch.models.predictor import Predictor
-from rnamf_torch.models.runs import Runs, match_rows
-from rnamf_torch.models.stage import Stage, State
+from rnamf_torch.data import Runs, match_rows
+from rnamf_torch.inference.linalg import cholesky, power_series, solve_rows
+from rnamf_torch.inference.lower import LowerOutput
+from rnamf_torch.inference.mixture import Mixture, State
+from rnamf_torch.inference.predictor import Predictor
+from rnamf_torch.levels import LevelGP
 
 _CHUNK_ELEMENTS = 2**20
 _MIN_CHUNK = 256
@@ -21,8 +21,8 @@ _TYPICAL_TERMS = 12
 _JITTER = 1e-10
 
 
-class Anchors(NamedTuple):
-    """The runs of a level whose lower output is uncertain."""
+class Unobserved(NamedTuple):
+    """The runs of a level whose lower output was not observed exactly."""
 
     states: list[State]  # Of the levels below, at those runs.
     factor: Tensor  # Of the covariance of the level just below there, ... x u x u.
@@ -32,7 +32,7 @@ class Link(NamedTuple):
     """The lower output at each of a level's runs."""
 
     lower: LowerOutput | None
-    anchors: Anchors | None
+    unobserved: Unobserved | None
 
 
 def observed_outputs(X: Tensor, below: Runs, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,14 +54,14 @@ class Chain:
     """A frozen, factorised emulator. It is built from the cheapest level up with `append`."""
 
     def __init__(self) -> None:
-        self.stages: list[Stage] = []
-        self._anchors: list[Anchors | None] = []
+        self.levels: list[Mixture] = []
+        self._unobserved: list[Unobserved | None] = []
 
     def link(self, X: Tensor, width: Tensor) -> Link:
         """What the chain so far knows at the next level's `... x n x d` inputs."""
-        if not self.stages:
+        if not self.levels:
             return Link(None, None)
-        top = self.stages[-1]
+        top = self.levels[-1]
         values, exact = observed_outputs(X, top.runs._replace(noise=top.run_noise), width)
         if exact.all():
             return Link(LowerOutput(values), None)
@@ -71,39 +71,41 @@ class Chain:
         mean = states[-1].mean
         batch = torch.broadcast_shapes(mean.shape[:-1], values.shape[:-1])
         values = values.expand(*batch, -1).index_copy(-1, rows, mean.expand(*batch, -1))
-        loadings = factor.new_zeros(*factor.shape[:-2], len(exact), len(rows))
-        lower = LowerOutput(values, None, loadings.index_copy(-2, rows, factor))
-        return Link(lower, Anchors(states, factor))
+        root = factor.new_zeros(*factor.shape[:-2], len(exact), len(rows))
+        lower = LowerOutput(values, None, root.index_copy(-2, rows, factor))
+        return Link(lower, Unobserved(states, factor))
 
-    def append(self, members: Sequence[LevelGP], runs: Runs, link: Link) -> None:
+    def append(self, components: Sequence[LevelGP], runs: Runs, link: Link) -> None:
         """Add the next level."""
-        self.stages.append(
-            Stage([Predictor(gp, runs, link.lower) for gp in members if gp.weight > 0])
+        self.levels.append(
+            Mixture([Predictor(gp, runs, link.lower) for gp in components if gp.weight > 0])
         )
-        self._anchors.append(link.anchors)
+        self._unobserved.append(link.unobserved)
 
     @property
     def batch_shape(self) -> torch.Size:
         """That of the runs."""
-        shapes = {shape for stage in self.stages for shape in stage.runs.batch_shapes}
+        shapes = {shape for mixture in self.levels for shape in mixture.runs.batch_shapes}
         return torch.broadcast_shapes(*shapes)
 
     @property
     def chunk_size(self) -> int:
         """How many points to evaluate at once, to stay near the cache."""
-        first, *others = (stage.runs.y.shape[-1] for stage in self.stages)
+        first, *others = (mixture.runs.y.shape[-1] for mixture in self.levels)
         per_point = max([first] + [_TYPICAL_TERMS * size for size in others])
         return max(_CHUNK_ELEMENTS // per_point, _MIN_CHUNK)
 
     def states(self, X: Tensor, top: int | None = None) -> list[State]:
         """Levels 0 to `top` at `... x m x d` inputs."""
-        states = [self.stages[0].state(X, None)]
-        for level in range(1, len(self.stages) if top is None else top + 1):
-            anchors, loadings = self._anchors[level], None
-            if anchors is not None:
-                loadings = solve_rows(anchors.factor, self.covariances(states, anchors.states)[-1])
-            lower = LowerOutput.split(states[-1].mean, states[-1].variance, loadings)
-            states.append(self.stages[level].state(X, lower))
+        states = [self.levels[0].state(X, None)]
+        for level in range(1, len(self.levels) if top is None else top + 1):
+            unobserved, root = self._unobserved[level], None
+            if unobserved is not None:
+                root = solve_rows(
+                    unobserved.factor, self.covariances(states, unobserved.states)[-1]
+                )
+            lower = LowerOutput.split(states[-1].mean, states[-1].variance, root)
+            states.append(self.levels[level].state(X, lower))
         return states
 
     def map(
@@ -116,18 +118,18 @@ class Chain:
             return torch.cat([summary(self.states(chunk, top)) for chunk in chunks], dim=-2)
         flat = X.reshape(-1, X.shape[-1])
         if not len(flat):
-            flat = self.stages[0].runs.X[:1]
+            flat = self.levels[0].runs.X[:1]
         parts = [summary(self.states(chunk, top)) for chunk in flat.split(self.chunk_size)]
         return torch.cat(parts)[: X.shape[:-1].numel()].reshape(*X.shape[:-1], parts[0].shape[-1])
 
     def covariances(self, a: Sequence[State], b: Sequence[State]) -> list[Tensor]:
         """Between two sets of points, `... x m x n` for each level that both have."""
         covariances: list[Tensor] = []
-        for stage, rows, columns in zip(self.stages, a, b):
+        for mixture, rows, columns in zip(self.levels, a, b):
             correlation = None
             if rows.lower is not None and columns.lower is not None:
                 correlation = rows.lower.free_correlation(columns.lower, covariances[-1])
-            covariances.append(stage.covariance(rows, columns, correlation))
+            covariances.append(mixture.covariance(rows, columns, correlation))
         return covariances
 
     def joint_covariance(self, states: Sequence[State], levels: Tensor | None = None) -> Tensor:
@@ -142,7 +144,7 @@ class Chain:
             for level in range(1, len(states)):
                 climbs = levels >= level
                 # By Stein's lemma a level covaries with anything below through its mean slope.
-                slope = torch.where(climbs, self.stages[level].slope(states[level]), 1.0)
+                slope = torch.where(climbs, self.levels[level].slope(states[level]), 1.0)
                 across = joint * slope.unsqueeze(-1) * slope.unsqueeze(-2)
                 both = climbs.unsqueeze(-1) & climbs.unsqueeze(-2)
                 joint = torch.where(both, covariances[level], across)
@@ -153,8 +155,8 @@ class Chain:
     def decomposition(self, states: Sequence[State]) -> Tensor:
         """Each level's share of the last level's variance, `... x m x L`."""
         shares = states[0].variance.unsqueeze(-1)
-        for stage, state in zip(self.stages[1:], states[1:]):
-            inherited, own = stage.spectrum(state)
+        for mixture, state in zip(self.levels[1:], states[1:]):
+            inherited, own = mixture.spectrum(state)
             held = shares.cumsum(-1) / shares.sum(-1, keepdim=True)
             cumulative = power_series(inherited.unsqueeze(-2), held)
             steps = cumulative.diff(dim=-1, prepend=torch.zeros_like(cumulative[..., :1]))

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from scipy.stats import norm, qmc
 
-from rnamf_torch.models.level import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
-from rnamf_torch.models.objective import Layout
+from rnamf_torch.fitting.objective import Layout
+from rnamf_torch.levels import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
 
 _DRAWS = 16
 _LADDER = np.arange(-3.0, 2.5, 0.75)

@@ -50,9 +50,9 @@ def test_covariance_counts_the_trends_uncertainty():
 def test_an_average_has_the_covariance_of_its_mixture():
     X, Y = runs_of("franke")
     model = RecursiveNonAdditiveModel(X[:1], Y[:1]).fit()
-    leader = model.hyperparameters[0]
+    heaviest = model.hyperparameters[0]
     draws = []
-    for values in (leader, *leader.pop("others")):
+    for values in (heaviest, *heaviest.pop("others")):
         member = RecursiveNonAdditiveModel(X[:1], Y[:1], hyperparameters=[values])
         draws.append(member.posterior(NEARBY).rsample(torch.Size([int(1e5 * values["weight"])])))
     assert len(draws) > 1
@@ -95,7 +95,7 @@ def test_draws_are_reparameterised_even_at_repeated_and_training_points(kernel, 
 
 def test_many_batches_give_the_same_covariance_as_one():
     model = fitted("currin")
-    X = points(model._chain().chunk_size, 3, 2)
+    X = points(model.components.chain().chunk_size, 3, 2)
     together, alone = (model.posterior(x).distribution.covariance_matrix for x in (X, X[-1]))
     torch.testing.assert_close(together[-1], alone)
 

@@ -1,0 +1,102 @@
+"""What runs must satisfy once they are tensors, and what deserves a warning."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from rnamf_torch.data.runs import ROUNDING, Runs
+
+MIN_RUNS = 2
+MAX_RUNS = 10_000
+_LARGEST = 1e100
+_SAME_INPUT = 1e-9  # Of each input's range.
+
+
+class DataWarning(UserWarning):
+    """The runs can be used, but something about them deserves a look."""
+
+
+@contextmanager
+def no_data_warnings() -> Iterator[None]:
+    """For building a model of runs that the user has already been warned about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
+def require_size(count: int, level: int) -> None:
+    """Refuse a level with too few or too many runs."""
+    if count < MIN_RUNS:
+        raise ValueError(
+            f"Level {level} has too few runs: {count} distinct, and at least {MIN_RUNS} are "
+            "needed. Add runs, or leave the level out."
+        )
+    if count > MAX_RUNS:
+        raise ValueError(
+            f"Level {level} has {count:,} runs, above the limit of {MAX_RUNS:,} for an exact GP. "
+            "Keep a space-filling subset that includes the inputs of the level above."
+        )
+
+
+def require_squarable(runs: Runs, level: int, row_numbers: Tensor) -> None:
+    """Refuse outputs whose variance float64 cannot hold."""
+    size, row = runs.y.detach().abs().max(0)
+    if size > _LARGEST or 0 < size < 1 / _LARGEST:
+        raise ValueError(
+            f"The largest output of level {level} is {float(runs.y[row]):g}, in row "
+            f"{int(row_numbers[row])}, and float64 cannot hold its variance. Remove that row if "
+            f"the run failed, or use units that put it between {1 / _LARGEST:g} and {_LARGEST:g}."
+        )
+
+
+def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> Tensor:
+    """A mask that keeps one of each exact repeat. Refuses noise-free repeats that disagree."""
+    keep = torch.ones_like(runs.y, dtype=torch.bool)
+    exact = (runs.noise == 0).nonzero()[:, 0]
+    if len(exact) < 2:
+        return keep
+    X, y = runs.X[exact].detach(), runs.y[exact].detach()
+    low, high = X.aminmax(dim=0)
+    unit = ((X - low) / torch.where(high > low, high - low, 1.0)).cpu().numpy()
+    tree = KDTree(unit)
+    crowded = tree.query(unit, k=2, p=float("inf"))[0][:, 1] <= _SAME_INPUT
+    spread = float(y.max() - y.min())
+    for row in crowded.nonzero()[0].tolist():
+        first = min(tree.query_ball_point(unit[row], _SAME_INPUT, p=float("inf")))
+        size = abs(float(y[row]))
+        tolerance = min(ROUNDING * size + 1e-6 * spread, 1e-3 * spread + 1e-14 * size)
+        if abs(float(y[row] - y[first])) > tolerance:
+            pair = exact[[first, row]] if row_numbers is None else row_numbers[exact[[first, row]]]
+            raise ValueError(
+                f"Level {level} has repeats that disagree: rows {int(pair[0])} and {int(pair[1])} "
+                f"have the same input, but outputs {float(y[first]):.9g} and {float(y[row]):.9g}. "
+                "If the simulator is noisy, pass infer_noise=True or the noise variances as "
+                "train_Yvar. Otherwise remove the wrong row."
+            )
+        keep[exact[row]] = first == row or not torch.equal(X[row], X[first])
+    return keep
+
+
+def warn_of_doubts(levels: Sequence[Runs]) -> None:
+    """Say what looks wrong in runs that are about to be fitted."""
+    sizes = [len(runs.y) for runs in levels]
+    enough = max(5, levels[0].X.shape[1] + 2)
+    for level, size in enumerate(sizes):
+        if level > 0 and size > sizes[level - 1]:
+            message = (
+                f"The levels look reversed: level {level} has more runs ({size}) than level "
+                f"{level - 1} ({sizes[level - 1]}). Check that the cheapest level comes first."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
+        if size < enough:
+            message = (
+                f"Level {level} has only {size} runs, too few to trust its error bars. "
+                f"Aim for at least {enough}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
