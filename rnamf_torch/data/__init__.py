@@ -11,8 +11,6 @@ from rnamf_torch.data.checks import (
 )
 from rnamf_torch.data.columns import (
     column_names,
-    read_batched,
-    read_batched_noise,
     read_inputs,
     read_point,
 )
@@ -24,6 +22,7 @@ from rnamf_torch.data.table import (
     levels_of,
     read_fidelity_table,
     read_levels,
+    read_more_runs,
     read_noise_flags,
 )
 
@@ -42,12 +41,11 @@ __all__ = [
     "levels_of",
     "match_rows",
     "no_data_warnings",
-    "read_batched",
-    "read_batched_noise",
     "read_fidelity_table",
     "read_inputs",
     "read_level",
     "read_levels",
+    "read_more_runs",
     "read_noise_flags",
     "read_point",
     "require_count",

@@ -101,6 +101,16 @@ def read_fidelity_table(
     return Table(levels, rows, names and names[:-1], [float(value) for value in fidelities])
 
 
+def read_more_runs(X: Any, Y: Any, noise: Any, old: Runs, names: list[str] | None) -> Runs:
+    """Runs to add to `old`, perhaps in batches. Their noise defaults to the mean of its own."""
+    inputs = columns.read_inputs(X, "X", names, old.X.shape[-1]).to(old.X.device)
+    y = columns.read_batched(Y, "Y", inputs)
+    if noise is not None:
+        return Runs(inputs, y, columns.read_batched_noise(noise, inputs))
+    typical = old.noise.mean(-1, keepdim=True)
+    return Runs(inputs, y, typical.expand(*old.noise.shape[:-1], inputs.shape[-2]))
+
+
 def levels_of(X: Tensor, fidelities: Sequence[float], what: str) -> Tensor:
     """The level that the last column of `... x n x (d + 1)` inputs names, `... x n`."""
     values = X.new_tensor(fidelities)

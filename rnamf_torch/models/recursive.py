@@ -119,6 +119,27 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             data.read_fidelity_table(train_X, train_Y, train_Yvar, fidelities), (), **options
         )
 
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        variances: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from one sheet, with blanks where a level was not run.
+
+        Args:
+            table: A pandas frame, one row an input.
+            inputs: The columns that hold the inputs.
+            outputs: One column a level, cheapest first.
+            variances: Known noise variances: for each level None, a number, or a column's name.
+            options: The constructor's keyword arguments.
+        """
+        return cls(data.read_sheet(table, inputs, outputs, variances), (), **options)
+
     def fidelity_view(self) -> FidelityView:
         """This model for inputs whose last column is one of `fidelities`."""
         return FidelityView(self)
@@ -255,12 +276,9 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             level: The level that was run. To add the levels below too, condition on each.
         """
         self.components.require_ready()
-        level, X = read_level(level, self.num_levels), read_query(self, X)
+        level = read_level(level, self.num_levels)
         old = self.levels[level].runs
-        y = data.read_batched(Y, "Y", X)
-        typical = old.noise.mean(-1, keepdim=True).expand(*old.noise.shape[:-1], X.shape[-2])
-        variances = typical if noise is None else data.read_batched_noise(noise, X)
-        runs = old.extended(Runs(X, y, variances))
+        runs = old.extended(data.read_more_runs(X, Y, noise, old, self.input_names))
         data.require_size(runs.y.shape[-1], level)
         if not any(runs.batch_shapes) and self.levels[level].noise.log_noise is None:
             runs = runs.take(data.distinct_rows(runs, level))
@@ -290,40 +308,12 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs, options and hyperparameters to one file, atomically."""
         self._require_unbatched("save")
-        runs = [gp.runs for gp in self.levels]
-        X, y, noise = ([part.detach().cpu().clone() for part in parts] for parts in zip(*runs))
-        content = {
-            "train_X": X,
-            "train_Y": y,
-            "train_Yvar": noise,
-            "kernel": "custom" if isinstance(self.kernel, Factor) else self.kernel,
-            "members": [gp.covar_module.family.name for gp in self.components.at(0)],
-            "trend": self.trend,
-            "infer_noise": [gp.noise.log_noise is not None for gp in self.levels],
-            "input_names": self.input_names,
-            "fidelities": self.fidelities,
-            "state": {name: value.cpu() for name, value in self.state_dict().items()},
-        }
-        storage.write(path, content)
+        storage.save(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, kernel: Factor | None = None) -> Self:
         """Read a file that `save` wrote, onto the CPU. A kernel of your own is passed again."""
-        content = storage.read(path)
-        if (content["kernel"] == "custom") != (kernel is not None):
-            raise ValueError(
-                f"Pass kernel= to load {path} if, and only if, it was saved with a Factor."
-            )
-        with data.no_data_warnings():
-            model = cls(
-                *(content[key] for key in ("train_X", "train_Y", "train_Yvar")),
-                kernel=kernel or content["kernel"],
-                trend=content["trend"],
-                infer_noise=content["infer_noise"],
-            )
-        model.input_names, model.fidelities = content["input_names"], content["fidelities"]
-        model.load_state_dict(content["state"])
-        return model.eval()
+        return storage.load(cls, path, kernel)
 
     def __repr__(self) -> str:
         kernel = type(self.kernel).__name__ if isinstance(self.kernel, Factor) else self.kernel
