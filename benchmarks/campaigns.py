@@ -9,13 +9,15 @@ from functools import partial
 
 from torch import Tensor
 
-from benchmarks.common import held_out, in_new_process, peak_memory, print_table, timed
+from benchmarks.budgets import LIGHT_SEARCH
+from benchmarks.common import Settings, held_out, in_new_process, peak_memory, print_table, timed
 from benchmarks.problems import FURTHER_PROBLEMS
 from rnamf_torch import ActiveLearner, rmse
 from rnamf_torch.test_functions import park
 
-COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 240, 4.0
-STEPS = (10, 50, 100, 150, 200)
+COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 160, 1.0
+NUM_SEEDS = 5
+STEPS = (10, 40, 70, 100)
 
 
 def slow_park(level: int, X: Tensor) -> Tensor:
@@ -25,10 +27,15 @@ def slow_park(level: int, X: Tensor) -> Tensor:
 
 def campaign(workers: int, seed: int) -> tuple[float, float]:
     """Its seconds and its final RMSE."""
-    simulators = [partial(slow_park, level) for level in range(2)]
-    learner = ActiveLearner(simulators, park.bounds, COSTS, seed=seed)
+    # A lone worker's waits overlap nothing, so they are added instead of slept.
+    simulators = (
+        [partial(slow_park, level) for level in range(2)] if workers > 1 else park.simulators
+    )
+    learner = ActiveLearner(simulators, park.bounds, COSTS, seed=seed, kernel="rbf", **LIGHT_SEARCH)
     with ThreadPoolExecutor(workers) as pool:
         _, seconds = timed(learner.run, BUDGET, executor=pool, progress=False)
+    if workers == 1:
+        seconds += SECONDS_PER_COST * learner.spent
     X_test, truth = held_out(park)
     return seconds, rmse(truth, learner.model.posterior(X_test).mean)
 
@@ -47,12 +54,10 @@ def long_campaign() -> list[float]:
     return [peaks[step] for step in STEPS]
 
 
-def main(repetitions: int = 1) -> None:
+def main(settings: Settings) -> None:
+    seeds = range(settings.repetitions or NUM_SEEDS)
     one, eight = (
-        [
-            statistics.median(part)
-            for part in zip(*(campaign(workers, seed) for seed in range(repetitions)))
-        ]
+        [statistics.median(part) for part in zip(*(campaign(workers, seed) for seed in seeds))]
         for workers in (1, 8)
     )
     rows = [["1", *one], ["8", *eight], ["Ratio", one[0] / eight[0], eight[1] / one[1]]]

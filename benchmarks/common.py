@@ -1,13 +1,17 @@
-"""Timing, scores, tables and data that the studies share."""
+"""Settings, timing, tables and test points that the studies share."""
 
 from __future__ import annotations
 
 import gc
 import resource
+import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -16,12 +20,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch import coverage, crps, rmse
 from rnamf_torch.test_functions import Problem
 
 DATA = Path(__file__).parent / "data"
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
-PAPER = {"kernel": "rbf", "trend": "constant"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The command line's options, which `python -m benchmarks --help` explains."""
+
+    repetitions: int | None = None
+    data: Path | None = None
+    development_only: bool = False
+    refresh_peers: bool = False
+    record_release: str | None = None
+    resume: bool = False
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Warnings about flawed runs are expected here, and would bury the tables."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -32,10 +54,10 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
     return result, time.perf_counter() - start
 
 
-def scores(truth: Any, mean: Any, variance: Any) -> tuple[float, float, float]:
-    """RMSE, CRPS and 95% coverage. A peer's negative variances count as zero."""
-    variance = np.maximum(np.asarray(variance), 0)
-    return rmse(truth, mean), crps(truth, mean, variance), coverage(truth, mean, variance)
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    """After one call to warm up."""
+    function()
+    return statistics.median(timed(function)[1] for _ in range(repeats))
 
 
 def geometric_mean(values: Any) -> float:

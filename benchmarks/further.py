@@ -1,31 +1,26 @@
-"""Beside co-kriging on further problems, with designs that played no part in development."""
+"""Beside the peers on further textbook problems."""
 
 from __future__ import annotations
 
-from rnamf_torch.models.checks import no_data_warnings
-
-from benchmarks import emulation
-from benchmarks.common import geometric_mean, held_out, print_table
+from benchmarks.cases import Case, Suite
+from benchmarks.common import Settings, held_out
+from benchmarks.comparison import COSTLY_RUNS, DEFAULT, report
+from benchmarks.ours import emulate, emulate_costly_runs
+from benchmarks.peers import EXACT_PEERS
 from benchmarks.problems import FURTHER_PROBLEMS
 from rnamf_torch import nested_design
 
-METHODS = {name: emulation.METHODS[name] for name in ("Default", "SMT MFK", "BoTorch MF")}
+NUM_DESIGNS = 5
 
 
-def main(repetitions: int = 3) -> None:
-    results = {}
+def suite() -> Suite:
+    cases = {}
     for name, problem in FURTHER_PROBLEMS.items():
-        inputs = [nested_design(problem.sizes, problem.bounds, seed=s) for s in range(repetitions)]
-        designs = [
-            ([x.numpy() for x in X], [y.numpy() for y in problem.evaluate(X)]) for X in inputs
-        ]
-        with no_data_warnings():
-            results[name] = emulation.compare(
-                METHODS.values(), designs, *(part.numpy() for part in held_out(problem))
-            )
-    rows = [[name, *r[:, 0], r[0, 2]] for name, r in results.items()]
-    ratios = [
-        geometric_mean([r[i, 0] / r[0, 0] for r in results.values()]) for i in range(len(METHODS))
-    ]
-    rows.append(["Geometric mean over the default's", *ratios, ""])
-    print_table(["RMSE", *METHODS, "Default's coverage"], rows)
+        test = held_out(problem, 500)
+        designs = [nested_design(problem.sizes, problem.bounds, seed=s) for s in range(NUM_DESIGNS)]
+        cases[name] = [Case.from_tensors(X, problem.evaluate(X), *test) for X in designs]
+    return Suite("further", cases, EXACT_PEERS)
+
+
+def main(settings: Settings) -> None:
+    report(suite(), {DEFAULT: emulate, COSTLY_RUNS: emulate_costly_runs}, settings)

@@ -1,104 +1,167 @@
-"""Active learning with the paper's designs, costs and budgets."""
+"""Active learning with the paper's designs, costs and budgets, beside its two rivals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor
 
+from benchmarks import stored
 from benchmarks.blade import COSTS, blade
-from benchmarks.common import IMAGES, held_out, print_table, scores
-from benchmarks.rivals import History, cokriging_cv, mr_sur
-from rnamf_torch import ActiveLearner, RecursiveNonAdditiveModel, nested_design
+from benchmarks.budgets import LIGHT_SEARCH, NUM_REFERENCE_POINTS, one_shot_sizes
+from benchmarks.cases import Case, fingerprint
+from benchmarks.common import IMAGES, Settings, held_out, print_table, quiet, uniform
+from benchmarks.ours import emulate, predict
+from benchmarks.rivals import cokriging_cv, mr_sur
+from benchmarks.scoring import Prediction, Scores, score
+from rnamf_torch import ActiveLearner, nested_design
 from rnamf_torch.test_functions import Problem, park, perdikaris
 
-# The problem, its costs, its budget and its number of test points.
-STUDIES = ((perdikaris, (1, 3), 80, 1000), (park, (1, 3), 130, 1000), (blade, COSTS, 160, 100))
+NUM_DESIGNS, NUM_CHECKPOINTS = 5, 25
+RIVALS = {"CoKriging-CV": cokriging_cv, "MR-SUR": mr_sur}
 
 
-def learn(
-    problem: Problem,
-    X: list[Tensor],
-    Y: list[Tensor],
-    costs: Sequence[float],
-    budget: float,
-    X_test: Tensor,
-    seed: int,
-    criterion: str,
-) -> History:
-    history = []
+class Protocol(NamedTuple):
+    problem: Problem
+    costs: Sequence[float]
+    budget: float
+    num_test_points: int
+
+    def cases(self) -> list[Case]:
+        problem, test = self.problem, held_out(self.problem, self.num_test_points)
+        designs = [nested_design(problem.sizes, problem.bounds, seed=s) for s in range(NUM_DESIGNS)]
+        return [Case.from_tensors(X, problem.evaluate(X), *test) for X in designs]
+
+    @property
+    def checkpoints(self) -> np.ndarray:
+        return np.linspace(np.dot(self.costs, self.problem.sizes), self.budget, NUM_CHECKPOINTS)
+
+
+PROTOCOLS = (
+    Protocol(perdikaris, (1, 3), 80, 1000),
+    Protocol(park, (1, 3), 130, 1000),
+    Protocol(blade, COSTS, 160, 100),
+)
+
+# The cost so far and the prediction then, after each step.
+Steps = list[tuple[float, Prediction]]
+Strategy = Callable[[Protocol, Case, int], Steps]
+
+
+class Outcome(NamedTuple):
+    """Medians over designs: the final scores, and the RMSE at each checkpoint."""
+
+    final: Scores
+    curve: list[float]
+
+
+def learn(criterion: str, protocol: Protocol, case: Case, seed: int) -> Steps:
+    problem, steps = protocol.problem, []
 
     def note(learner: ActiveLearner) -> None:
-        posterior = learner.model.posterior(X_test)
-        history.append((learner.spent, posterior.mean.numpy(), posterior.variance.numpy()))
+        steps.append((learner.spent, predict(learner.model, case.X_test)))
 
     learner = ActiveLearner(
         problem.simulators,
         problem.bounds,
-        costs,
-        train_X=X,
-        train_Y=Y,
+        protocol.costs,
+        train_X=case.train_X,
+        train_Y=case.train_Y,
         criterion=criterion,
         seed=seed,
+        mc_points=uniform(NUM_REFERENCE_POINTS, problem.dim, seed),
+        **LIGHT_SEARCH,
     )
     note(learner)
-    learner.run(budget, callback=note, progress=False)
-    return history
+    learner.run(protocol.budget, callback=note, progress=False)
+    return steps
 
 
-def one_shot(
-    problem: Problem,
-    X: list[Tensor],
-    Y: list[Tensor],
-    costs: Sequence[float],
-    budget: float,
-    X_test: Tensor,
-    seed: int,
-) -> History:
+def _rival(name: str, protocol: Protocol, case: Case, seed: int) -> Steps:
+    problem, costs, budget, _ = protocol
+    history = RIVALS[name](problem, case.train_X, case.train_Y, costs, budget, case.X_test, seed)
+    return [(spent, Prediction.normal(*moments)) for spent, *moments in history]
+
+
+def _one_shot(protocol: Protocol, case: Case, seed: int) -> Steps:
     """A fresh nested design for the whole budget, in the proportions of the initial one."""
-    costly = int(budget / np.dot(costs, problem.sizes) * problem.sizes[1])
-    sizes = [int((budget - costly * costs[1]) / costs[0]), costly]
-    X = nested_design(sizes, problem.bounds, seed=seed)
-    posterior = RecursiveNonAdditiveModel(X, problem.evaluate(X)).fit().posterior(X_test)
-    return [(float(np.dot(costs, sizes)), posterior.mean.numpy(), posterior.variance.numpy())]
+    problem, costs, budget, _ = protocol
+    X = nested_design(one_shot_sizes(problem.sizes, costs, budget), problem.bounds, seed=seed)
+    return [(budget, emulate(X, problem.evaluate(X), case.X_test))]
 
 
-METHODS = {
-    **{name.upper(): partial(learn, criterion=name) for name in ("alc", "almc", "alm", "ald")},
-    "CoKriging-CV": cokriging_cv,
-    "MR-SUR": mr_sur,
-    "One-shot design": one_shot,
-}
+def follow(strategy: Strategy, protocol: Protocol, repetitions: int | None = None) -> Outcome:
+    finals, curves = [], []
+    for seed, case in enumerate(protocol.cases()[:repetitions]):
+        with quiet():
+            spent, predictions = zip(*strategy(protocol, case, seed))
+        scores = [score(case.y_test, prediction) for prediction in predictions]
+        reached = np.searchsorted(spent, protocol.checkpoints + 1e-9) - 1
+        finals.append(scores[-1])
+        curves.append([scores[step].rmse if step >= 0 else np.nan for step in reached])
+    return Outcome(Scores.median(finals), np.median(curves, axis=0).tolist())
 
 
-def main(repetitions: int = 10) -> None:
+def print_outcomes(outcomes: list[dict[str, Outcome]]) -> None:
+    """`outcomes` has each method's, for each of `PROTOCOLS`."""
+    metrics = ("rmse", "coverage")
+    header = [f"{p.problem.name} {metric}" for p in PROTOCOLS for metric in ("RMSE", "coverage")]
+    rows = [
+        [
+            name,
+            *(getattr(by_name[name].final, metric) for by_name in outcomes for metric in metrics),
+        ]
+        for name in outcomes[0]
+    ]
+    print_table(["Method", *header], rows)
+
+
+def _refresh_rivals(protocol: Protocol) -> None:
+    identity = {"designs": NUM_DESIGNS, "runs": fingerprint(protocol.cases())}
+    for name in RIVALS:
+        final, curve = follow(partial(_rival, name), protocol)
+        figures = {**stored.rounded(final), "curve": [float(f"{error:.3g}") for error in curve]}
+        entry = {"version": "benchmarks/rivals.py", **identity, **figures}
+        stored.save("learning", protocol.problem.name, name, entry)
+
+
+def _stored_rivals(protocol: Protocol) -> dict[str, Outcome]:
+    name, outcomes = protocol.problem.name, {}
+    for rival, entry in stored.load("learning")[name].items():
+        if entry["runs"] != fingerprint(protocol.cases()):
+            print(f"{rival}'s figures are for other runs of {name}. See --refresh-peers.\n")
+        outcomes[rival] = Outcome(stored.scores(entry), entry["curve"])
+    return outcomes
+
+
+def main(settings: Settings) -> None:
+    if settings.refresh_peers:
+        for protocol in PROTOCOLS:
+            _refresh_rivals(protocol)
+        return
+    outcomes = [
+        {
+            "ALC": follow(partial(learn, "alc"), protocol, settings.repetitions),
+            **_stored_rivals(protocol),
+            "One-shot design": follow(_one_shot, protocol, settings.repetitions),
+        }
+        for protocol in PROTOCOLS
+    ]
+    print_outcomes(outcomes)
+    if settings.repetitions is None:
+        _plot(outcomes)
+
+
+def _plot(outcomes: list[dict[str, Outcome]]) -> None:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    finals = []
-    for axes, (problem, costs, budget, count) in zip(figure.subplots(1, 3), STUDIES):
-        X_test, truth = held_out(problem, count)
-        grid = np.linspace(np.dot(costs, problem.sizes), budget, 200)
-        finals.append({})
-        for name, method in METHODS.items():
-            curves, ends = [], []
-            for seed in range(repetitions):
-                X = nested_design(problem.sizes, problem.bounds, seed=seed)
-                history = method(problem, X, problem.evaluate(X), costs, budget, X_test, seed)
-                steps = np.array([scores(truth, mean, variance) for _, mean, variance in history])
-                reached = np.searchsorted([spent for spent, *_ in history], grid + 1e-9) - 1
-                curves.append(np.where(reached >= 0, steps[reached, 0], np.nan))
-                ends.append(steps[-1])
-            finals[-1][name] = np.median(ends, axis=0)
-            style = "k*" if method is one_shot else "-" if name.startswith("AL") else "--"
-            shown = slice(-1 if method is one_shot else 0, None)
-            axes.semilogy(grid[shown], np.median(curves, axis=0)[shown], style, label=name)
-        axes.set(title=problem.name, xlabel="cost", ylabel="median RMSE")
+    for axes, protocol, by_name in zip(figure.subplots(1, 3), PROTOCOLS, outcomes):
+        for (name, outcome), style in zip(by_name.items(), ("-", "--", "--", "k*")):
+            axes.semilogy(protocol.checkpoints, outcome.curve, style, label=name)
+        axes.set(title=protocol.problem.name, xlabel="cost", ylabel="median RMSE")
     figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
     )
     figure.savefig(IMAGES / "learning.png", dpi=90)
-    header = [f"{study[0].name} {metric}" for study in STUDIES for metric in ("RMSE", "coverage")]
-    rows = [[name, *(final[name][i] for final in finals for i in (0, 2))] for name in METHODS]
-    print_table(["Method", *header], rows)

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.common import PAPER, held_out, print_table, scores
-from rnamf_torch import RecursiveNonAdditiveModel, nested_design
+from benchmarks.common import Settings, held_out, print_table, quiet
+from benchmarks.ours import PAPER, emulate
+from benchmarks.scoring import Scores, score
+from rnamf_torch import nested_design
 from rnamf_torch.test_functions import PROBLEMS, Problem
 
+NUM_DESIGNS = 5
 NOISE = 0.05  # Of each level's standard deviation.
 CASES = ("unrelated runs", "known noise", "inferred noise")
 
 
-def trial(problem: Problem, case: str, seed: int, options: dict[str, Any]) -> tuple[float, ...]:
+def trial(problem: Problem, case: str, seed: int, options: dict[str, Any]) -> Scores:
     X_test, truth = held_out(problem)
     X = nested_design(problem.sizes, problem.bounds, seed=seed)
     if case == "unrelated runs":
@@ -35,18 +38,17 @@ def trial(problem: Problem, case: str, seed: int, options: dict[str, Any]) -> tu
             else {"infer_noise": True}
         )
         options = {**options, **noise}
-    posterior = RecursiveNonAdditiveModel(X, Y, **options).fit().posterior(X_test)
-    return scores(truth, posterior.mean, posterior.variance)
+    with quiet():
+        return score(truth, emulate(X, Y, X_test, **options))
 
 
-def main(repetitions: int = 20) -> None:
+def main(settings: Settings) -> None:
+    seeds = range(settings.repetitions or NUM_DESIGNS)
     for title, options in (("Default", {}), ("Paper's model", PAPER)):
         rows = []
         for name, problem in PROBLEMS.items():
             medians = [
-                np.median(
-                    [trial(problem, case, seed, options) for seed in range(repetitions)], axis=0
-                )
+                Scores.median([trial(problem, case, seed, options) for seed in seeds])
                 for case in CASES
             ]
             rows.append([name, *(f"{error:.3g} ({covered:.2f})" for error, _, covered in medians)])

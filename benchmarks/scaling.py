@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from benchmarks.common import in_new_process, peak_memory, print_table, timed, uniform
+from benchmarks.common import (
+    Settings,
+    in_new_process,
+    median_seconds,
+    peak_memory,
+    print_table,
+    uniform,
+)
 from rnamf_torch import RecursiveNonAdditiveModel, nested_design
 from rnamf_torch.test_functions import PROBLEMS
 
-KERNELS = (None, "rbf", "matern32", "matern52")
-LEVELS = range(2, 7)
+KERNELS = (None, "rbf", "matern52")
+FACTOR = 5  # Times the paper's sizes.
+LEVELS = (2, 4, 6)
+COUNTS = (1000, 10_000)
 
 
 def ladder(X: Tensor, level: int) -> Tensor:
@@ -23,12 +33,16 @@ def ladder(X: Tensor, level: int) -> Tensor:
     return y
 
 
-def measure(
-    X: list[Tensor], Y: list[Tensor], kernel: str | None, count: int
-) -> tuple[float, float]:
-    """The seconds to fit, and to predict at `count` points."""
-    model, fit = timed(lambda: RecursiveNonAdditiveModel(X, Y, kernel=kernel).fit())
-    return fit, timed(model.moments, uniform(count, model.dim))[1]
+def measure(X: list[Tensor], Y: list[Tensor], kernel: str | None, repeats: int) -> str:
+    """The seconds to fit, and to predict at 1,000 points."""
+    models = []
+
+    def fit() -> None:
+        models[:] = [RecursiveNonAdditiveModel(X, Y, kernel=kernel).fit()]
+
+    fitting = median_seconds(fit, repeats)
+    predicting = median_seconds(partial(models[0].moments, uniform(1000, X[0].shape[1])), repeats)
+    return f"{fitting:.2f} + {predicting:.2f}"
 
 
 def ladder_runs(levels: int) -> tuple[list[Tensor], list[Tensor]]:
@@ -36,32 +50,33 @@ def ladder_runs(levels: int) -> tuple[list[Tensor], list[Tensor]]:
     return X, [ladder(x, level) for level, x in enumerate(X)]
 
 
-def ten_times(kernel: str | None) -> list[Any]:
+def by_runs(kernel: str | None, repeats: int) -> list[Any]:
     cells = []
     for problem in PROBLEMS.values():
-        X = nested_design([10 * n for n in problem.sizes], problem.bounds)
-        cells.append("{:.2f} + {:.2f}".format(*measure(X, problem.evaluate(X), kernel, 1000)))
+        X = nested_design([FACTOR * n for n in problem.sizes], problem.bounds)
+        cells.append(measure(X, problem.evaluate(X), kernel, repeats))
     return [*cells, peak_memory()]
 
 
-def growth(kernel: str | None, repetitions: int) -> tuple[list[Any], list[Any]]:
-    by_level = [
-        min(sum(measure(*ladder_runs(levels), kernel, 1000)) for _ in range(repetitions))
-        for levels in LEVELS
-    ]
-    by_level.append(peak_memory())
-    by_points = [measure(*ladder_runs(2), kernel, count)[1] for count in (10**3, 10**4, 10**5)]
-    return by_level, [*by_points, peak_memory()]
+def by_levels(kernel: str | None, repeats: int) -> list[Any]:
+    return [*(measure(*ladder_runs(levels), kernel, repeats) for levels in LEVELS), peak_memory()]
 
 
-def main(repetitions: int = 3) -> None:
-    names = [kernel or "default" for kernel in KERNELS]
-    rows = [[name, *in_new_process(ten_times, kernel)] for name, kernel in zip(names, KERNELS)]
-    title = "Ten times the paper's sizes: seconds to fit + to predict at 1,000 points"
-    print_table(["Kernel", *PROBLEMS, "Peak GiB"], rows, title)
-    by_level, by_points = zip(*(in_new_process(growth, kernel, repetitions) for kernel in KERNELS))
-    header = ["Kernel", *(f"{levels} levels" for levels in LEVELS), "Peak GiB"]
-    title = "50 runs a level: seconds to fit and predict at 1,000 points"
-    print_table(header, ([name, *row] for name, row in zip(names, by_level)), title)
-    header = ["Kernel", "1,000 points", "10,000", "100,000", "Peak GiB"]
-    print_table(header, ([name, *row] for name, row in zip(names, by_points)), "Seconds to predict")
+def by_points(kernel: str | None, repeats: int) -> list[Any]:
+    model = RecursiveNonAdditiveModel(*ladder_runs(2), kernel=kernel).fit()
+    seconds = [median_seconds(partial(model.moments, uniform(n, 3)), repeats) for n in COUNTS]
+    return [*seconds, peak_memory()]
+
+
+def main(settings: Settings) -> None:
+    both = "seconds to fit + to predict at 1,000 points:"
+    for cells, columns, title in (
+        (by_runs, PROBLEMS, f"With {FACTOR} times the paper's sizes, {both}"),
+        (by_levels, [f"{n} levels" for n in LEVELS], f"With 50 runs a level and 3 inputs, {both}"),
+        (by_points, [f"{n:,} points" for n in COUNTS], "Seconds to predict, with two such levels:"),
+    ):
+        rows = [
+            [kernel or "default", *in_new_process(cells, kernel, settings.repetitions or 3)]
+            for kernel in KERNELS
+        ]
+        print_table(["Kernel", *columns, "Peak GiB"], rows, title)

@@ -1,9 +1,9 @@
-"""Large fits, large predictions and whole suggestions, each beside BoTorch."""
+"""Seconds to fit, to predict and to suggest, beside the peers."""
 
 from __future__ import annotations
 
 import statistics
-import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,11 +14,30 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from benchmarks.common import PAPER, in_new_process, peak_memory, print_table, timed, uniform
+from benchmarks import emulation
+from benchmarks.cases import Case, Method
+from benchmarks.common import (
+    Settings,
+    geometric_mean,
+    in_new_process,
+    median_seconds,
+    peak_memory,
+    print_table,
+    quiet,
+    timed,
+    uniform,
+)
+from benchmarks.ours import PAPER, emulate
+from benchmarks.peers import EXACT_PEERS
 from rnamf_torch import RecursiveNonAdditiveModel, nested_design, suggest
-from rnamf_torch.test_functions import Problem, borehole, park, perdikaris
+from rnamf_torch.test_functions import borehole, park
 
-MODELS = {"default": {}, "paper's": PAPER}
+MODELS = {"Default": {}, "Paper's model": PAPER}
+NUM_DESIGNS = 5
+# On the other three, NARGP and SMT together take half a minute a design.
+BESIDE_PEERS = ("perdikaris", "branin", "park")
+LARGE_SIZES = (300, 100)
+SEARCH = {"num_restarts": 4, "raw_samples": 64}
 
 
 def single_task(X: Tensor, y: Tensor) -> SingleTaskGP:
@@ -27,7 +46,7 @@ def single_task(X: Tensor, y: Tensor) -> SingleTaskGP:
     return gp
 
 
-def fitted(X: list[Tensor], Y: list[Tensor], options: dict[str, Any]) -> RecursiveNonAdditiveModel:
+def fitted(X: list[Any], Y: list[Any], **options: Any) -> RecursiveNonAdditiveModel:
     return RecursiveNonAdditiveModel(X, Y, **options).fit()
 
 
@@ -36,55 +55,75 @@ def predict(model: Any, chunks: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
     return [(p.mean, p.variance) for p in map(model.posterior, chunks)]
 
 
-def memory_to_predict(model: RecursiveNonAdditiveModel) -> float:
-    posterior = model.posterior(uniform(100_000, model.dim))
-    assert posterior.variance.shape == posterior.mean.shape == (100_000, 1)
+def memory_to_predict(options: dict[str, Any]) -> float:
+    X = nested_design(LARGE_SIZES, borehole.bounds)
+    predict(fitted(X, borehole.evaluate(X), **options), [uniform(100_000, borehole.dim)])
     return peak_memory()
 
 
-def large_rows(repetitions: int) -> list[list[Any]]:
-    X = nested_design([1000, 300], borehole.bounds)
-    Y, X_test = borehole.evaluate(X), uniform(10_000, 8)
-    gp, their_fit = timed(single_task, X[0], Y[0])
+def print_fits(designs: dict[str, list[Case]]) -> None:
+    """Our own time to fit at the paper's sizes."""
     rows = []
     for name, options in MODELS.items():
-        model, our_fit = timed(fitted, X, Y, options)
-        pairs = [
-            (timed(predict, model, [X_test])[1], timed(predict, gp, X_test.split(1000))[1])
-            for _ in range(repetitions)
+        fitted(*designs["park"][0][:2], **options)
+        seconds = [
+            statistics.median(timed(fitted, *case[:2], **options)[1] for case in cases)
+            for cases in designs.values()
         ]
-        rows.append([f"Fit 1,000 and 300 runs, {name}", our_fit, their_fit])
-        rows.append([f"Predict at 10,000 points, {name}", *map(statistics.median, zip(*pairs))])
-        peak = in_new_process(memory_to_predict, model)
-        print(f"Peak memory at 100,000 points, {name}: {peak:.2f} GiB")
-    return rows
+        rows.append([name, *seconds, geometric_mean(seconds)])
+    print_table(["Seconds to fit", *designs, "Geometric mean"], rows)
 
 
-def suggestion_rows(problem: Problem, repetitions: int) -> list[list[Any]]:
-    X = nested_design(problem.sizes, problem.bounds)
-    Y, reference = problem.evaluate(X), uniform(1000, problem.dim)
-    settings = {"num_restarts": 8, "raw_samples": 256}
+def print_peers(designs: dict[str, list[Case]]) -> None:
+    methods: list[Method] = [emulate, *(peer.method for peer in EXACT_PEERS.values())]
+    for method in methods:
+        method(*designs[BESIDE_PEERS[0]][0][:3])
+    rows = []
+    for name in BESIDE_PEERS:
+        # Methods take turns, so that a change in the machine's load falls on all of them.
+        turns = [[timed(method, *case[:3])[1] for method in methods] for case in designs[name]]
+        ours, *theirs = map(statistics.median, zip(*turns))
+        rows.append([name, ours, *(seconds / ours for seconds in theirs)])
+    title = "Time to fit and predict at 1,000 points, as a multiple of the default's:"
+    print_table(["Problem", "Default, seconds", *EXACT_PEERS], rows, title)
+
+
+def print_large_tasks(repeats: int) -> None:
+    def row(task: str, *calls: Any) -> list[Any]:
+        seconds = [median_seconds(call, repeats) for call in calls]
+        return [task, *seconds, seconds[0] / seconds[-1]]
+
+    X = nested_design(LARGE_SIZES, borehole.bounds)
+    Y, X_test = borehole.evaluate(X), uniform(10_000, borehole.dim)
+    fits = [partial(fitted, X, Y, **options) for options in MODELS.values()]
+    fits.append(partial(single_task, X[0], Y[0]))
+    predictions = [partial(predict, fit(), [X_test]) for fit in fits[:-1]]
+    predictions.append(partial(predict, fits[-1](), X_test.split(1000)))
+
+    X = nested_design(park.sizes, park.bounds)
+    Y, reference = park.evaluate(X), uniform(128, park.dim)
+    searches = [
+        partial(suggest, model, park.bounds, [1, 3], mc_points=reference, **SEARCH)
+        for model in (fitted(X, Y, **options) for options in MODELS.values())
+    ]
     criterion = qNegIntegratedPosteriorVariance(single_task(X[1], Y[1]), mc_points=reference)
-    theirs = timed(optimize_acqf, criterion, problem.bounds, q=1, **settings)[1]
-    rows = []
-    for name, options in MODELS.items():
-        arguments = (fitted(X, Y, options), problem.bounds, [1, 3])
-        times = [
-            timed(suggest, *arguments, criterion="alc", mc_points=reference, seed=seed, **settings)[
-                1
-            ]
-            for seed in range(repetitions)
-        ]
-        rows.append([f"ALC suggestion on {problem.name}, {name}", statistics.median(times), theirs])
-    return rows
+    searches.append(partial(optimize_acqf, criterion, park.bounds, q=1, **SEARCH))
+
+    rows = [
+        row("Fit {} and {} runs".format(*LARGE_SIZES), *fits),
+        row("Predict at 10,000 points", *predictions),
+        row("ALC suggestion on park", *searches),
+    ]
+    print_table(["Seconds", *MODELS, "BoTorch", "Default over BoTorch"], rows)
 
 
-def main(repetitions: int = 3) -> None:
-    with torch.random.fork_rng(), warnings.catch_warnings():
+def main(settings: Settings) -> None:
+    count = settings.repetitions or NUM_DESIGNS
+    designs = {name: cases[:count] for name, cases in emulation.suite().cases.items()}
+    with torch.random.fork_rng(), quiet():
         torch.manual_seed(0)
-        warnings.simplefilter("ignore")
-        rows = large_rows(repetitions)
-        for problem in (perdikaris, park):
-            rows += suggestion_rows(problem, repetitions)
-    rows = [[*row, row[1] / row[2]] for row in rows]
-    print_table(["Task", "Ours, seconds", "BoTorch, seconds", "Ratio"], rows)
+        print_fits(designs)
+        print_peers(designs)
+        print_large_tasks(settings.repetitions or 3)
+    peaks = [in_new_process(memory_to_predict, options) for options in MODELS.values()]
+    print_table(["Peak GiB", *MODELS], [["Predict at 100,000 points", *peaks]])

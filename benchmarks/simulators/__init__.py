@@ -1,0 +1,1 @@
+"""Simulators of our own with the flaws of real ones, for the `rough` studies."""
