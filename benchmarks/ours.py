@@ -16,7 +16,9 @@ def predict(
     model: RecursiveNonAdditiveModel, X: Any, observation_noise: bool = False
 ) -> Prediction:
     """The top level at `X`. Every study takes its intervals from here."""
-    posterior = model.posterior(X, observation_noise=observation_noise)
+    if hasattr(model, "predict"):
+        return Prediction(*model.predict(np.asarray(X), observation_noise=observation_noise))
+    posterior = model.posterior(X, observation_noise=observation_noise)  # Version 0.1.0.
     return Prediction.normal(posterior.mean, posterior.variance)
 
 

@@ -31,6 +31,7 @@ from rnamf_torch.models.base import SingleOutputModel, read_query
 from rnamf_torch.models.components import Components
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.posterior import Moments, moments, posterior
+from rnamf_torch.models.prediction import Prediction, predict
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
@@ -254,6 +255,20 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             self.components.chain(), X, read_level(level, self.num_levels), observation_noise
         )
         return self._finish(result, X, output_indices, posterior_transform)
+
+    def predict(
+        self, X: Any, *, level: int = -1, coverage: float = 0.95, observation_noise: bool = False
+    ) -> Prediction:
+        """The `mean`, `sd`, and the `lower` and `upper` ends of an interval, each `... x n`.
+
+        Args:
+            X: `... x n x d` inputs. A tensor gives tensors, a frame gives series with its index,
+                and anything else gives arrays.
+            level: From 0 for the cheapest; negative counts from the top.
+            coverage: The probability that the interval holds the output.
+            observation_noise: Whether to predict a noisy run rather than its expected value.
+        """
+        return predict(self, X, level, coverage, observation_noise)
 
     def moments(self, X: Tensor) -> Moments:
         """Every level's `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""

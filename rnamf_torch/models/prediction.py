@@ -1,0 +1,59 @@
+"""Predictions as plain values, in the kind of container that the inputs came in."""
+
+from __future__ import annotations
+
+import sys
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rnamf_torch.models.base import read_query
+
+_POINTS_AT_ONCE = 8192
+
+
+class Prediction(NamedTuple):
+    """Each is `... x n`. `lower` and `upper` bound a central interval, which may be skewed."""
+
+    mean: Any
+    sd: Any
+    lower: Any
+    upper: Any
+
+
+def predict(model: Any, X: Any, level: int, coverage: float, observation_noise: bool) -> Prediction:
+    """Each of `... x n x d` inputs on its own, with the posterior's quantiles as the interval."""
+    if not isinstance(coverage, Real) or not 0 < coverage < 1:
+        raise ValueError(f"coverage must be between 0 and 1, such as 0.95, not {coverage!r}.")
+    if not isinstance(observation_noise, (bool, np.bool_)):
+        raise ValueError(
+            "observation_noise must be True or False. For variances of your own, use posterior()."
+        )
+    inputs = read_query(model, X)
+    batch = torch.broadcast_shapes(inputs.shape[:-2], model.batch_shape)
+    # Each point is a batch of its own, ahead of the model's, so no covariance is ever formed.
+    points = inputs.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
+    tails = inputs.new_tensor([1 - coverage, 1 + coverage]) / 2
+
+    def summarise(chunk: Tensor) -> Tensor:
+        posterior = model.posterior(chunk, observation_noise=observation_noise, level=level)
+        ends = map(posterior.quantile, tails)
+        return torch.stack([posterior.mean, posterior.variance.sqrt(), *ends]).squeeze(-2)
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(X, Tensor)):
+        chunks = points.split(max(_POINTS_AT_ONCE // max(batch.numel(), 1), 1))
+        values = torch.cat([summarise(chunk) for chunk in chunks], dim=1).movedim(1, -2)
+    return Prediction(*(_like(X, v.squeeze(-1), n) for v, n in zip(values, Prediction._fields)))
+
+
+def _like(X: Any, values: Tensor, name: str) -> Any:
+    if isinstance(X, Tensor):
+        return values
+    array = values.cpu().numpy()
+    pandas = sys.modules.get("pandas")  # Optional, and loaded already if X is one of its objects.
+    if pandas is not None and isinstance(X, (pandas.DataFrame, pandas.Series)) and array.ndim == 1:
+        return pandas.Series(array, index=X.index, name=name)
+    return array
