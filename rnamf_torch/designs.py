@@ -11,7 +11,16 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from rnamf_torch.data import as_bounds, as_float64, box_widths, require_finite
+from rnamf_torch.data import (
+    as_bounds,
+    bounds_names,
+    box_widths,
+    level_names_of,
+    names_among,
+    per_level,
+    read_points,
+    warn_if_none_inside,
+)
 
 _SWAPS_PER_POINT = 40
 _MAX_SWAPS = 4000
@@ -27,7 +36,7 @@ def nested_design(
 
     Args:
         sizes: The number of runs at each level, cheapest first, never increasing.
-        bounds: `2 x d` lower and upper bounds.
+        bounds: `2 x d` lower and upper bounds. If they name the inputs, they set their order.
         seed: The same seed gives the same design.
         existing: Inputs already run, `m_l x d` for each level. They count towards `sizes`.
 
@@ -35,15 +44,18 @@ def nested_design(
         An `n_l x d` tensor a level. A level's existing runs come first, then the rows of the
         level above that it lacked, then its own new points.
     """
-    box = as_bounds(bounds)
-    require_sizes(sizes)
-    if existing is not None and len(existing) != len(sizes):
+    sizes = read_sizes(sizes)
+    existing = [[]] * len(sizes) if existing is None else per_level(existing, "existing")
+    tables = {f"existing at level {level}": X for level, X in enumerate(existing)}
+    box, names = as_bounds(bounds), bounds_names(bounds) or names_among(**tables)
+    if len(existing) != len(sizes):
         raise ValueError(
             f"existing has {len(existing)} entries but sizes has {len(sizes)}. "
             "Give one table a level, with [] for a level that has no runs."
         )
     rng = np.random.default_rng(seed)
-    done = [_existing_runs(X, level, box) for level, X in enumerate(existing or [[]] * len(sizes))]
+    done = [read_points(X, what, names, box.shape[1]).to(box) for what, X in tables.items()]
+    warn_if_none_inside(box, done)
     design: list[Tensor] = []
     above = box[:0]
     for level in reversed(range(len(sizes))):
@@ -61,27 +73,18 @@ def nested_design(
     return design
 
 
-def require_sizes(sizes: Sequence[int]) -> None:
-    """Refuse sizes that no nested design has."""
+def read_sizes(values: Any, what: str = "sizes", names: Sequence[str] | None = None) -> list[int]:
+    """The runs a level, which may have `names`. Refuses sizes that no nested design has."""
+    sizes = per_level(values, what, names=names or level_names_of(values))
     if len(sizes) == 0 or any(not isinstance(n, Integral) or n < 1 for n in sizes):
-        raise ValueError(f"sizes must hold a positive whole number for each level, not {sizes}.")
+        raise ValueError(f"{what} must hold a positive whole number for each level, not {sizes}.")
     for level in range(1, len(sizes)):
         if sizes[level] > sizes[level - 1]:
             raise ValueError(
                 f"Level {level} has more runs ({sizes[level]}) than level {level - 1} "
                 f"({sizes[level - 1]}), so it cannot be nested. List the cheapest level first."
             )
-
-
-def _existing_runs(runs: Any, level: int, box: Tensor) -> Tensor:
-    what, dim = f"existing at level {level}", box.shape[1]
-    X = as_float64(runs, what).to(box)
-    if X.numel() == 0 or (X.ndim == 1 and dim == 1):
-        X = X.reshape(-1, dim)
-    if X.ndim != 2 or X.shape[1] != dim:
-        raise ValueError(f"{what} must be n x {dim}, but has shape {tuple(X.shape)}.")
-    require_finite(X, what)
-    return X
+    return [int(size) for size in sizes]
 
 
 def _union(first: Tensor, second: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import as_float64, require_finite
+from rnamf_torch.data import line_up, read_part
 
 __all__ = ["coverage", "crps", "rmse"]
 
@@ -45,15 +45,11 @@ def _error_and_sd(y: Any, mean: Any, variance: Any) -> tuple[Tensor, Tensor]:
 
 
 def _columns(**named: Any) -> list[Tensor]:
-    columns: list[Tensor] = []
-    for name, values in named.items():
-        column = as_float64(values, name).detach().cpu()
-        count = len(columns[0]) if columns else column.shape[:1].numel()
-        if count == 0 or column.shape not in ((count,), (count, 1)):
+    parts = [read_part(values, name) for name, values in named.items()]
+    for name, column, _ in parts:
+        if column.isnan().all() or column.shape[1:] not in ((), (1,)):
             raise ValueError(
-                f"{name} has shape {tuple(column.shape)}. Give one value for each test point; "
-                "from model.moments, take the top level with [:, -1]."
+                f"{name} has shape {tuple(column.shape)}, or no numbers. Give one value for each "
+                "test point; from model.moments, take the top level with [:, -1]."
             )
-        require_finite(column.reshape(-1), name)
-        columns.append(column.reshape(-1))
-    return columns
+    return line_up(*(p._replace(values=p.values.detach().cpu().reshape(-1)) for p in parts))[0]

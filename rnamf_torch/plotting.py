@@ -14,7 +14,20 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition import Criterion
-from rnamf_torch.data import as_bounds, as_float64, read_level, read_point
+from rnamf_torch.data import (
+    as_bounds,
+    as_float64,
+    level_names_of,
+    line_up,
+    listed,
+    names_or_default,
+    per_level,
+    read_level,
+    read_level_choice,
+    read_part,
+    read_point,
+    warn_if_none_inside,
+)
 from rnamf_torch.inference import TINY, LowerOutput
 from rnamf_torch.learning import ActiveLearner
 from rnamf_torch.models import RecursiveNonAdditiveModel
@@ -61,8 +74,8 @@ def plot_fit(
         _names(model.num_levels, level_names),
     )
     mean, variance = model.moments(cut.X)
-    for level in range(model.num_levels) if levels is None else levels:
-        level = read_level(level, model.num_levels)
+    is_empty = levels is not None and not len(levels)
+    for level in [] if is_empty else read_level_choice(levels, model.num_levels):
         _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
         X, y = model.train_X[level], model.train_Y[level]
         gaps = ((X - cut.X[0]) / model.components.widths).abs()
@@ -162,9 +175,9 @@ def plot_runs(
 
     Rings grow with the level, runs that were given are faint, and failures are crosses.
     """
-    ax, planner = _axes(ax), learner._planner
-    dim, names = len(planner.region.widths), _names(len(planner.costs), level_names)
-    chosen = [_column(i, planner.input_names, dim) for i in (inputs or range(dim))[:2]]
+    ax, names, known = _axes(ax), _names(learner.num_levels, level_names), learner.input_names
+    wanted = [] if inputs is None else listed(inputs, "inputs")
+    chosen = [_column(i, known, len(known)) for i in (wanted or known)[:2]]
     history = learner.history
     table = torch.tensor(
         [[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64
@@ -208,9 +221,10 @@ def plot_error(
 ) -> Axes:
     """Errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
     ax = _axes(ax)
-    x, y = (
-        as_float64(v, what).detach().cpu() for v, what in ((costs, "costs"), (errors, "errors"))
-    )
+    parts = [read_part(costs, "costs"), read_part(errors, "errors")]
+    # Only the labels and lengths are checked: an error that is missing is a gap in the line.
+    line_up(*(part._replace(values=torch.zeros_like(part.values)) for part in parts))
+    x, y = (part.values.detach().cpu() for part in parts)
     ax.semilogy(x, y, marker=".", drawstyle="steps-post", label=label)
     return _label(ax, "cost", "error")
 
@@ -232,7 +246,9 @@ def _slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: 
 def _box(model: RecursiveNonAdditiveModel, bounds: Any) -> Tensor:
     if bounds is None:
         return torch.stack(torch.cat(model.train_X).aminmax(dim=0))
-    return as_bounds(bounds, model.dim).to(model.device)
+    box = as_bounds(bounds, model.dim, model.input_names).to(model.device)
+    warn_if_none_inside(box, model.train_X)
+    return box
 
 
 def _point(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
@@ -242,7 +258,7 @@ def _point(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
 
 
 def _column(which: int | str, names: Sequence[str] | None, dim: int) -> tuple[int, str]:
-    names = list(names or (f"x{column}" for column in range(dim)))
+    names = names_or_default(names, dim)
     if which not in (*names, *range(dim)):
         raise ValueError(f"There is no input {which!r}. Use one of {names}, or its position.")
     column = names.index(which) if isinstance(which, str) else which
@@ -250,9 +266,12 @@ def _column(which: int | str, names: Sequence[str] | None, dim: int) -> tuple[in
 
 
 def _names(count: int, level_names: Sequence[str] | None) -> Sequence[str]:
-    if level_names is not None and len(level_names) != count:
+    if level_names is None:
+        return [f"level {level}" for level in range(count)]
+    names = per_level(level_names, "level_names", names=level_names_of(level_names))
+    if len(names) != count:
         raise ValueError(f"level_names must hold one name for each of the {count} levels.")
-    return level_names or [f"level {level}" for level in range(count)]
+    return names
 
 
 def _axes(ax: Axes | None) -> Axes:

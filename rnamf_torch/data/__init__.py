@@ -1,6 +1,13 @@
 """The user's tables, bounds and columns in, trusted tensors out."""
 
-from rnamf_torch.data.bounds import as_bounds, box_widths, sobol_points
+from rnamf_torch.data.bounds import (
+    as_bounds,
+    bounds_names,
+    box_widths,
+    read_constraint,
+    sobol_points,
+    warn_if_none_inside,
+)
 from rnamf_torch.data.checks import (
     MIN_RUNS,
     DataWarning,
@@ -11,16 +18,30 @@ from rnamf_torch.data.checks import (
 )
 from rnamf_torch.data.columns import (
     column_names,
+    names_among,
     read_inputs,
     read_point,
+    read_point_part,
+    read_points,
+)
+from rnamf_torch.data.labels import (
+    keys_of,
+    level_names_of,
+    listed,
+    names_or_default,
+    per_level,
+    read_level_choice,
 )
 from rnamf_torch.data.numbers import as_float64, read_level, require_count, require_finite
+from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, scalings, varies
+from rnamf_torch.data.sheet import read_sheet
 from rnamf_torch.data.table import (
     Table,
     levels_of,
     read_fidelity_table,
+    read_flags,
     read_levels,
     read_more_runs,
     read_noise_flags,
@@ -34,25 +55,41 @@ __all__ = [
     "Table",
     "as_bounds",
     "as_float64",
+    "bounds_names",
     "box_widths",
     "column_names",
     "distinct_rows",
     "join",
+    "keys_of",
+    "level_names_of",
     "levels_of",
+    "line_up",
+    "listed",
     "match_rows",
+    "names_among",
+    "names_or_default",
     "no_data_warnings",
+    "per_level",
+    "read_constraint",
     "read_fidelity_table",
+    "read_flags",
     "read_inputs",
     "read_level",
+    "read_level_choice",
     "read_levels",
     "read_more_runs",
     "read_noise_flags",
+    "read_part",
     "read_point",
+    "read_point_part",
+    "read_points",
+    "read_sheet",
     "require_count",
     "require_finite",
     "require_size",
     "scalings",
     "sobol_points",
     "varies",
+    "warn_if_none_inside",
     "warn_of_doubts",
 ]

@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import labels
+from rnamf_torch.data.checks import DataWarning
+from rnamf_torch.data.columns import column_labels, names_among, read_columns
 from rnamf_torch.data.numbers import as_float64, require_finite
+from rnamf_torch.data.rows import is_blank
+
+_SIDES = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("lb", "ub"))
 
 
-def as_bounds(bounds: Any, dim: int | None = None) -> Tensor:
-    """Check a box and return it as a `2 x d` float64 tensor."""
-    box = as_float64(bounds, "bounds").detach()
+def bounds_names(bounds: Any, names: Sequence[str] | None = None) -> list[str] | None:
+    """The inputs' `names`, or failing those the ones that the bounds give them."""
+    return list(names) if names else names_among(bounds=_one_column_an_input(bounds, None))
+
+
+def as_bounds(bounds: Any, dim: int | None = None, names: Sequence[str] | None = None) -> Tensor:
+    """Check a box and return it as a `2 x d` float64 tensor, in the order of `names`."""
+    table = _one_column_an_input(bounds, names)
+    box = read_columns(table, "bounds", bounds_names(bounds, names)).values.detach()
+    if box.ndim == 2 and len(box) > 2:
+        box = box[~is_blank(box)]
     if box.shape == (2,):
         box = box[:, None]
     if box.ndim != 2 or len(box) != 2 or box.shape[1] == 0 or dim not in (None, box.shape[1]):
@@ -28,6 +44,75 @@ def as_bounds(bounds: Any, dim: int | None = None) -> Tensor:
             f"the upper bound {box[1, column]:g}. Put the lower bounds in the first row."
         )
     return box
+
+
+def _one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
+    """Turn a table round if its labels show that it has a row for each input."""
+    if not isinstance(bounds, Mapping) and not hasattr(bounds, "columns"):
+        is_pairs = labels.keys_of(bounds) is not None and bounds.dtype == object
+        return dict(bounds) if is_pairs and all(hasattr(v, "__len__") for v in bounds) else bounds
+    own = column_labels(bounds, "bounds") or []
+    if names and {*own} == {*names}:
+        return bounds
+    keys = {name.lower(): key for name, key in zip(own, bounds)}
+    sides = next(([keys[side] for side in pair] for pair in _SIDES if {*pair} == {*keys}), None)
+    if (
+        sides is None
+        and names
+        and {*map(labels.text_of, labels.index_of(bounds) or ())} == {*names}
+    ):
+        sides = list(bounds)
+    if sides is None:
+        return bounds
+    bounds = bounds.dropna(how="all") if hasattr(bounds, "dropna") else bounds
+    return [bounds[side] for side in sides]
+
+
+def warn_if_none_inside(bounds: Tensor, tables: Sequence[Tensor]) -> None:
+    """Bounds that hold none of these `n x d` runs are likely in other units, or transposed."""
+    X, slack = torch.cat([X.detach().to(bounds) for X in tables]), 1e-6 * box_widths(bounds)
+    inside = (bounds[0] - slack <= X) & (bounds[1] + slack >= X)
+    if len(X) and not (inside | (bounds[0] == bounds[1])).all(-1).any():
+        low, high = X.aminmax(dim=0)
+        warnings.warn(
+            f"None of the runs lies within the bounds {bounds.tolist()}: they span "
+            f"{[low.tolist(), high.tolist()]}. Check the units and the order of the inputs, and "
+            "that bounds is a row of lower and a row of upper bounds.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def read_constraint(
+    constraint: Any, names: Sequence[str] | None, dim: int
+) -> tuple[list[int], list[float], float]:
+    """BoTorch's `(indices, coefficients, rhs)`, where an index may be an input's name."""
+    known = labels.names_or_default(names, dim)
+    mistake = ValueError(
+        "A constraint must be (indices, coefficients, rhs), with one coefficient for each index "
+        f"from 0 to {dim - 1} or name in {known}, not {constraint}."
+    )
+    if not isinstance(constraint, (list, tuple)) or len(constraint) != 3:
+        raise mistake
+    indices, coefficients, limit = constraint
+    if not hasattr(indices, "__len__") or not hasattr(coefficients, "__len__"):
+        raise mistake
+    chosen = labels.listed(indices, "A constraint's indices")
+    weights = as_float64(labels.entries_of(coefficients), "A constraint").detach()
+    if weights.shape != (len(chosen),) or any(i not in (*range(dim), *known) for i in chosen):
+        raise mistake
+    columns = [known.index(i) if isinstance(i, str) else int(i) for i in chosen]
+
+    own, is_mapping = labels.keys_of(coefficients), isinstance(coefficients, Mapping)
+    if own is not None and own != labels.keys_of(indices):
+        by_name, by_position = [known[c] for c in columns], [str(c) for c in columns]
+        matches = [wanted for wanted in (by_name, by_position) if {*wanted} == {*own}]
+        if is_mapping and not matches:
+            raise mistake
+        if is_mapping or not labels.is_numbered(own):
+            wanted = matches[0] if matches else by_name if names else None
+            weights = weights[labels.input_order(own, wanted, "A constraint")]
+    return columns, weights.tolist(), float(limit)
 
 
 def box_widths(bounds: Tensor) -> Tensor:

@@ -1,26 +1,32 @@
-"""Reading one argument, be it an array, a list, a tensor or a pandas frame."""
+"""Reading one argument, be it an array, a list, a tensor, a pandas frame or a mapping."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import labels
+from rnamf_torch.data.checks import DataWarning
 from rnamf_torch.data.numbers import as_float64, require_finite
+from rnamf_torch.data.rows import Part, is_blank, line_up, read_part
 
 _DECIMAL = re.compile(r"[-+]?(\d*\.\d+([eE][-+]?\d+)?|\d+[eE][-+]\d+)(\.\d+)?")
 
 
-def column_names(table: Any, what: str) -> list[str] | None:
-    """A frame's column names, or None. Refuses those that betray a misread file."""
-    if not hasattr(table, "columns"):
-        return None
-    names = [str(name).strip() for name in table.columns]
-    if names == [str(position) for position in range(len(names))]:
-        return None
+def column_labels(table: Any, what: str) -> list[str] | None:
+    """Of a frame, a mapping of columns or a list of labelled rows. Refuses a misread file's."""
+    if hasattr(table, "columns"):
+        names = [str(name).strip() for name in table.columns]
+    else:
+        rows = table if isinstance(table, (list, tuple)) else [table] * isinstance(table, Mapping)
+        labelled = (row for row in rows if hasattr(row, "keys"))
+        names = labels.keys_of(next(labelled, None)) or []
     for name in names:
         if re.fullmatch(r"Unnamed: \d+", name):
             raise ValueError(
@@ -34,28 +40,65 @@ def column_names(table: Any, what: str) -> list[str] | None:
             )
         if names.count(name) > 1:
             raise ValueError(f"{what} has two columns named {name!r}. Rename or drop one.")
-    return names
+    return names or None
+
+
+def column_names(table: Any, what: str) -> list[str] | None:
+    """`column_labels`, or None if the columns are merely numbered."""
+    own = column_labels(table, what)
+    return None if own is None or labels.is_numbered(own) else own
 
 
 def first_column_names(train_X: Sequence[Any]) -> list[str] | None:
     """The inputs' names, from the first level that has any."""
-    found = (column_names(X, f"train_X at level {level}") for level, X in enumerate(train_X))
-    return next((names for names in found if names is not None), None)
+    found = [column_labels(X, f"train_X at level {level}") for level, X in enumerate(train_X)]
+    labelled = [own for own in found if own is not None]
+    names = next((own for own in labelled if not labels.is_numbered(own)), None)
+    is_reordered = names is not None and names != labelled[0] and {*names} == {*labelled[0]}
+    return None if is_reordered else names
 
 
-def read_inputs(
-    table: Any, what: str, names: Sequence[str] | None = None, dim: int | None = None
-) -> Tensor:
-    """`... x n x d` finite inputs. A frame's columns are put in the order of `names`."""
-    own = column_names(table, what)
-    X = as_float64(table, what)
-    if own is not None and names is not None:
-        if set(own) != set(names):
-            raise ValueError(
-                f"{what} has the columns {own}, but the inputs are {list(names)}. "
-                "Select or rename the columns so that they agree."
-            )
-        X = X[:, [own.index(name) for name in names]]
+def names_among(**tables: Any) -> list[str] | None:
+    """For inputs that the runs left unnamed: the first labels that are more than positions."""
+    for what, table in tables.items():
+        own = column_labels(table, what) or []
+        if {*own} not in ({*map(str, range(len(own)))}, {*labels.names_or_default(None, len(own))}):
+            return own
+    return None
+
+
+def stack_columns(table: Mapping[Any, Any], what: str) -> Tensor:
+    """`n x k` values, blanks included, from a mapping of `k` columns or numbers."""
+    parts = [read_part(column, f"{what}, in column {name!r},") for name, column in table.items()]
+    if len({part.values.shape for part in parts}) != 1 or parts[0].values.ndim != 1:
+        raise ValueError(f"{what} must map each name to a column, and all of one length.")
+    for one, other in combinations(parts, 2):
+        if one.labels is not None and other.labels is not None:
+            labels.require_same_rows(one.labels, other.labels, one.what, other.what)
+    return torch.stack([part.values for part in parts], dim=-1)
+
+
+def read_columns(table: Any, what: str, names: Sequence[str] | None) -> Part:
+    """A table of any shape, blanks included, with labelled columns in the order of `names`."""
+    own, first = column_labels(table, what), table
+    if own is None:
+        return Part(what, as_float64(table, what), labels.index_of(table))
+    if isinstance(table, (list, tuple)):
+        # Plain rows among labelled ones are in the inputs' order already.
+        rows = [read_point(row, what, names, len(own), finite=False) for row in table]
+        return Part(what, torch.tensor(rows, dtype=torch.float64))
+    if is_mapping := isinstance(table, Mapping):
+        X, first = stack_columns(table, what), next(iter(table.values()))
+    else:
+        X = as_float64(table, what)
+    order = labels.input_order(own, names, what, has_order=not is_mapping)
+    return Part(what, X[:, order], labels.index_of(first))
+
+
+def read_input_part(table: Any, what: str, names: Sequence[str] | None, dim: int | None) -> Part:
+    """`... x n x d` inputs, blanks included."""
+    part = read_columns(table, what, names)
+    X = part.values
     if X.ndim == 1 and dim in (None, 1):
         X = X.unsqueeze(-1)
     if X.shape[-1:] == (0,) and X.ndim > 1:
@@ -65,49 +108,84 @@ def read_inputs(
             f"{what} must be n x {dim or 'd'}, one row a run and one column an input, "
             f"but has shape {tuple(X.shape)}."
         )
-    require_finite(X, what)
+    return part._replace(values=X)
+
+
+def read_inputs(
+    table: Any, what: str, names: Sequence[str] | None = None, dim: int | None = None
+) -> Tensor:
+    """`... x n x d` finite inputs to predict at. Only a frame's empty rows are skipped."""
+    part = read_input_part(table, what, names, dim)
+    if part.labels is None:
+        require_finite(part.values, what)
+        return part.values
+    (X,), rows = line_up(part)
+    if len(rows) and rows[-1] >= len(rows):
+        warnings.warn(
+            f"Row {int(is_blank(part.values).nonzero()[0])} of {what} is empty and is skipped, so "
+            "the results after it move up. Drop such rows with dropna(how='all').",
+            DataWarning,
+            stacklevel=2,
+        )
     return X
 
 
-def read_point(values: Any, what: str, names: Sequence[str] | None, dim: int) -> list[float]:
-    """One input, from `d` or `1 x d` values or a frame's row."""
-    if hasattr(values, "to_frame"):
+def read_point_part(table: Any, what: str, names: Sequence[str] | None, dim: int) -> Part:
+    """A set of `n x d` inputs, blanks included. None and `[]` are the empty set."""
+    if table is None or (hasattr(table, "__len__") and len(table) == 0):
+        return Part(what, torch.empty(0, dim, dtype=torch.float64))
+    part = read_input_part(table, what, names, dim)
+    return part._replace(values=part.values.detach().reshape(-1, dim))
+
+
+def read_points(table: Any, what: str, names: Sequence[str] | None, dim: int) -> Tensor:
+    """A set of `n x d` finite inputs, without its empty rows."""
+    return line_up(read_point_part(table, what, names, dim))[0][0]
+
+
+def read_point(
+    values: Any, what: str, names: Sequence[str] | None, dim: int, *, finite: bool = True
+) -> list[float]:
+    """One input, from `d` or `1 x d` values, a frame's row or a mapping."""
+    if labels.index_of(values) is not None and not hasattr(values, "columns"):
         values = values.to_frame().T
-    if not hasattr(values, "columns"):
+    if column_labels(values, what) is None:
         values = torch.atleast_2d(as_float64(values, what))
-    X = read_inputs(values, what, names, dim)
+    X = read_input_part(values, what, names, dim).values
     if X.numel() != dim:
         raise ValueError(f"{what} must be one input, but has shape {tuple(X.shape)}.")
+    if finite:
+        require_finite(X, what)
     return X.flatten().tolist()
 
 
-def read_outputs(values: Any, what: str, count: int) -> Tensor:
-    """`count` finite values, from shape `(n,)` or `(n, 1)`."""
-    y = as_float64(values, what)
-    if y.ndim == 2 and y.shape[1] > 1 and len(y) == count:
+def read_output_part(values: Any, what: str) -> Part:
+    """`n` values, blanks included, from shape `(n,)` or `(n, 1)`."""
+    part = read_part(values, what)
+    y = part.values
+    if y.ndim == 2 and y.shape[1] > 1 and len(y) > 1:
         raise ValueError(
             f"{what} has {y.shape[1]} columns, but a model has one output. Build one model for "
             "each column, and join them in a botorch.models.ModelList."
         )
-    if y.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"{what} has shape {tuple(y.shape)}, but there are {count} rows of inputs. "
-            f"Give one value a run, shaped ({count},) or ({count}, 1)."
-        )
-    require_finite(y.reshape(-1), what)
-    return y.reshape(-1)
+    if y.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{what} has shape {tuple(y.shape)}. Give one value a run, n or n x 1.")
+    return part._replace(values=y.reshape(-1))
 
 
-def read_variances(values: Any, what: str, count: int) -> Tensor:
-    """`count` noise variances, from None, one number, or one a run."""
-    variances = as_float64(0.0 if values is None else values, what)
-    variances = read_outputs(
-        variances.expand(count) if not variances.ndim else variances, what, count
-    )
+def read_variances(value: Any, what: str, count: int) -> Tensor:
+    """The same noise variance for `count` runs, from None or one number."""
+    variance = as_float64(0.0 if value is None else value, what)
+    if variance.ndim or not variance.isfinite():
+        raise ValueError(f"{what} must be None or a finite number here, not {value!r}.")
+    return variance.expand(count)
+
+
+def require_variances(variances: Tensor, what: str, rows: Tensor) -> None:
+    """Refuse negative ones among `n` variances, which stood in the user's `rows`."""
     if (variances < 0).any():
-        row = int((variances < 0).nonzero()[0])
+        row = int(rows[int((variances < 0).nonzero()[0])])
         raise ValueError(f"{what} is negative in row {row}. Give variances, which are at least 0.")
-    return variances.clone(memory_format=torch.contiguous_format)
 
 
 def read_batched(values: Any, what: str, X: Tensor) -> Tensor:
@@ -127,15 +205,3 @@ def read_batched_noise(values: Any, X: Tensor) -> Tensor:
     if (noise < 0).any():
         raise ValueError("noise is negative. Give variances, which are at least 0.")
     return read_batched(noise, "noise", X)
-
-
-def require_same_order(inputs: Any, outputs: Any, what: str) -> None:
-    """Refuse pandas objects that hold the same rows in different orders."""
-    first, second = (getattr(table, "index", None) for table in (inputs, outputs))
-    if hasattr(first, "equals") and hasattr(second, "equals"):
-        labels, others = list(first), list(second)  # type: ignore[arg-type]
-        if labels != others and set(labels) == set(others):
-            raise ValueError(
-                f"{what} lists its rows in another order than the inputs do. Align them with "
-                "y.loc[X.index], or pass y.to_numpy() to pair them by position."
-            )

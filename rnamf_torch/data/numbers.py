@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +17,8 @@ def as_float64(values: Any, what: str) -> Tensor:
         if values.is_complex():
             raise ValueError(f"{what} holds complex numbers. Pass real numbers.")
         return values.to(torch.float64)
+    if isinstance(values, Mapping):
+        raise ValueError(f"{what} is a mapping, whose keys mean nothing here. Pass its values.")
     if isinstance(values, (list, tuple)) and values and all(torch.is_tensor(v) for v in values):
         values = [v.tolist() for v in values]
     if np.ma.isMaskedArray(values):
@@ -62,13 +65,20 @@ def _parses(cell: Any) -> bool:
     return True
 
 
-def require_finite(values: Tensor, what: str, cure: str = "Remove or correct that row.") -> None:
-    """Refuse NaN and inf in `n` or `... x n x d` values, naming the first row that has one."""
+def require_finite(
+    values: Tensor,
+    what: str,
+    cure: str = "Remove or correct that row.",
+    *,
+    rows: Tensor | None = None,
+) -> None:
+    """Refuse NaN and inf in `n` or `... x n x d` values, which stood in the user's `rows`."""
     bad = ~torch.isfinite(values)
     if bad.any():
         index = bad.nonzero()[0].tolist()
-        place = f"row {index[-2]}, column {index[-1]}" if len(index) > 1 else f"row {sum(index)}"
-        raise ValueError(f"{what} has NaN or inf in {place}. {cure}")
+        row, column = (index[-2], f", column {index[-1]}") if len(index) > 1 else (sum(index), "")
+        row = row if rows is None else int(rows[row])
+        raise ValueError(f"{what} has NaN or inf in row {row}{column}. {cure}")
 
 
 def require_count(value: Any, what: str) -> None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import checks, columns
+from rnamf_torch.data import checks, columns, labels
+from rnamf_torch.data.numbers import as_float64
+from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import Runs
 
 
@@ -20,12 +23,23 @@ class Table(NamedTuple):
         rows: For each level, where each run stood in what the user passed, for messages.
         input_names: The inputs' names, if they have any.
         fidelities: The value that stands for each level in a fidelity column.
+        row_labels: For each level, the index of the frame that `rows` counts in, or None.
     """
 
     levels: list[Runs]
     rows: list[Tensor]
     input_names: list[str] | None
     fidelities: list[float]
+    row_labels: Sequence[Sequence[Any] | None] = ()
+
+    def name_rows(self, level: int, runs: Tensor | Sequence[int]) -> str:
+        """A level's runs, by position or mask, as the user knows them: "rows 3, 8 (index 11)"."""
+        index = self.row_labels[level] if self.row_labels else None
+        names = [
+            str(row) if index is None or index[row] == row else f"{row} (index {index[row]})"
+            for row in self.rows[level][torch.as_tensor(runs)].tolist()
+        ]
+        return f"row{'s' * (len(names) > 1)} {', '.join(names)}"
 
     def distinct(self, is_noisy: Sequence[bool]) -> Table:
         """Without exact repeats at the levels that are not noisy."""
@@ -51,19 +65,22 @@ def read_levels(
     """From lists with one entry a level. Given the number of inputs, a level may be empty."""
     if isinstance(train_X, Table):
         return train_X
-    count = len(_per_level(train_X, "train_X"))
-    _per_level(train_Y, "train_Y", count)
+    train_X = _per_level(train_X, "train_X")
+    count = len(train_X)
+    train_Y = _per_level(train_Y, "train_Y", count)
     noise = _per_level([None] * count if train_Yvar is None else train_Yvar, "train_Yvar", count)
-    if dim is None:
-        for level, X in enumerate(train_X):
+    for level, X in enumerate(train_X if dim is None else ()):
+        # Before anything large is copied. A frame may yet shrink by its empty rows.
+        if not hasattr(X, "keys") or len(X) == 0:
             checks.require_size(len(X) if hasattr(X, "__len__") else 0, level)
 
     names = columns.first_column_names(train_X)
     levels: list[Runs] = []
+    rows = []
     for level, (X, y, variances) in enumerate(zip(train_X, train_Y, noise)):
         if dim is not None and len(X) == 0 and len(y) == 0:
             X = torch.empty(0, dim)
-        runs = _read_runs(X, y, variances, f" at level {level}", names, dim)
+        runs, kept = _read_runs(X, y, variances, f" at level {level}", names, dim)
         first = (levels or [runs])[0].X
         if runs.X.shape[1] != first.shape[1]:
             raise ValueError(
@@ -71,8 +88,13 @@ def read_levels(
                 f"{first.shape[1]}. Every level needs the same inputs, in the same order."
             )
         levels.append(Runs(*(part.to(first.device) for part in runs)))
-    rows = [torch.arange(len(runs.y), device=runs.y.device) for runs in levels]
-    return Table(levels, rows, names, [(level + 1) / count for level in range(count)])
+        rows.append(kept.to(first.device))
+    return Table(levels, rows, names, even_fidelities(count), [*map(labels.index_of, train_X)])
+
+
+def even_fidelities(count: int) -> list[float]:
+    """What stands for each level, where the user has not said."""
+    return [(level + 1) / count for level in range(count)]
 
 
 def read_fidelity_table(
@@ -80,7 +102,7 @@ def read_fidelity_table(
 ) -> Table:
     """From one table whose last column is the fidelity."""
     names = columns.column_names(train_X, "train_X")
-    runs = _read_runs(train_X, train_Y, train_Yvar, "", None, None)
+    runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None)
     if runs.X.shape[1] < 2 or not len(runs.y):
         raise ValueError(
             "train_X must hold runs, n x (d + 1) with the fidelity last, "
@@ -95,15 +117,26 @@ def read_fidelity_table(
                 "so it does not look like a fidelity. Put the fidelity last, with one value a "
                 "level."
             )
-    assigned = levels_of(runs.X, fidelities, "train_X")
-    rows = [(assigned == level).nonzero()[:, 0] for level in range(len(fidelities))]
-    levels = [runs._replace(X=runs.X[:, :-1]).take(own) for own in rows]
-    return Table(levels, rows, names and names[:-1], [float(value) for value in fidelities])
+    values = [float(value) for value in labels.per_level(fidelities, "fidelities")]
+    assigned = levels_of(runs.X, values, "train_X", kept)
+    masks = [assigned == level for level in range(len(values))]
+    levels = [runs._replace(X=runs.X[:, :-1]).take(mask) for mask in masks]
+    rows = [kept.to(mask.device)[mask] for mask in masks]
+    index = [labels.index_of(train_X)] * len(values)
+    return Table(levels, rows, names and names[:-1], values, index)
 
 
 def read_more_runs(X: Any, Y: Any, noise: Any, old: Runs, names: list[str] | None) -> Runs:
     """Runs to add to `old`, perhaps in batches. Their noise defaults to the mean of its own."""
-    inputs = columns.read_inputs(X, "X", names, old.X.shape[-1]).to(old.X.device)
+    given = columns.read_input_part(X, "X", names, old.X.shape[-1])
+    parts = [given, read_part(Y, "Y")]
+    if labels.index_of(noise) is not None:
+        parts.append(read_part(noise, "noise"))
+    X = given.values
+    if all(part.values.ndim <= 2 for part in parts):
+        (X, Y, *variances), _ = line_up(*parts)
+        noise = variances[0] if variances else noise
+    inputs = columns.read_inputs(X, "X", None, old.X.shape[-1]).to(old.X.device)
     y = columns.read_batched(Y, "Y", inputs)
     if noise is not None:
         return Runs(inputs, y, columns.read_batched_noise(noise, inputs))
@@ -111,55 +144,71 @@ def read_more_runs(X: Any, Y: Any, noise: Any, old: Runs, names: list[str] | Non
     return Runs(inputs, y, typical.expand(*old.noise.shape[:-1], inputs.shape[-2]))
 
 
-def levels_of(X: Tensor, fidelities: Sequence[float], what: str) -> Tensor:
+def levels_of(
+    X: Tensor, fidelities: Sequence[float], what: str, rows: Tensor | None = None
+) -> Tensor:
     """The level that the last column of `... x n x (d + 1)` inputs names, `... x n`."""
     values = X.new_tensor(fidelities)
     distance, levels = (X[..., -1:].detach() - values).abs().min(-1)
     if (stray := distance > 1e-5 * values[levels].abs() + 1e-12 * values.abs().max()).any():
         index = tuple(stray.nonzero()[0].tolist())
+        row = index[-1] if rows is None else int(rows[index[-1]])
         raise ValueError(
-            f"{what} has the fidelity {float(X.detach()[index][-1]):g} in row {index[-1]}, but the "
+            f"{what} has the fidelity {float(X.detach()[index][-1]):g} in row {row}, but the "
             f"levels are at {list(fidelities)}. Use one of those; to optimise over them, use "
             "optimize_acqf_mixed."
         )
     return levels
 
 
+def read_flags(values: Any, what: str, count: int, *, optional: bool = False) -> list[Any]:
+    """A bool for each of `count` levels, from one for all or one each. `optional` allows None."""
+    is_one = not hasattr(values, "__len__") or isinstance(values, str)
+    flags = [values] * count if is_one else labels.per_level(values, what)
+    is_flag = [isinstance(flag, (bool, np.bool_)) or (optional and flag is None) for flag in flags]
+    if len(flags) != count or not all(is_flag):
+        raise ValueError(
+            f"{what} must be {'None, ' * optional}True, False, or a list of {count} of them, not "
+            f"{values!r}.{' Known variances go in train_Yvar.' * ('noise' in what)}"
+        )
+    return [None if flag is None else bool(flag) for flag in flags]
+
+
 def read_noise_flags(infer_noise: Any, count: int) -> list[bool]:
     """One flag for each of `count` levels."""
-    flags = list(infer_noise) if isinstance(infer_noise, (list, tuple)) else [infer_noise] * count
-    if len(flags) != count or not all(isinstance(flag, bool) for flag in flags):
-        raise ValueError(
-            f"infer_noise must be True, False, or a list of {count} of them, not {infer_noise!r}. "
-            "Known variances go in train_Yvar."
-        )
-    return flags
+    return read_flags(infer_noise, "infer_noise", count)
 
 
 def _read_runs(
     inputs: Any, outputs: Any, variances: Any, where: str, names: list[str] | None, dim: int | None
-) -> Runs:
-    X = columns.read_inputs(inputs, f"train_X{where}", names, dim)
-    if X.ndim != 2:
+) -> tuple[Runs, Tensor]:
+    """A copy of the runs that keeps their gradients, and the rows in which they stood."""
+    parts = [columns.read_input_part(inputs, f"train_X{where}", names, dim)]
+    if parts[0].values.ndim != 2:
         raise ValueError(
-            f"train_X{where} has shape {tuple(X.shape)}. Give an n x d table, "
+            f"train_X{where} has shape {tuple(parts[0].values.shape)}. Give an n x d table, "
             "without batch dimensions."
         )
-    y = columns.read_outputs(outputs, f"train_Y{where}", len(X))
-    noise = columns.read_variances(variances, f"train_Yvar{where}", len(X))
-    columns.require_same_order(inputs, outputs, f"train_Y{where}")
-    columns.require_same_order(inputs, variances, f"train_Yvar{where}")
-    return Runs(*(part.detach().to(X.device, copy=True) for part in (X, y, noise)))
+    parts.append(columns.read_output_part(outputs, f"train_Y{where}"))
+    what = f"train_Yvar{where}"
+    if variances is not None and as_float64(variances, what).ndim:
+        parts.append(columns.read_output_part(variances, what))
+    (X, y, *given), rows = line_up(*parts)
+    noise = given[0] if given else columns.read_variances(variances, what, len(y))
+    columns.require_variances(noise, what, rows)
+    copies = (part.clone(memory_format=torch.contiguous_format) for part in (X, y, noise))
+    return Runs(*(part.to(X.device) for part in copies)), rows
 
 
-def _per_level(values: Any, what: str, count: int | None = None) -> Sequence[Any]:
-    if not isinstance(values, (list, tuple)) or not values:
+def _per_level(values: Any, what: str, count: int | None = None) -> list[Any]:
+    is_by_level = isinstance(values, Mapping) and all(map(str.isdigit, map(labels.text_of, values)))
+    if not (isinstance(values, (list, tuple)) or is_by_level) or not values:
         raise ValueError(
-            f"{what} must be a list with one entry a level, cheapest first. For a single table "
-            "with a fidelity column, use RecursiveNonAdditiveModel.from_fidelity_table."
+            f"{what} must be a list with one entry a level, cheapest first. For a single table, "
+            "use RecursiveNonAdditiveModel.from_table or from_fidelity_table."
         )
     if count not in (None, len(values)):
         raise ValueError(
             f"{what} has {len(values)} entries, but train_X has {count} levels. Give one a level."
         )
-    return values
+    return labels.per_level(values, what)

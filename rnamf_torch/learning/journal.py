@@ -38,9 +38,9 @@ class Journal:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"Cannot keep a journal: create {self.path.parent} first.")
         previous = _open_journals.get(self.path)
-        if previous is not None and not previous._file.closed:
+        if previous is not None and not previous.is_closed:
             # Checked first, so that a mistaken learner does not close the journal of a good one.
-            previous._require_same(problem)
+            previous.require_same(problem)
             previous.close()
         self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -51,6 +51,11 @@ class Journal:
             self.close()
             raise
         _open_journals[self.path] = self
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the file has been released."""
+        return self._file.closed
 
     def append(self, event: dict[str, Any]) -> None:
         """Return only when the event is on disk."""
@@ -95,7 +100,7 @@ class Journal:
         if events:
             self._require_known_version(events[0])
             self.problem = events[0]["problem"]
-            self._require_same(problem)
+            self.require_same(problem)
 
         if torn:
             message = f"The last line of {self.path} was cut short, and is dropped: {torn[:200]!r}"
@@ -116,7 +121,8 @@ class Journal:
                 f"this release reads ({VERSION}). Upgrade rnamf_torch."
             )
 
-    def _require_same(self, problem: dict[str, Any]) -> None:
+    def require_same(self, problem: dict[str, Any]) -> None:
+        """Refuse another problem than the stored one."""
         for key, value in problem.items():
             if value is not None and value != self.problem.get(key):
                 stored = str(self.problem.get(key))

@@ -24,12 +24,13 @@ from rnamf_torch.acquisition import (
 from rnamf_torch.data import (
     DataWarning,
     as_bounds,
+    names_or_default,
     read_inputs,
     read_noise_flags,
     read_point,
     require_count,
 )
-from rnamf_torch.designs import require_sizes
+from rnamf_torch.designs import read_sizes
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.campaign import Campaign
@@ -111,7 +112,7 @@ class ActiveLearner:
         if not isinstance(seed, Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number from 0 up, not {seed!r}.")
         if initial_sizes is not None:
-            require_sizes(initial_sizes)
+            initial_sizes = read_sizes(initial_sizes, "initial_sizes")
             if len(initial_sizes) != len(prices):
                 raise ValueError(
                     f"initial_sizes must hold one size for each of {len(prices)} levels."
@@ -166,6 +167,16 @@ class ActiveLearner:
     def model(self) -> RecursiveNonAdditiveModel:
         """The emulator, fitted to every finished run."""
         return self._planner.model(self.history)
+
+    @property
+    def input_names(self) -> list[str]:
+        """What the inputs are called: `x0`, `x1`, ... unless a table gave them names."""
+        return names_or_default(self._planner.input_names, len(self._planner.region.widths))
+
+    @property
+    def num_levels(self) -> int:
+        """`L`."""
+        return len(self._noisy)
 
     @property
     def spent(self) -> float:

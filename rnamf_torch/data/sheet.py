@@ -1,0 +1,72 @@
+"""One sheet, with a column for each level and blanks where a level was not run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from rnamf_torch.data import columns, labels
+from rnamf_torch.data.numbers import require_finite
+from rnamf_torch.data.runs import Runs
+from rnamf_torch.data.table import Table, even_fidelities
+
+
+def read_sheet(table: Any, inputs: Any, outputs: Any, variances: Any = None) -> Table:
+    """From the named columns of a frame, or of a mapping of columns. Others are not looked at."""
+    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+        raise ValueError(
+            f"table must be a pandas frame, not a {type(table).__name__}. Load a file with "
+            "pandas.read_csv or pandas.read_excel."
+        )
+    inputs = [inputs] if isinstance(inputs, str) else labels.listed(inputs, "inputs")
+    outputs = [outputs] if isinstance(outputs, str) else labels.per_level(outputs, "outputs")
+    chosen = [labels.text_of(name) for name in (*inputs, *outputs)]
+    if not inputs or not outputs or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"inputs and outputs must each name columns, and none twice, not {inputs} and "
+            f"{outputs}."
+        )
+    noise = [None] * len(outputs) if variances is None else labels.per_level(variances, "variances")
+    if len(noise) != len(outputs):
+        raise ValueError(f"variances must hold one entry for each of the {len(outputs)} outputs.")
+    # Where columns are numbered, a whole number is a column's name and not a variance.
+    own = [label for label in table if isinstance(label, int)]
+    named = [v for v in noise if isinstance(v, str) or (isinstance(v, int) and v in own)]
+
+    wanted = list(dict.fromkeys([*chosen, *map(labels.text_of, named)]))
+    cells = columns.stack_columns({name: _column(table, name) for name in wanted}, "The table")
+    levels, rows = [], []
+    for level, (output, variance) in enumerate(zip(chosen[len(inputs) :], noise)):
+        ran = (~cells[:, wanted.index(output)].isnan()).nonzero()[:, 0]
+        is_column = any(variance is name for name in named)
+        needed = [*chosen[: len(inputs)], output, *[labels.text_of(variance)] * is_column]
+        values = cells[ran][:, [wanted.index(name) for name in needed]]
+        for name, column in zip(needed, values.T):
+            cure = f"Correct it, or leave {output!r} blank there if level {level} did not finish."
+            require_finite(column, f"The column {name!r}", cure, rows=ran)
+        what = f"The variance of level {level}"
+        known = values[:, -1] if is_column else columns.read_variances(variance, what, len(cells))
+        known = known if is_column else known[ran]
+        columns.require_variances(known, what, ran)
+        X, y = values[:, : len(inputs)], values[:, len(inputs)]
+        levels.append(
+            Runs(*(p.clone(memory_format=torch.contiguous_format) for p in (X, y, known)))
+        )
+        rows.append(ran)
+    names = None if labels.is_numbered(inputs) else chosen[: len(inputs)]
+    index = [labels.index_of(table)] * len(levels)
+    return Table(levels, rows, names, even_fidelities(len(levels)), index)
+
+
+def _column(table: Any, name: str) -> Any:
+    found = [label for label in table if labels.text_of(label) == name]
+    if len(found) > 1:
+        raise ValueError(f"The table has two columns named {name!r}. Rename or drop one.")
+    if not found:
+        raise ValueError(
+            f"The table has no column {name!r}, only {[str(label) for label in table]}. Check the "
+            "spelling, and the separator, encoding and header row used to load the file."
+        )
+    return table[found[0]]
