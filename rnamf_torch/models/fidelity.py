@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from rnamf_torch.data import column_names, levels_of, read_inputs
+from rnamf_torch.data import column_names, join, levels_of, read_inputs
 from rnamf_torch.models.base import SingleOutputModel
 from rnamf_torch.models.posterior import RecursivePosterior, posterior
 
@@ -20,16 +21,33 @@ class FidelityView(SingleOutputModel):
     """An emulator that takes `... x q x (d + 1)` inputs, with each point's fidelity last.
 
     It stands in for `SingleTaskMultiFidelityGP`, and shares its parameters with `model`.
+
+    Args:
+        model: The emulator.
+        column: Where the fidelity is, if it is not last.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, *, column: int = -1) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.column = model, column
+
+    @staticmethod
+    def fidelity_last(X: Tensor, column: int) -> Tensor:
+        """`... x (d + 1)` inputs, with that column moved to the end."""
+        return X[..., _order(X.shape[-1], column)]
 
     @property
     def batch_shape(self) -> torch.Size:
         """Empty, except after batched conditioning."""
         return self.model.batch_shape
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """Every level's inputs with their fidelity, `... x n x (d + 1)`, in a tuple."""
+        levels = zip(self.model.train_X, self.model.fidelities)
+        tables = [torch.nn.functional.pad(X, (0, 1), value=fidelity) for X, fidelity in levels]
+        table = reduce(partial(join, dim=-2), tables)
+        return (table[..., _order(table.shape[-1], self.column).argsort()],)
 
     def posterior(
         self,
@@ -40,6 +58,10 @@ class FidelityView(SingleOutputModel):
     ) -> Posterior:
         """The joint posterior of the `q` points, across their levels too."""
         X, levels = self._split(X)
+        if self.batch_shape and levels.max() < self.model.num_levels - 1:
+            # Fantasies above these levels leave no trace on them, not even in the shape.
+            X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+            levels = levels.expand(X.shape[:-1])
         level = int(levels.max()) if levels.min() == levels.max() else levels
         result = posterior(self.model.components.chain(), X, level, observation_noise)
         return self._finish(result, X, output_indices, posterior_transform)
@@ -49,6 +71,9 @@ class FidelityView(SingleOutputModel):
     ) -> Model:
         """A view of the model with these runs added, each at its own level and no other."""
         inputs, levels = self._split(X)
+        if not levels.shape[-1]:
+            model = self.model.condition_on_observations(inputs, Y, noise, **kwargs)
+            return FidelityView(model, column=self.column)
         patterns = levels.reshape(-1, levels.shape[-1]).unique(dim=0)
         Y = Y.unsqueeze(-1) if Y.ndim == 1 else Y
         views = []
@@ -64,7 +89,7 @@ class FidelityView(SingleOutputModel):
                 model = model.condition_on_observations(
                     inputs[..., rows, :], Y[..., rows, :], variances, level=level, **kwargs
                 )
-            views.append(FidelityView(model))
+            views.append(FidelityView(model, column=self.column))
         if len(views) == 1:
             return views[0]
         return _ByPattern(views, [(levels == pattern).all(-1) for pattern in patterns])
@@ -74,19 +99,30 @@ class FidelityView(SingleOutputModel):
         if names is not None and hasattr(X, "columns"):
             names = [*names, *(n for n in column_names(X, "X") or () if n not in names)]
         X = read_inputs(X, "X", names, self.model.dim + 1).to(self.model.device)
+        X = self.fidelity_last(X, self.column)
         return X[..., :-1], levels_of(X, self.model.fidelities, "X")
+
+
+def _order(count: int, column: int) -> Tensor:
+    others = list(range(count))
+    fidelity = others.pop(column)
+    return torch.tensor([*others, fidelity])
 
 
 class _ByPattern(SingleOutputModel):
     """Fantasies whose batches were run at different levels: a model for each, and a mask."""
 
-    def __init__(self, views: Sequence[FidelityView], masks: Sequence[Tensor]) -> None:
+    def __init__(self, views: Sequence[Model], masks: Sequence[Tensor]) -> None:
         super().__init__()
         self._views, self._masks = list(views), list(masks)
 
     @property
     def batch_shape(self) -> torch.Size:
         return self._views[0].batch_shape
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Model:
+        views = [view.condition_on_observations(X, Y, **kwargs) for view in self._views]
+        return _ByPattern(views, self._masks)
 
     def posterior(
         self,
