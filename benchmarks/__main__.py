@@ -12,13 +12,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import Settings
 
 ACCURACY = ("emulation", "further", "rough", "tables")
-WITH_STORED_PEERS = (*ACCURACY, "learning")
+WITH_STORED_PEERS = (*ACCURACY, "learning", "optimisation")
 STUDIES = (
     *WITH_STORED_PEERS,
     "criteria",
     "rough_learning",
     "real_data",
-    "optimisation",
     "speed",
     "scaling",
     "campaigns",
@@ -53,10 +52,7 @@ def main() -> None:
         study = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n", flush=True)
         with threadpool_limits(1):
-            if name == "optimisation":
-                study.main(settings.repetitions or 5)
-            else:
-                study.main(settings)
+            study.main(settings)
 
 
 if __name__ == "__main__":
