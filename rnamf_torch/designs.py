@@ -19,7 +19,7 @@ from rnamf_torch.data import (
     names_among,
     per_level,
     read_points,
-    warn_if_none_inside,
+    warn_of_odd_bounds,
 )
 
 _SWAPS_PER_POINT = 40
@@ -55,7 +55,7 @@ def nested_design(
         )
     rng = np.random.default_rng(seed)
     done = [read_points(X, what, names, box.shape[1]).to(box) for what, X in tables.items()]
-    warn_if_none_inside(box, done)
+    warn_of_odd_bounds(box, done)
     design: list[Tensor] = []
     above = box[:0]
     for level in reversed(range(len(sizes))):

@@ -26,7 +26,7 @@ from rnamf_torch.data import (
     read_level_choice,
     read_part,
     read_point,
-    warn_if_none_inside,
+    warn_of_odd_bounds,
 )
 from rnamf_torch.inference import TINY, LowerOutput
 from rnamf_torch.learning import ActiveLearner
@@ -247,7 +247,7 @@ def _box(model: RecursiveNonAdditiveModel, bounds: Any) -> Tensor:
     if bounds is None:
         return torch.stack(torch.cat(model.train_X).aminmax(dim=0))
     box = as_bounds(bounds, model.dim, model.input_names).to(model.device)
-    warn_if_none_inside(box, model.train_X)
+    warn_of_odd_bounds(box, model.train_X)
     return box
 
 

@@ -6,13 +6,14 @@ from rnamf_torch.acquisition.alm import ALM
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike, Costs
-from rnamf_torch.acquisition.open_runs import OpenRuns
+from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.suggestion import (
     REFERENCE_POINTS,
     NoRunAvailable,
     Suggestion,
-    require_criterion,
+    SuggestSettings,
+    best_run,
     suggest,
 )
 
@@ -29,7 +30,9 @@ __all__ = [
     "OpenRuns",
     "REFERENCE_POINTS",
     "Region",
+    "SuggestSettings",
     "Suggestion",
-    "require_criterion",
+    "Tried",
+    "best_run",
     "suggest",
 ]

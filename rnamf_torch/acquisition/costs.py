@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import as_float64
+from rnamf_torch.data import as_float64, level_names_of, per_level
 
 CostLike = Iterable[float | Callable[[Tensor], Any]]
 
 
 class Costs:
-    """Each level's own cost: a positive number, or a function from `n x d` inputs to `n`."""
+    """Each level's own cost: a positive number, or a function from `n x d` inputs to `n`.
 
-    def __init__(self, costs: CostLike, num_levels: int | None = None) -> None:
-        entries = list(costs) if isinstance(costs, Iterable) else []
+    Attributes:
+        names: What the levels are called, if they were named or the costs are a labelled Series.
+    """
+
+    def __init__(
+        self, costs: CostLike, num_levels: int | None = None, names: Sequence[str] | None = None
+    ) -> None:
+        self.names = names or level_names_of(costs)
+        entries = per_level(costs, "costs", names=self.names) if isinstance(costs, Iterable) else []
         if not entries or num_levels not in (None, len(entries)):
             raise ValueError(
                 f"costs must list one cost for each of the {num_levels or 'L'} levels, cheapest "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,27 +14,53 @@ from rnamf_torch.data import match_rows
 _CAUTION = 4
 
 
+class Tried(NamedTuple):
+    """Where runs have been started.
+
+    Attributes:
+        finished: For each level, `n_l x d` inputs.
+        failed: For each level, the inputs where it failed.
+        pending: `m x d` inputs that are being run.
+        pending_levels: The highest level of each, `m`.
+    """
+
+    finished: list[Tensor]
+    failed: list[Tensor]
+    pending: Tensor
+    pending_levels: Tensor
+
+    @property
+    def taken(self) -> list[Tensor]:
+        """For each level, the inputs that were run or are running."""
+        running = (self.pending[self.pending_levels >= i] for i in range(len(self.finished)))
+        return [torch.cat(pair) for pair in zip(self.finished, running)]
+
+
 class OpenRuns:
     """Prices and risks of new runs, given the old ones.
 
     Args:
-        taken: For each level, the `n_l x d` inputs that were run or are running.
-        failed: For each level, the inputs where it failed.
+        tried: The old ones.
         costs: Of each level.
         widths: Of the bounds, `d`.
         max_cost: The most that one suggestion may cost.
+        rounding: From `n x d` inputs that are asked for to those that would really be run.
     """
 
     def __init__(
         self,
-        taken: Sequence[Tensor],
-        failed: Sequence[Tensor],
+        tried: Tried,
         costs: Costs,
         widths: Tensor,
+        *,
         max_cost: float,
+        rounding: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self._taken, self._failed = taken, failed
+        if rounding is not None:
+            tried = tried._replace(pending=rounding(tried.pending))
+        self.tried, self._taken, self._failed = tried, tried.taken, tried.failed
         self._costs, self._widths, self._max_cost = costs, widths, max_cost
+        self._rounding = rounding
 
     @property
     def cheapest_runs(self) -> Tensor:
@@ -62,7 +89,7 @@ class OpenRuns:
         if level == 0:
             return X
         lower = torch.cat(list(self._taken[:level]))
-        nearest, same = match_rows(X, lower, self._widths)
+        nearest, same = self._match(X, lower)
         return torch.where(same[:, None], lower[nearest], X)
 
     def log_safety(self, X: Tensor, level: int) -> Tensor:
@@ -82,4 +109,11 @@ class OpenRuns:
     def _among(self, X: Tensor, table: Tensor) -> Tensor:
         if not len(table) or not len(X):
             return torch.zeros(len(X), dtype=torch.bool, device=X.device)
-        return match_rows(X, table, self._widths)[1]
+        return self._match(X, table)[1]
+
+    def _match(self, X: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+        nearest, same = match_rows(X, table, self._widths)
+        if self._rounding is None:
+            return nearest, same
+        other, becomes_same = match_rows(self._rounding(X), table, self._widths)
+        return torch.where(same, nearest, other), same | becomes_same

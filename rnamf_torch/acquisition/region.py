@@ -14,7 +14,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import get_polytope_samples
 from torch import Tensor
 
-from rnamf_torch.data import as_float64, box_widths, sobol_points
+from rnamf_torch.data import box_widths, listed, read_constraint, sobol_points
 
 Constraint = tuple[Any, Any, float]
 Score = Callable[[Tensor], Tensor]
@@ -32,20 +32,23 @@ class Region:
     def __init__(
         self,
         bounds: Tensor,
+        *,
+        input_names: Sequence[str] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
         candidates: Tensor | None = None,
     ) -> None:
         self.bounds, self.widths = bounds, box_widths(bounds)
+        self.input_names = None if input_names is None else list(input_names)
         self._cube = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
-        self._inequalities = [self._on_cube(c) for c in inequality_constraints or ()]
-        self._equalities = [self._on_cube(c) for c in equality_constraints or ()]
+        self._inequalities = self._read(inequality_constraints, "inequality_constraints")
+        self._equalities = self._read(equality_constraints, "equality_constraints")
         self.pool = candidates
         if candidates is not None:
             if (outside := ~self._in_box(candidates)).any():
                 raise ValueError(
-                    f"Row {int(outside.nonzero()[0])} of candidates lies outside the bounds. "
-                    "Widen the bounds, or remove it."
+                    f"Row {int(outside.nonzero()[0])} of candidates lies outside the bounds: "
+                    f"{candidates[outside][0].tolist()}. Widen the bounds, or remove it."
                 )
             self.pool = candidates[self.contains(candidates)]
 
@@ -119,24 +122,17 @@ class Region:
     def _from_cube(self, unit: Tensor) -> Tensor:
         return torch.lerp(self.bounds[0], self.bounds[1], unit)
 
+    def _read(self, constraints: Any, what: str) -> list[tuple[Tensor, Tensor, float]]:
+        given = [] if constraints is None else listed(constraints, what)
+        return [self._on_cube(constraint) for constraint in given]
+
     def _on_cube(self, constraint: Constraint) -> tuple[Tensor, Tensor, float]:
-        indices, coefficients, limit = constraint
-        columns = torch.as_tensor(indices, device=self.bounds.device).long()
-        weights = as_float64(coefficients, "A constraint").to(self.bounds)
-        dim = self.bounds.shape[1]
-        if (
-            columns.ndim != 1
-            or columns.shape != weights.shape
-            or not all(0 <= c < dim for c in columns)
-        ):
-            raise ValueError(
-                f"A constraint must be (indices, coefficients, rhs), with one coefficient for each "
-                f"index from 0 to {dim - 1}, not {constraint}."
-            )
+        indices, values, limit = read_constraint(constraint, self.input_names, len(self.widths))
+        columns, weights = self.bounds.new_tensor(indices).long(), self.bounds.new_tensor(values)
         low, high = self.bounds[:, columns]
         scaled = weights * (high - low)
         size = float(scaled.norm()) or 1.0
-        return columns, scaled / size, (float(limit) - float(weights @ low)) / size
+        return columns, scaled / size, (limit - float(weights @ low)) / size
 
 
 class _Objective(AcquisitionFunction):

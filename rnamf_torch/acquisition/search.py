@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,8 +13,31 @@ from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import Costs
 from rnamf_torch.acquisition.open_runs import OpenRuns
 from rnamf_torch.acquisition.region import Region, Score
+from rnamf_torch.data import require_count
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
+
+CRITERIA = ("alc", "almc", "alm", "ald")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SuggestSettings:
+    """What stays the same from one suggestion to the next, already read. See `suggest`."""
+
+    region: Region
+    costs: Costs
+    criterion: str
+    levels: Sequence[int]
+    mc_points: Tensor | None
+    num_restarts: int
+    raw_samples: int
+    reuse_runs: bool
+
+    def __post_init__(self) -> None:
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {self.criterion!r}.")
+        require_count(self.num_restarts, "num_restarts")
+        require_count(self.raw_samples, "raw_samples")
 
 
 class RunSearch:
@@ -22,17 +46,14 @@ class RunSearch:
     def __init__(
         self,
         model: RecursiveNonAdditiveModel,
-        region: Region,
+        settings: SuggestSettings,
         open_runs: OpenRuns,
-        costs: Costs,
         raw: Tensor,
-        num_restarts: int,
-        reuse_runs: bool,
     ) -> None:
-        self._model, self._region, self._open_runs, self._costs = model, region, open_runs, costs
-        self._raw, self._num_restarts, self._reuse_runs = raw, num_restarts, reuse_runs
-        self._reusable = raw[:0]
-        if reuse_runs and region.pool is None:
+        region = settings.region
+        self._model, self._settings, self._open_runs, self._raw = model, settings, open_runs, raw
+        self._region, self._reusable = region, raw[:0]
+        if settings.reuse_runs and region.pool is None:
             self._reusable = open_runs.cheapest_runs[region.contains(open_runs.cheapest_runs)]
 
     def by_level(
@@ -96,13 +117,13 @@ class RunSearch:
             return X, values
         others = self._reusable
         if len(X):
-            starts = X[values.argsort(descending=True, stable=True)[: self._num_restarts]]
+            starts = X[values.argsort(descending=True, stable=True)[: self._settings.num_restarts]]
             peaks = self._region.climb(score, starts, float(values.max()), self._model)
             others = torch.cat([others, peaks[self._region.contains(peaks)]])
         others, other_values = scored(others)
         return torch.cat([X, others]), torch.cat([values, other_values])
 
     def _discount(self, X: Tensor, level: int) -> Tensor | float:
-        if not self._reuse_runs:
+        if not self._settings.reuse_runs:
             return 0.0
-        return (self._costs.cumulative(X, level) / self._open_runs.price(X, level)).log()
+        return (self._settings.costs.cumulative(X, level) / self._open_runs.price(X, level)).log()

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rnamf_torch import data
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.ald import ALD
 from rnamf_torch.acquisition.alm import ALM
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs
-from rnamf_torch.acquisition.open_runs import OpenRuns
+from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
 from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
-from rnamf_torch.acquisition.search import RunSearch
-from rnamf_torch.data import as_bounds, read_level, require_count
-from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
+from rnamf_torch.acquisition.search import RunSearch, SuggestSettings
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
-CRITERIA = ("alc", "almc", "alm", "ald")
 REFERENCE_POINTS = 512
 
 
@@ -44,6 +43,12 @@ class Suggestion:
     levels: tuple[int, ...]
     cost: float
     scores: Tensor
+    input_names: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        """The input by name."""
+        return data.by_name(self.X, self.input_names)
 
 
 class NoRunAvailable(ValueError):
@@ -89,7 +94,7 @@ def suggest(
         levels: The levels to choose among. By default, all.
         candidates: A finite pool of inputs to choose among, `m x d`.
         inequality_constraints: As in BoTorch, `(indices, coefficients, rhs)` for each
-            `sum(coefficients * x[indices]) >= rhs`.
+            `sum(coefficients * x[indices]) >= rhs`. An index may be an input's name.
         equality_constraints: The same, with `==`.
         X_pending: `m x d` inputs that are being run.
         pending_levels: Their `m` levels. By default, the top.
@@ -105,83 +110,86 @@ def suggest(
         NoRunAvailable: If the pool is used up or nothing is affordable.
     """
     require_emulator(model)
-    require_criterion(criterion)
-    require_count(num_restarts, "num_restarts")
-    require_count(raw_samples, "raw_samples")
-    prices = Costs(costs, model.num_levels)
-    pool = None if candidates is None else _table(model, candidates, "candidates")
-    box = as_bounds(bounds, model.dim).to(model.device)
-    region = Region(box, inequality_constraints, equality_constraints, pool)
-    allowed = sorted(
-        {
-            read_level(i, model.num_levels)
-            for i in (range(model.num_levels) if levels is None else levels)
-        }
+    prices, dim = Costs(costs, model.num_levels), model.dim
+    failures = data.per_level([[]] * len(prices) if failed is None else failed, "failed")
+    if len(failures) != len(prices):
+        raise ValueError("failed must hold one table a level, with [] where nothing failed.")
+    failed_at = {f"failed at level {level}": X for level, X in enumerate(failures)}
+    names = data.bounds_names(bounds, model.input_names) or data.names_among(
+        candidates=candidates, mc_points=mc_points, X_pending=X_pending, **failed_at
     )
-    if not allowed:
-        raise ValueError("levels is empty. List the levels that may be run.")
+    box = data.as_bounds(bounds, dim, names).to(model.device)
+    data.warn_of_odd_bounds(box, model.train_X)
 
-    pending, tops = _pending(model, X_pending, pending_levels)
-    failures = _failures(model, failed)
-    taken = [torch.cat([X, pending[tops >= level]]) for level, X in enumerate(model.train_X)]
-    open_runs = OpenRuns(taken, failures, prices, region.widths, max_cost)
+    def read(X: Any, what: str) -> Tensor:
+        return data.read_points(X, what, names, dim).to(box)
+
+    settings = SuggestSettings(
+        region=Region(
+            box,
+            input_names=names,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+            candidates=None if candidates is None else read(candidates, "candidates"),
+        ),
+        costs=prices,
+        criterion=criterion,
+        levels=data.read_level_choice(levels, len(prices)),
+        mc_points=None if mc_points is None else read(mc_points, "mc_points"),
+        num_restarts=num_restarts,
+        raw_samples=raw_samples,
+        reuse_runs=reuse_runs,
+    )
+    pending, tops = _read_pending(X_pending, pending_levels, settings)
+    tried = Tried(model.train_X, [read(X, what) for what, X in failed_at.items()], pending, tops)
+    open_runs = OpenRuns(tried, prices, settings.region.widths, max_cost=max_cost)
+    return best_run(model, settings, open_runs, seed)
+
+
+def best_run(
+    model: RecursiveNonAdditiveModel, settings: SuggestSettings, open_runs: OpenRuns, seed: int
+) -> Suggestion:
+    """`suggest`, for arguments that have been read."""
+    region, costs, tried = settings.region, settings.costs.entries, open_runs.tried
+    criterion, allowed, mc_points = settings.criterion, sorted(settings.levels), settings.mc_points
     # Failures are believed too: variance that is out of reach must not attract runs.
-    unseen = torch.cat([pending, *failures])
+    unseen, tops = torch.cat([tried.pending, *tried.failed]), tried.pending_levels
     tops = torch.nn.functional.pad(tops, (0, len(unseen) - len(tops)), value=model.num_levels - 1)
     believed = believe(model, unseen, tops)
 
-    raw = region.sample(raw_samples, seed) if region.pool is None else region.pool
-    search = RunSearch(believed, region, open_runs, prices, raw, num_restarts, reuse_runs)
+    raw = region.sample(settings.raw_samples, seed) if region.pool is None else region.pool
+    search = RunSearch(believed, settings, open_runs, raw)
     if criterion in ("alc", "almc") and mc_points is None:
         mc_points = region.sample(REFERENCE_POINTS, seed + 1)
     with torch.no_grad():
-        if criterion == "almc":
-            best = search.in_two_steps(ALMC(believed, prices.entries, mc_points), allowed)
+        if criterion == "almc" and mc_points is not None:
+            best = search.in_two_steps(ALMC(believed, costs, mc_points), allowed)
         else:
             kind: Callable[..., Criterion] = {"alm": ALM, "ald": ALD, "alc": ALC}[criterion]
             points = [mc_points] if criterion == "alc" else []
-            best = search.by_level(kind(believed, prices.entries, 0, *points), allowed)
+            best = search.by_level(kind(believed, costs, 0, *points), allowed)
         if not best:
             anything_new = any(open_runs.is_new(raw, level).any() for level in allowed)
             raise NoRunAvailable("budget" if anything_new else "pool")
 
-        scores = box.new_tensor(
-            [best[i][1] if i in best else -math.inf for i in range(len(prices))]
-        )
+        scores = raw.new_tensor([best[i][1] if i in best else -math.inf for i in range(len(costs))])
         level = int(scores.argmax())
         X = open_runs.snapped(best[level][0], level)
+        X = X if region.contains(X) else best[level][0]
         to_run = tuple(open_runs.missing(X, level)[0].nonzero()[:, 0].tolist())
-        return Suggestion(X, level, to_run, float(open_runs.price(X, level)), scores)
+        price = float(open_runs.price(X, level))
+        return Suggestion(X, level, to_run, price, scores, input_names=region.input_names)
 
 
-def require_criterion(criterion: str) -> None:
-    """Refuse an unknown name."""
-    if criterion not in CRITERIA:
-        raise ValueError(f"criterion must be one of {list(CRITERIA)}, not {criterion!r}.")
-
-
-def _table(model: RecursiveNonAdditiveModel, X: Any, what: str) -> Tensor:
-    if X is None or len(X) == 0:
-        return model.components.widths.new_empty(0, model.dim)
-    return read_query(model, X, what).detach().reshape(-1, model.dim)
-
-
-def _pending(
-    model: RecursiveNonAdditiveModel, X: Any, levels: Sequence[int] | None
-) -> tuple[Tensor, Tensor]:
-    pending = _table(model, X, "X_pending")
-    levels = [-1] * len(pending) if levels is None else levels
-    if len(levels) != len(pending):
-        raise ValueError(
-            f"pending_levels must hold one level for each of {len(pending)} pending rows."
-        )
-    return pending, pending.new_tensor(
-        [read_level(level, model.num_levels) for level in levels]
-    ).long()
-
-
-def _failures(model: RecursiveNonAdditiveModel, failed: Sequence[Any] | None) -> list[Tensor]:
-    tables = [None] * model.num_levels if failed is None else failed
-    if len(tables) != model.num_levels:
-        raise ValueError("failed must hold one table a level, with [] where nothing failed.")
-    return [_table(model, X, f"failed at level {level}") for level, X in enumerate(tables)]
+def _read_pending(X: Any, levels: Any, settings: SuggestSettings) -> tuple[Tensor, Tensor]:
+    """`m x d` inputs and their `m` levels."""
+    region, count = settings.region, len(settings.costs)
+    parts = [data.read_point_part(X, "X_pending", region.input_names, len(region.widths))]
+    if levels is not None:
+        parts.append(data.read_part(levels, "pending_levels"))
+    (pending, *given), _ = data.line_up(*parts)
+    values = given[0].flatten().tolist() if given else [-1.0] * len(pending)
+    if len(values) != len(pending):
+        raise ValueError("pending_levels must hold one level for each pending row.")
+    tops = [data.read_level(int(v) if v.is_integer() else v, count) for v in values]
+    return pending.to(region.bounds), region.bounds.new_tensor(tops).long()

@@ -6,7 +6,7 @@ from rnamf_torch.data.bounds import (
     box_widths,
     read_constraint,
     sobol_points,
-    warn_if_none_inside,
+    warn_of_odd_bounds,
 )
 from rnamf_torch.data.checks import (
     MIN_RUNS,
@@ -25,6 +25,7 @@ from rnamf_torch.data.columns import (
     read_points,
 )
 from rnamf_torch.data.labels import (
+    by_name,
     keys_of,
     level_names_of,
     listed,
@@ -57,6 +58,7 @@ __all__ = [
     "as_float64",
     "bounds_names",
     "box_widths",
+    "by_name",
     "column_names",
     "distinct_rows",
     "join",
@@ -90,6 +92,6 @@ __all__ = [
     "scalings",
     "sobol_points",
     "varies",
-    "warn_if_none_inside",
+    "warn_of_odd_bounds",
     "warn_of_doubts",
 ]

@@ -68,19 +68,33 @@ def _one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
     return [bounds[side] for side in sides]
 
 
-def warn_if_none_inside(bounds: Tensor, tables: Sequence[Tensor]) -> None:
-    """Bounds that hold none of these `n x d` runs are likely in other units, or transposed."""
-    X, slack = torch.cat([X.detach().to(bounds) for X in tables]), 1e-6 * box_widths(bounds)
-    inside = (bounds[0] - slack <= X) & (bounds[1] + slack >= X)
-    if len(X) and not (inside | (bounds[0] == bounds[1])).all(-1).any():
-        low, high = X.aminmax(dim=0)
-        warnings.warn(
-            f"None of the runs lies within the bounds {bounds.tolist()}: they span "
-            f"{[low.tolist(), high.tolist()]}. Check the units and the order of the inputs, and "
-            "that bounds is a row of lower and a row of upper bounds.",
-            DataWarning,
-            stacklevel=3,
-        )
+def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
+    """Question bounds that, beside these `n x d` runs, seem in other units or transposed."""
+    X = torch.cat([X.detach().to(bounds) for X in tables])
+    if not len(X):
+        return
+
+    def inside(box: Tensor) -> Tensor:
+        slack = 1e-6 * box_widths(box)
+        return (box[0] - slack <= X) & (box[1] + slack >= X)
+
+    if not (inside(bounds) | (bounds[0] == bounds[1])).all(-1).any():
+        doubt = "hold none of the runs"
+    elif (
+        bounds.shape == (2, 2)
+        and inside(bounds.T).all()
+        and box_widths(bounds.T).prod() < box_widths(bounds).prod() / 2
+    ):
+        doubt = "fit the runs better as one pair for each input"
+    else:
+        return
+    warnings.warn(
+        f"The bounds {bounds.tolist()} {doubt}. The runs span "
+        f"{[end.tolist() for end in X.aminmax(dim=0)]}. Check the units and the order of the "
+        "inputs, and that bounds is a row of lower and a row of upper bounds.",
+        DataWarning,
+        stacklevel=3,
+    )
 
 
 def read_constraint(

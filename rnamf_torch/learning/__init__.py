@@ -1,7 +1,7 @@
 """The campaign: budget, ask and tell, journal, executors."""
 
 from rnamf_torch.learning.learner import ActiveLearner
-from rnamf_torch.learning.ledger import Job, Result
+from rnamf_torch.learning.records import Job, Result
 
 __all__ = [
     "ActiveLearner",

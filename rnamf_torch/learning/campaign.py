@@ -5,78 +5,106 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from tqdm import tqdm
 
 from rnamf_torch.acquisition import NoRunAvailable
-from rnamf_torch.learning.ledger import Job, Ledger
-from rnamf_torch.learning.outcomes import Simulator
+from rnamf_torch.data import DataWarning
+from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.workers import Report, Workers
+from rnamf_torch.learning.pool import Pool, Simulator
+from rnamf_torch.learning.records import Job
+from rnamf_torch.learning.workers import LOCK, Workers
+
+_SUSPECT = 2  # A run that has been in this many crashes is run alone, to see if it is the cause.
 
 
-class Campaign:
-    """One call of `run`.
+@dataclass(frozen=True, kw_only=True)
+class CampaignSettings:
+    """What one call of `run` was given.
 
-    Args:
-        report: Records the outcome of a job's lowest open level.
+    Attributes:
         should_stop: Gives a reason to stop, or None. It is told whether jobs have just finished.
     """
 
+    simulators: Sequence[Simulator]
+    pool: Pool
+    budget: float
+    max_failures: int
+    should_stop: Callable[[bool], str | None]
+    progress: bool
+
+
+class Campaign:
+    """One call of `run`."""
+
     def __init__(
-        self,
-        ledger: Ledger,
-        planner: Planner,
-        workers: Workers,
-        simulators: Sequence[Simulator],
-        budget: float,
-        max_failures: int,
-        report: Report,
-        should_stop: Callable[[bool], str | None],
+        self, ledger: Ledger, planner: Planner, workers: Workers, settings: CampaignSettings
     ) -> None:
         self._ledger, self._planner, self._workers = ledger, planner, workers
-        self._simulators, self._budget, self._max_failures = simulators, budget, max_failures
-        self._report, self._should_stop = report, should_stop
+        self._settings, self._pool = settings, settings.pool
         self._first_result = len(ledger.results)
         self._closed_jobs = self._count_closed_jobs()
         self._stop_reason: str | None = None
 
-    def play(self, progress: bool) -> str:
-        """Run until there is a reason to stop and nothing is in flight. Returns the reason."""
+    def play(self) -> str:
+        """Run until there is a reason to stop and nothing is awaited. Returns the reason."""
+        budget, workers = self._settings.budget, self._workers
         layout = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-        scale = {"total": self._budget, "bar_format": layout} if self._budget < math.inf else {}
-        start = min(self._ledger.spent, self._budget)
-        with tqdm(initial=start, disable=not progress, **scale) as bar:
+        scale = {"total": budget, "bar_format": layout} if budget < math.inf else {}
+        start, is_quiet = min(self._ledger.spent, budget), not self._settings.progress
+        with workers.using(self._pool), tqdm(initial=start, disable=is_quiet, **scale) as bar:
             while True:
-                self._workers.collect(wait=False)
-                bar.update(min(self._ledger.spent, self._budget) - bar.n)
+                was_busy = workers.is_busy
+                workers.collect(wait=False)
+                bar.update(min(self._ledger.spent, budget) - bar.n)
                 self._review()
-                idle_reason = self._start_one() if self._workers.has_room else "busy"
+                idle_reason = self._start_one()
                 if idle_reason is None:
                     continue
-                if not self._workers.running:
+                if not was_busy and not workers.is_busy:
                     return idle_reason
-                self._workers.collect(wait=True)
+                workers.collect(wait=True)
+
+    @property
+    def _budget(self) -> float:
+        return self._settings.budget - self._workers.owed
 
     def _start_one(self) -> str | None:
         """Put one worker to use, or say why not. Jobs that were begun come first."""
-        if self._stop_reason == "failures":
+        if self._stop_reason in ("failures", "stuck"):
             return self._stop_reason
-        pending = self._ledger.pending
-        in_flight = [job.costs[0] for job in pending if job.id in self._workers.running]
-        for job in pending:
-            if job.id in self._workers.running:
-                continue
-            if self._has_failed(job):
+        with LOCK:
+            pending, awaited, spent = (
+                self._ledger.pending,
+                self._workers.awaited,
+                self._ledger.spent,
+            )
+            budget, crashes = self._budget, self._ledger.crashes.copy()
+        is_held = not self._pool.has_threads and self._workers.is_held(self._pool)
+        is_full = is_held or len(awaited) >= self._pool.capacity
+        if awaited and (is_full or any(crashes[run] >= _SUSPECT for run in awaited)):
+            return "busy"
+        running = {id for id, _ in awaited}
+        in_flight = [job.costs[0] for job in pending if job.id in running]
+        for job in (job for job in pending if job.id not in running):
+            if self._has_failed(job) or self._is_ruled_out(job):
                 self._ledger.record("cancel", job=job.id)
                 return None
-            if math.fsum([self._ledger.spent, *in_flight, job.costs[0]]) <= self._budget:
-                self._workers.start(job, self._simulators[job.levels[0]], self._report)
-                return None
+            if math.fsum([spent, *in_flight, job.costs[0]]) > budget:
+                continue
+            if awaited and crashes[job.id, job.levels[0]] >= _SUSPECT:
+                return "busy"
+            if is_held:
+                self._wait_for_worker()
+            else:
+                self._workers.start(job, self._settings.simulators[job.levels[0]], self._pool)
+            return None
         if self._stop_reason is not None:
             return self._stop_reason
         try:
-            self._planner.next_job(self._budget)
+            self._planner.next_job(budget)
         except NoRunAvailable as refusal:
             return "budget" if refusal.reason == "waiting" else refusal.reason
         return None
@@ -84,16 +112,35 @@ class Campaign:
     def _has_failed(self, job: Job) -> bool:
         """Whether the job's last result, below the levels that are left, was a failure."""
         last = next((r for r in reversed(self._ledger.results) if r.job == job.id), None)
-        return last is not None and last.y is None and last.level < job.levels[0]
+        return last is not None and last.failed and last.level < job.levels[0]
+
+    def _is_ruled_out(self, job: Job) -> bool:
+        """Whether the job breaks a constraint that was added after it was asked for."""
+        if self._planner.region.contains(job.X):
+            return False
+        message = f"Job {job.id}, at {job.inputs}, breaks the constraints, and is cancelled."
+        warnings.warn(message, DataWarning, stacklevel=5)
+        return True
+
+    def _wait_for_worker(self) -> None:
+        if not self._workers.wait_for_worker(self._pool):
+            self._stop_reason = "stuck"
+            warnings.warn(
+                "Stopped, as every worker is held by a run that timed out or was cancelled, and "
+                "that the executor cannot stop. Call run again with fresh workers.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
     def _review(self) -> None:
         """Look for a reason to stop asking."""
         if self._stop_reason is not None:
             return
-        for level in range(len(self._simulators)):
+        limit = self._settings.max_failures
+        for level in range(len(self._settings.simulators)):
             results = [r for r in self._ledger.results[self._first_result :] if r.level == level]
-            recent = results[-self._max_failures :]
-            if len(recent) == self._max_failures and all(result.y is None for result in recent):
+            recent = results[-limit:]
+            if len(recent) == limit and all(result.failed for result in recent):
                 self._stop_reason = "failures"
                 warnings.warn(
                     f"Stopped after {len(recent)} failures in a row at level {level}. The last, at "
@@ -104,8 +151,8 @@ class Campaign:
                 return
         closed, before = self._count_closed_jobs(), self._closed_jobs
         self._closed_jobs = closed
-        if (closed > before or not self._ledger.pending) and self._planner.has_opened:
-            self._stop_reason = self._should_stop(closed > before)
+        if (closed > before or not self._ledger.pending) and self._planner.has_opened(self._budget):
+            self._stop_reason = self._settings.should_stop(closed > before)
 
     def _count_closed_jobs(self) -> int:
         with self._ledger.lock:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import json
 import os
 import sys
@@ -11,12 +13,22 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from rnamf_torch.data import DataWarning
+from rnamf_torch.learning.lines import Lines, read_lines
 
 FORMAT = "rnamf_torch.journal"
-VERSION = 1
-_SIGNATURE = json.dumps({"format": FORMAT})[:-1].encode()
+VERSION = 2
+_SIGNATURE = json.dumps({"format": FORMAT})[:-1]
+_IDENTITY = ("name", "bounds", "costs", "input_names", "initial_runs")
 
 _open_journals: weakref.WeakValueDictionary[Path, Journal] = weakref.WeakValueDictionary()
+
+
+def stored_names(path: str | os.PathLike[str]) -> list[str] | None:
+    """The inputs' names in a journal, which the other arguments need before it can be opened."""
+    with contextlib.suppress(OSError, KeyError, TypeError, StopIteration):
+        header: Any = next(iter(read_lines(Path(path).read_bytes()).records.values()))
+        return header["problem"]["input_names"]
+    return None
 
 
 class Journal:
@@ -24,11 +36,11 @@ class Journal:
 
     Args:
         path: The file.
-        problem: What identifies the campaign. A stored one must agree wherever this is not None.
+        problem: The header's. A stored one must agree wherever this identifies the campaign.
 
     Attributes:
         problem: The stored one.
-        events: What the file held when it was opened.
+        events: What the file held when it was opened, with each line's number.
     """
 
     _file: BinaryIO
@@ -40,15 +52,17 @@ class Journal:
         previous = _open_journals.get(self.path)
         if previous is not None and not previous.is_closed:
             # Checked first, so that a mistaken learner does not close the journal of a good one.
-            previous.require_same(problem)
+            if self.path.exists():
+                previous.require_same(problem)
             previous.close()
-        self._file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self.problem, self._version, self._count = problem, VERSION, 0
+        self.events: list[tuple[int, dict[str, Any]]] = []
+        self._records: list[dict[str, Any]] = []
+        self._hold()
         try:
-            _lock(self._file, self.path)
-            self.problem, self.events = self._read(problem)
+            self._open(problem)
         except BaseException:
-            self.close()
+            self.release()
             raise
         _open_journals[self.path] = self
 
@@ -57,88 +71,181 @@ class Journal:
         """Whether the file has been released."""
         return self._file.closed
 
-    def append(self, event: dict[str, Any]) -> None:
-        """Return only when the event is on disk."""
-        if self._file.closed:
+    def require_open(self) -> None:
+        """Refuse a journal that has been released."""
+        if self.is_closed:
             raise RuntimeError(
-                f"The journal {self.path} was closed, or taken over by a newer learner, so this "
-                f"was not recorded: {event}. Use the newer learner, or build one on the journal."
-            )
-        self._write(json.dumps(event, allow_nan=False).encode() + b"\n")
-
-    def close(self) -> None:
-        """Release the file for other processes."""
-        self._file.close()
-
-    def _write(self, data: bytes) -> None:
-        end = self._file.seek(0, os.SEEK_END)
-        try:
-            rest = data
-            while rest:
-                rest = rest[self._file.write(rest) :]
-            os.fsync(self._file.fileno())
-        except OSError as error:
-            # Half a line would spoil the next one.
-            self._file.truncate(end)
-            error.add_note(f"Not recorded in {self.path}: {data.decode().strip()}")
-            raise
-
-    def _read(self, problem: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        self._file.seek(0)
-        data = self._file.read()
-        if not data.startswith(_SIGNATURE) and not _SIGNATURE.startswith(data.rstrip(b"\0")):
-            raise ValueError(f"{self.path} is not an rnamf_torch journal. Choose another path.")
-        lines = data.splitlines(keepends=True)
-        records = [_parse(line) for line in lines]
-        torn = lines.pop() if records and records[-1] is None else b""
-        events = [record for record in records[: len(lines)] if record is not None]
-        if len(events) < len(lines):
-            raise ValueError(
-                f"Line {records.index(None) + 1} of the journal {self.path} is damaged. "
-                "Repair it, or restore the file from a copy."
-            )
-        if events:
-            self._require_known_version(events[0])
-            self.problem = events[0]["problem"]
-            self.require_same(problem)
-
-        if torn:
-            message = f"The last line of {self.path} was cut short, and is dropped: {torn[:200]!r}"
-            warnings.warn(message, DataWarning, stacklevel=4)
-            self._file.truncate(len(data) - len(torn))
-        if lines and not lines[-1].endswith(b"\n"):
-            self._write(b"\n")
-        if not events:
-            self.append({"format": FORMAT, "version": VERSION, "problem": problem})
-            _sync_folder(self.path.parent)
-            return problem, []
-        return self.problem, events[1:]
-
-    def _require_known_version(self, header: dict[str, Any]) -> None:
-        if header.get("version") != VERSION:
-            raise ValueError(
-                f"The journal {self.path} has format version {header.get('version')}, newer than "
-                f"this release reads ({VERSION}). Upgrade rnamf_torch."
+                f"The journal {self.path} was closed, or taken over by a newer learner. "
+                "Use the newer learner, or build one on the journal."
             )
 
     def require_same(self, problem: dict[str, Any]) -> None:
-        """Refuse another problem than the stored one."""
-        for key, value in problem.items():
-            if value is not None and value != self.problem.get(key):
-                stored = str(self.problem.get(key))
+        """Refuse another problem than the stored one. Unnamed inputs may get names."""
+        for key in _IDENTITY:
+            value, stored = problem[key], self.problem[key]
+            if value not in (None, stored) and (key, stored) != ("input_names", None):
+                shown = f"{str(stored)[:200]}{'...' * (len(str(stored)) > 200)}"
                 raise ValueError(
                     f"The journal {self.path} belongs to another problem, which differs in its "
-                    f"{key}: {stored[:200]}{'...' * (len(stored) > 200)}. Pass the same, or choose "
-                    "another path."
+                    f"{key}: {shown}. Pass the same, or choose another path."
                 )
 
+    def append(self, event: dict[str, Any]) -> None:
+        """Return only when the event is on disk."""
+        marks = [{"event": "upgrade", "version": VERSION}] * (self._version < VERSION)
+        records = [{**e, "n": n} for n, e in enumerate([*marks, event], self._count + 1)]
+        try:
+            self.require_open()
+            self._mend(self._records)
+            self._write(records)
+            self._mend(self._records + records)  # It may have been replaced during the write.
+        except (OSError, RuntimeError) as error:
+            error.add_note(f"Not recorded in {self.path}: {json.dumps(event)}")
+            raise
+        self._records += json.loads(json.dumps(records))
+        self._version, self._count = VERSION, self._count + len(records)
 
-def _parse(line: bytes) -> dict[str, Any] | None:
-    try:
-        record = json.loads(line)
-    except ValueError:
-        return None
-    return record if isinstance(record, dict) else None
+    def close(self) -> None:
+        """Put back any lines that the file has lost, and release it. One that is gone stays so."""
+        try:
+            if not self.is_closed and self.path.exists():
+                self._mend(self._records, is_closing=True)
+        finally:
+            self.release()
+
+    def release(self) -> None:
+        """Give the file up as it is."""
+        self._file.close()
+
+    def _hold(self) -> None:
+        """Open and lock the file that is now at the path."""
+        file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        try:
+            _lock(file, self.path)
+        except BaseException:
+            file.close()
+            raise
+        self._file = file
+
+    def _open(self, problem: dict[str, Any]) -> None:
+        lines = read_lines(self._content())
+        start = lines.torn.rstrip("\0")[: len(_SIGNATURE)]
+        header = next(iter(lines.records.values()), None)
+        is_new = not lines.records and _SIGNATURE.startswith(start)
+        if not is_new and (header or {}).get("format") != FORMAT:
+            raise ValueError(
+                f"{self.path} is not an rnamf_torch journal, or its first line is missing or "
+                "damaged. Choose another path, or restore the file from a copy."
+            )
+        for number, record in lines.records.items():
+            self._replay(number, record)
+        self.require_same(problem)
+        if lines.torn:
+            message = (
+                f"The last line of {self.path} was cut short, and is dropped: {lines.torn!r:.200}"
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+        self._tidy_end(lines)
+        if is_new:
+            header = json.loads(
+                json.dumps({"format": FORMAT, "version": VERSION, "problem": problem})
+            )
+            self._records = [header]
+            self._write(self._records)
+            _sync_folder(self.path.parent)
+
+    def _replay(self, number: int, record: dict[str, Any] | None) -> None:
+        """Take in one stored line. What its event means is the ledger's business."""
+        where = f"Line {number} of the journal {self.path}"
+        cure = "Repair it, or restore the file from a copy."
+        if record is None or not isinstance(record.get("n", 0), int):
+            raise ValueError(f"{where} is damaged. {cure}")
+        if not self._records or record.get("event") == "upgrade":
+            version = record.get("version")
+            if not isinstance(version, int) or version < 1:
+                raise ValueError(f"{where} has no format version. {cure}")
+            if version > VERSION:
+                raise ValueError(
+                    f"The journal {self.path} has format version {version}, newer than this "
+                    f"release reads ({VERSION}). Upgrade rnamf_torch."
+                )
+            self._version = version
+        else:
+            self.events.append((number, record))
+        if not self._records:
+            self.problem = record.get("problem", {})
+            if not isinstance(self.problem, dict) or not {*_IDENTITY} <= {*self.problem}:
+                raise ValueError(f"{where} does not describe the problem. {cure}")
+        self._records.append(record)
+
+        if "n" in record:
+            if record["n"] <= self._count:
+                raise ValueError(f"{where} is repeated or out of order. {cure}")
+            if (missing := record["n"] - self._count - 1) > 0:
+                message = (
+                    f"{where} follows {missing} missing line(s). A result there would be lost."
+                )
+                warnings.warn(message, DataWarning, stacklevel=5)
+            self._count = record["n"]
+
+    def _mend(self, records: list[dict[str, Any]], is_closing: bool = False) -> None:
+        """Make the file at the path hold these records, if something else has written there."""
+        with contextlib.suppress(FileNotFoundError):
+            if _stamp(self.path.stat()) == self._last_seen:
+                return
+        old = self._file
+        if not self.path.exists() or not os.path.samestat(self.path.stat(), os.fstat(old.fileno())):
+            self._hold()
+            old.close()
+        data = self._content()
+        lines = read_lines(data)
+        found = list(lines.records.values())
+        if found != records[: len(found)]:
+            if is_closing and len(found) >= len(records):
+                return  # An edit that loses no line. The next learner judges it.
+            names = (
+                self.path.with_name(f"{self.path.name}.conflict-{i}") for i in itertools.count(1)
+            )
+            aside = next(name for name in names if not name.exists())
+            aside.write_bytes(data)
+            warnings.warn(
+                f"{self.path} was changed while a learner held it. That version is now {aside}, "
+                "and the learner's is restored. To correct a value, use retract.",
+                DataWarning,
+                stacklevel=5,
+            )
+            lines, found = read_lines(b""), []
+        self._tidy_end(lines)
+        self._write(records[len(found) :])
+        _sync_folder(self.path.parent)
+
+    def _content(self) -> bytes:
+        self._file.seek(0)
+        return self._file.read()
+
+    def _tidy_end(self, lines: Lines) -> None:
+        """Make the file ready for a further line."""
+        self._encoding = lines.encoding
+        if lines.size < self._file.seek(0, os.SEEK_END):
+            self._file.truncate(lines.size)
+        self._write([], start="\n" * lines.needs_newline)
+
+    def _write(self, records: list[dict[str, Any]], start: str = "") -> None:
+        text = "".join(json.dumps(record, allow_nan=False) + "\n" for record in records)
+        rest, end = (start + text).encode(self._encoding), self._file.seek(0, os.SEEK_END)
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+        except OSError:
+            self._file.truncate(end)  # Half a line would spoil the next one.
+            raise
+        self._last_seen = _stamp(os.fstat(self._file.fileno()))
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _lock(file: BinaryIO, path: Path) -> None:
@@ -171,7 +278,7 @@ def _sync_folder(folder: Path) -> None:
 def _close_inherited() -> None:
     """A forked worker that outlived its parent would otherwise keep the lock."""
     for journal in list(_open_journals.values()):
-        journal.close()
+        journal.release()
 
 
 if sys.platform != "win32":

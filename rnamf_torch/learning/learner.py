@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from numbers import Integral, Real
 from typing import Any, Self
 
-import torch
+from torch import Tensor
 
+from rnamf_torch import data
 from rnamf_torch.acquisition import (
     REFERENCE_POINTS,
     Constraint,
@@ -19,26 +20,20 @@ from rnamf_torch.acquisition import (
     Costs,
     NoRunAvailable,
     Region,
-    require_criterion,
-)
-from rnamf_torch.data import (
-    DataWarning,
-    as_bounds,
-    names_or_default,
-    read_inputs,
-    read_noise_flags,
-    read_point,
-    require_count,
+    SuggestSettings,
 )
 from rnamf_torch.designs import read_sizes
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import outcomes
-from rnamf_torch.learning.campaign import Campaign
-from rnamf_torch.learning.journal import Journal
-from rnamf_torch.learning.ledger import Job, Ledger, Result
+from rnamf_torch.learning.campaign import Campaign, CampaignSettings
+from rnamf_torch.learning.journal import Journal, stored_names
+from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.workers import Workers
-from rnamf_torch.levels import require_options
+from rnamf_torch.learning.pool import Pool, Simulator
+from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.reporter import Reporter
+from rnamf_torch.learning.settings import ModelOptions, PlannerSettings
+from rnamf_torch.learning.workers import LOCK, Workers
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
@@ -50,40 +45,43 @@ class ActiveLearner:
     Args:
         simulators: One function a level, cheapest first, from an `n x d` float64 tensor to `n`
             values. None if you only ask and tell.
-        bounds: `2 x d` lower and upper bounds.
+        bounds: `2 x d` lower and upper bounds, or a mapping from each input's name to its pair.
         costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
         train_X: Runs that exist, `n_l x d` a level. Their cost counts as spent.
         train_Y: Their outputs.
+        train_Yvar: Known noise variances: for each level None, one number, or one for each run in
+            `train_X`. Further runs take that number or the mean, unless `tell` gives their own.
         criterion: `"alc"`, `"almc"`, `"alm"` or `"ald"`.
         seed: The same seed and results give the same choices.
         initial_sizes: The runs a level of the initial design, `train_X` included. By default one
             is only built if there are too few runs to fit, and takes up to half the budget.
         journal: A file that records every job and result. If it exists, the campaign resumes.
         name: Stored in the journal, which is then refused to a learner with another name.
-        kernel, trend, infer_noise: As for `RecursiveNonAdditiveModel`.
-        candidates, inequality_constraints, equality_constraints, mc_points, num_restarts,
+        kernel, trend, infer_noise, model_options: As for `RecursiveNonAdditiveModel`.
+        levels, candidates, inequality_constraints, equality_constraints, mc_points, num_restarts,
             raw_samples: As for `suggest`.
 
     Attributes:
         stop_reason: Why `run` ended or `ask` fell short: `"budget"`, `"target"`, `"pool"`,
-            `"callback"`, `"failures"`, or `"waiting"` for results. Otherwise None.
+            `"callback"`, `"failures"`, `"stuck"`, or `"waiting"` for results. Else None.
     """
 
     _ledger: Ledger
     _planner: Planner
+    _reporter: Reporter
     _workers: Workers
-    _noisy: list[bool]
-    _mc_points: torch.Tensor | None
 
     def __init__(
         self,
-        simulators: Sequence[outcomes.Simulator] | None,
+        simulators: Sequence[Simulator] | None,
         bounds: Any,
         costs: CostLike,
         *,
         train_X: Sequence[Any] | None = None,
         train_Y: Sequence[Any] | None = None,
+        train_Yvar: Sequence[Any] | None = None,
         criterion: str = "alc",
+        levels: Sequence[int] | None = None,
         seed: int = 0,
         initial_sizes: Sequence[int] | None = None,
         journal: str | os.PathLike[str] | None = None,
@@ -97,70 +95,77 @@ class ActiveLearner:
         mc_points: Any = None,
         num_restarts: int = 8,
         raw_samples: int = 256,
+        **model_options: Any,
     ) -> None:
         # Everything is checked now, before a mistake can waste an initial design.
-        if simulators is not None and (callable(simulators) or not all(map(callable, simulators))):
-            raise TypeError("simulators must be a list of functions, one a level, or None.")
-        self._simulators = None if simulators is None else list(simulators)
-        prices = Costs(costs, None if simulators is None else len(simulators))
-        box = as_bounds(bounds).cpu()
-        noisy = read_noise_flags(infer_noise, len(prices))
-        require_options(kernel, trend)
-        require_criterion(criterion)
-        require_count(num_restarts, "num_restarts")
-        require_count(raw_samples, "raw_samples")
+        level_names = data.level_names_of(simulators, costs)
+        self._simulators = _read_simulators(simulators, level_names)
+        prices = Costs(costs, None if simulators is None else len(self._simulators), level_names)
+        count, dim = len(prices), data.as_bounds(bounds).shape[1]
+        model = ModelOptions(kernel=kernel, trend=trend, infer_noise=infer_noise, **model_options)
+        model = model.checked(count)
         if not isinstance(seed, Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number from 0 up, not {seed!r}.")
         if initial_sizes is not None:
-            initial_sizes = read_sizes(initial_sizes, "initial_sizes")
-            if len(initial_sizes) != len(prices):
-                raise ValueError(
-                    f"initial_sizes must hold one size for each of {len(prices)} levels."
-                )
+            initial_sizes = read_sizes(initial_sizes, "initial_sizes", level_names)
+            if len(initial_sizes) != count:
+                raise ValueError(f"initial_sizes must hold one size for each of {count} levels.")
 
-        runs, names = None, None
-        if train_X is not None or train_Y is not None:
-            runs, names = outcomes.read_initial_runs(train_X, train_Y, prices, box.shape[1], noisy)
-        pool, self._mc_points = (
-            None if X is None else read_inputs(X, what, names, box.shape[1]).detach().cpu()
-            for X, what in ((candidates, "candidates"), (mc_points, "mc_points"))
+        table = outcomes.read_given_runs(train_X, train_Y, train_Yvar, count, dim)
+        # Repeats were paid for, so they stay; this refuses those that disagree.
+        table.distinct(data.read_noise_flags(model.infer_noise, count))
+        names = table.input_names or (None if journal is None else stored_names(journal))
+        names = data.bounds_names(bounds, names if names and len(names) == dim else None)
+        names = names or data.names_among(candidates=candidates, mc_points=mc_points)
+        box = data.as_bounds(bounds, dim, names).cpu()
+        data.warn_of_odd_bounds(box, [runs.X for runs in table.levels])
+
+        def read(X: Any, what: str) -> Tensor | None:
+            return None if X is None else data.read_points(X, what, names, dim).cpu()
+
+        suggest = SuggestSettings(
+            region=Region(
+                box,
+                input_names=names,
+                inequality_constraints=inequality_constraints,
+                equality_constraints=equality_constraints,
+                candidates=read(candidates, "candidates"),
+            ),
+            costs=prices,
+            criterion=criterion,
+            levels=data.read_level_choice(levels, count),
+            mc_points=read(mc_points, "mc_points"),
+            num_restarts=num_restarts,
+            raw_samples=raw_samples,
+            reuse_runs=True,
         )
-        region = Region(box, inequality_constraints, equality_constraints, pool)
-        prices.cumulative(region.sample(64, seed=0), len(prices) - 1)
+        prices.cumulative(suggest.region.sample(64, seed=0), count - 1)
 
-        log = None
-        if journal is not None:
-            problem = {
-                "name": name,
-                "bounds": box.tolist(),
-                "costs": [None if callable(cost) else cost for cost in prices.entries],
-                "input_names": names,
-                "initial_runs": runs,
-            }
-            log = Journal(journal, problem)
-            runs, names = log.problem["initial_runs"], log.problem["input_names"]
-        self._ledger, self._workers, self._noisy = Ledger(runs or [], log), Workers(), noisy
-        model_options = {"kernel": kernel, "trend": trend, "infer_noise": noisy}
-        suggest_options = {
-            "criterion": criterion,
-            "candidates": pool,
-            "inequality_constraints": inequality_constraints,
-            "equality_constraints": equality_constraints,
-            "mc_points": self._mc_points,
-            "num_restarts": num_restarts,
-            "raw_samples": raw_samples,
-            "reuse_runs": True,
+        problem: dict[str, Any] = {
+            "name": name,
+            "bounds": box.tolist(),
+            "costs": [None if callable(cost) else cost for cost in prices.entries],
+            "input_names": names,
+            "initial_runs": None if train_X is None else outcomes.as_results(table, prices),
+            "noise": outcomes.known_noise(train_Yvar, table),
+            "model": model.described(),
         }
-        self._planner = Planner(
-            self._ledger,
-            region,
-            prices,
-            int(seed),
-            initial_sizes,
-            names,
-            model_options,
-            suggest_options,
-        )
+        with LOCK:
+            log = None if journal is None else Journal(journal, problem)
+            stored = problem if log is None else log.problem
+            known = problem["noise"] or stored.get("noise") or [0.0] * count
+            runs, variances = outcomes.with_noise(stored["initial_runs"] or [], known)
+            settings = PlannerSettings(
+                suggest=suggest,
+                model=model,
+                variances=variances,
+                initial_sizes=initial_sizes,
+                seed=int(seed),
+            )
+            self._ledger = Ledger({**problem, "initial_runs": runs}, log)
+            self._planner = Planner(self._ledger, settings)
+            self._reporter = Reporter(self._ledger, settings)
+            self._workers = Workers(self._reporter)
         self.stop_reason: str | None = None
 
     @property
@@ -171,16 +176,17 @@ class ActiveLearner:
     @property
     def input_names(self) -> list[str]:
         """What the inputs are called: `x0`, `x1`, ... unless a table gave them names."""
-        return names_or_default(self._planner.input_names, len(self._planner.region.widths))
+        region = self._planner.region
+        return data.names_or_default(region.input_names, len(region.widths))
 
     @property
     def num_levels(self) -> int:
         """`L`."""
-        return len(self._noisy)
+        return len(self._planner.costs)
 
     @property
     def spent(self) -> float:
-        """The cost of every run so far, the initial and the failed ones included."""
+        """The cost of every run so far, the initial, failed and retracted ones included."""
         return self._ledger.spent
 
     @property
@@ -199,6 +205,7 @@ class ActiveLearner:
         *,
         executor: Executor | None = None,
         workers: int | None = None,
+        timeout: float | None = None,
         target_sd: float | None = None,
         callback: Callable[[ActiveLearner], Any] | None = None,
         max_failures: int = 10,
@@ -210,29 +217,38 @@ class ActiveLearner:
             budget: The most to have spent in all, earlier runs included.
             executor: Where to run the simulators; a Dask client works too. By default, in process.
             workers: How many runs to keep in flight. By default, the executor's size.
+            timeout: The seconds after which one run is recorded as failed. If it cannot be stopped
+                and does finish, its result is kept.
             target_sd: Stop when `uncertainty()` is this low.
             callback: Called with the learner when jobs finish, from the end of the initial design.
                 A true result stops the campaign.
             max_failures: Stop, with a warning, after this many failures in a row at one level.
             progress: Show a progress bar.
         """
-        if self._simulators is None:
+        if not self._simulators:
             raise ValueError("run needs simulators. Without them, use ask and tell.")
-        require_count(max_failures, "max_failures")
+        data.require_count(max_failures, "max_failures")
         if target_sd is not None:
             _require_positive(target_sd, "target_sd")
         budget = _require_positive(budget, "budget")
+        timeout = math.inf if timeout is None else _require_positive(timeout, "timeout")
+        self._ledger.require_open()
         self.stop_reason = None
-        self._workers.use(executor, workers)
 
         def should_stop(jobs_finished: bool) -> str | None:
             if jobs_finished and callback is not None and callback(self):
                 return "callback"
             return "target" if target_sd is not None and self.uncertainty() <= target_sd else None
 
-        parts = (self._ledger, self._planner, self._workers, self._simulators)
-        campaign = Campaign(*parts, budget, max_failures, self._report, should_stop)
-        self.stop_reason = campaign.play(progress)
+        settings = CampaignSettings(
+            simulators=self._simulators,
+            pool=Pool(executor, workers, timeout if timeout < math.inf else None),
+            budget=budget,
+            max_failures=max_failures,
+            should_stop=should_stop,
+            progress=progress,
+        )
+        self.stop_reason = Campaign(self._ledger, self._planner, self._workers, settings).play()
         return self
 
     def ask(self, count: int = 1, *, budget: float = math.inf) -> list[Job]:
@@ -241,13 +257,13 @@ class ActiveLearner:
         Fewer come back if the budget or pool runs out, or if the initial design is all handed out
         and too little of it is back. `stop_reason` then says which.
         """
-        require_count(count, "count")
+        data.require_count(count, "count")
         budget = _require_positive(budget, "budget")
         jobs: list[Job] = []
         self.stop_reason = None
         try:
             while len(jobs) < count:
-                jobs.append(self._planner.next_job(budget))
+                jobs.append(self._planner.next_job(budget - self._workers.owed))
         except NoRunAvailable as refusal:
             self.stop_reason = refusal.reason
         return jobs
@@ -260,65 +276,55 @@ class ActiveLearner:
         level: int | None = None,
         X: Any = None,
         cost: Any = None,
+        noise: Any = None,
         error: str | None = None,
     ) -> None:
         """Report results, in any order.
 
         Args:
             job: The job or its id. None for a run that was not asked for; give `level` and `X`.
-            y: One output for each level that the job still lacks. None, NaN or inf is a failure.
+            y: One output for each level that the job still lacks, or a mapping from level to
+                output. None, NaN or inf is a failure.
             level: Report this level alone.
-            X: The input that was really run, if it is not the job's; `d` or `1 x d`.
+            X: The input that was really run, if it is not the job's; `d`, `1 x d` or by name.
             cost: What was really paid, like `y`. By default, what `costs` says.
+            noise: Known noise variances, like `y`. By default, what `train_Yvar` says.
             error: Why a run failed.
         """
-        with self._ledger.lock:
-            id = None if job is None else self._job(job).id
-            levels, x = self._levels_told(id, level), self._input_told(id, X)
-            events = []
-            for i, value, paid in zip(
-                levels,
-                *(outcomes.one_for_each(v, levels, n) for v, n in ((y, "y"), (cost, "cost"))),
-            ):
-                output, cause = outcomes.read_output(value, i, x)
-                if paid is None:
-                    paid = self._planner.costs.own(torch.tensor([x], dtype=torch.float64), i)
-                reason = None if cause is None else str(error or cause)
-                events.append(
-                    {"level": i, "y": output, "cost": outcomes.read_cost(paid, i), "error": reason}
-                )
-            for event in events:
-                self._ledger.record("result", job=id, x=x, **event)
-            for result in self._ledger.results[-len(events) :]:
-                self._warn_if_contradicted(result)
+        self._reporter.tell(job, y, level=level, X=X, cost=cost, noise=noise, error=error)
+
+    def retract(self, result: Result) -> None:
+        """Withdraw a result from `history`. Its cost stays spent, and telling it again is free."""
+        self._reporter.retract(result)
 
     def cancel(self, job: Job | int) -> None:
-        """Give up the levels that a job still lacks, and free their share of the budget."""
-        self._ledger.record("cancel", job=self._job(job).id)
+        """Give up the levels that a job still lacks, and free their share of the budget.
+
+        A run that has started is not waited for, but it is recorded and charged if it finishes.
+        """
+        self._ledger.record("cancel", job=self._reporter.id_of(job))
+        self._workers.drop_queued()
 
     def uncertainty(self) -> float:
         """The top level's standard deviation, as a root mean square over the region."""
-        points = self._mc_points
+        points = self._planner.settings.suggest.mc_points
         if points is None:
             points = self._planner.region.sample(REFERENCE_POINTS, seed=0)
         return float(self.model.moments(points).variance[:, -1].mean().sqrt())
 
     def to_frame(self) -> Any:
-        """`history` as a pandas frame, with one column an input."""
+        """`history` as a pandas frame, with one column an input. No text starts a formula."""
         import pandas
 
-        names = self._planner.input_names or [
-            f"x{i}" for i in range(len(self._planner.region.widths))
-        ]
-        rows = [(r.job, r.level, *r.x, r.y, r.cost, r.spent, r.error) for r in self.history]
+        rows = [(r.job, r.level, *r.x, r.y, r.cost, r.spent, _inert(r.error)) for r in self.history]
         own = ["job", "level", "y", "cost", "spent", "error"]
-        names = [f"input {name}" if name in own else name for name in names]
+        names = [f"input {name}" if name in own else _inert(name) for name in self.input_names]
         frame = pandas.DataFrame(rows, columns=[*own[:2], *names, *own[2:]])
         return frame.astype({"job": "Int64", "y": float})
 
     def close(self) -> None:
-        """Release the journal for other processes. Leaving a `with` block does this too."""
-        self._ledger.close()
+        """Release the journal, once no run is in flight. Leaving a `with` block does this too."""
+        self._workers.close()
 
     def __enter__(self) -> Self:
         return self
@@ -329,61 +335,28 @@ class ActiveLearner:
     def __repr__(self) -> str:
         results = self.history
         runs = [
-            sum(r.level == i and r.y is not None for r in results) for i in range(len(self._noisy))
+            sum(r.level == i and r.y is not None for r in results) for i in range(self.num_levels)
         ]
         return (
-            f"ActiveLearner(runs={runs}, failed={len(results) - sum(runs)}, pending="
+            f"ActiveLearner(runs={runs}, failed={sum(r.failed for r in results)}, pending="
             f"{len(self.pending)}, spent={self.spent:g}, stop_reason={self.stop_reason!r})"
         )
 
-    def _report(self, job: Job, outcome: outcomes.Outcome) -> None:
-        self.tell(job, outcome.value, level=job.levels[0], error=outcome.error)
 
-    def _job(self, job: Job | int) -> Job:
-        jobs, id = self._ledger.jobs, job.id if isinstance(job, Job) else job
-        if not isinstance(id, Integral) or not 0 <= id < len(jobs):
-            raise ValueError(
-                f"This learner has no job {id!r}. Pass one that ask returned, or its id."
-            )
-        if isinstance(job, Job) and not set(job.levels) <= set(jobs[id].levels):
-            raise ValueError(f"Job {id} came from another learner. Tell that one.")
-        return jobs[id]
+def _read_simulators(simulators: Any, names: Sequence[str] | None) -> list[Simulator]:
+    if simulators is None:
+        return []
+    entries: list[Any] = (
+        [None] if callable(simulators) else data.per_level(simulators, "simulators", names=names)
+    )
+    if not entries or not all(map(callable, entries)):
+        raise TypeError("simulators must be a list of functions, one a level, or None.")
+    return entries
 
-    def _levels_told(self, id: int | None, level: int | None) -> list[int]:
-        if level is not None and level not in range(len(self._noisy)):
-            raise ValueError(f"level must be from 0 to {len(self._noisy) - 1}, not {level!r}.")
-        if id is None:
-            if level is None:
-                raise ValueError("A run that was not asked for needs level= and X=.")
-            return [int(level)]
-        told = {r.level: r.y for r in self._ledger.results if r.job == id}
-        if level is not None and told.get(level) is None:
-            return [int(level)]
-        untold = [i for i in self._ledger.jobs[id].levels if i not in told]
-        if level is not None or not untold:
-            raise ValueError(
-                f"Job {id} has already been told: {told}, by level. Report a retry of a failure "
-                "with level=, and a further run with tell(None, y, level=..., X=...)."
-            )
-        return untold
 
-    def _input_told(self, id: int | None, X: Any) -> list[float]:
-        if X is None:
-            if id is None:
-                raise ValueError("A run that was not asked for needs level= and X=.")
-            return self._ledger.jobs[id].X[0].tolist()
-        return read_point(X, "X", self._planner.input_names, len(self._planner.region.widths))
-
-    def _warn_if_contradicted(self, result: Result) -> None:
-        same = [r for r in self._ledger.results if (r.level, r.x) == (result.level, result.x)]
-        outputs = {r.y for r in same if r.y is not None}
-        if result.y is not None and len(outputs) > 1 and not self._noisy[result.level]:
-            warnings.warn(
-                f"Level {result.level} gave {sorted(outputs)} at the same input, {list(result.x)}. "
-                "The model uses their mean. If the simulator is noisy, pass infer_noise=True.",
-                DataWarning,
-                stacklevel=3,
-            )
+def _inert(text: str | None) -> str | None:
+    """With the apostrophe that makes a spreadsheet take it as text, where it needs one."""
+    return f"'{text}" if text and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", text) else text
 
 
 def _require_positive(value: Any, what: str) -> float:

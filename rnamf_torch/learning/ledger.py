@@ -3,83 +3,53 @@
 from __future__ import annotations
 
 import math
+import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from rnamf_torch.learning.journal import Journal
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A request to run one input.
-
-    Attributes:
-        id: Counts the campaign's jobs from 0.
-        X: The input, `1 x d`.
-        levels: The levels to run there, cheapest first.
-        costs: What each is expected to cost.
-    """
-
-    id: int
-    X: Tensor
-    levels: tuple[int, ...]
-    costs: tuple[float, ...]
-
-    @property
-    def level(self) -> int:
-        """The highest of `levels`."""
-        return self.levels[-1]
-
-
-@dataclass(frozen=True)
-class Result:
-    """One simulator run, finished or failed.
-
-    Attributes:
-        job: The id of its job, or None for a run that was not asked for.
-        level: Its level.
-        x: The `d` inputs that were really run.
-        y: The output, or None if it failed.
-        cost: What it really cost.
-        spent: The campaign's cost up to and including it.
-        error: Why it failed, or None.
-    """
-
-    job: int | None
-    level: int
-    x: tuple[float, ...]
-    y: float | None
-    cost: float
-    spent: float
-    error: str | None
+from rnamf_torch.learning.records import Job, Result
 
 
 class Ledger:
-    """Results, jobs and the planned opening. Each change reaches the journal before memory."""
+    """Results, jobs and the planned opening. Each change reaches the journal before memory.
 
-    def __init__(self, initial_runs: Sequence[dict[str, Any]], journal: Journal | None) -> None:
+    Args:
+        problem: As in a journal's header (see docs/formats.md).
+        journal: Its events are replayed.
+
+    Attributes:
+        crashes: For each job and level, how often its pool or worker died while it ran.
+    """
+
+    def __init__(self, problem: dict[str, Any], journal: Journal | None) -> None:
         self.results: list[Result] = []
         self.jobs: list[Job] = []
         self.plan: list[dict[str, Any]] | None = None
+        self.crashes: Counter[tuple[int, int]] = Counter()
         self.lock = threading.RLock()  # Executors report from their own threads.
         self._open: dict[int, list[int]] = {}
-        self._journal = journal
-        for run in initial_runs:
-            self._apply({"event": "result", "job": None, "error": None, **run})
-        for line, event in enumerate([] if journal is None else journal.events, start=2):
+        self._problem, self._journal = problem, journal
+        given = {"event": "result", "job": None, "error": None}
+        events = [(1, given | run) for run in problem["initial_runs"] or ()]
+        for line, event in events + ([] if journal is None else journal.events):
             try:
+                self._require_valid(event)
                 self._apply(event)
             except (KeyError, IndexError, TypeError, ValueError) as error:
                 self.close()
+                cause = f"it lacks {error}" if isinstance(error, KeyError) else error
                 raise ValueError(
-                    f"Line {line} of the journal is not a valid event: {event}"
+                    f"Line {line} of the journal is not a valid event, as {cause}: {event}. "
+                    "Repair it, or restore the file from a copy."
                 ) from error
 
     @property
@@ -91,16 +61,29 @@ class Ledger:
     def pending(self) -> list[Job]:
         """The open jobs, each with only the levels that it still lacks."""
         with self.lock:
-            jobs = [(self.jobs[id], levels) for id, levels in self._open.items()]
-            return [
-                Job(
-                    job.id,
-                    job.X.clone(),
-                    tuple(levels),
-                    tuple(job.costs[job.levels.index(i)] for i in levels),
-                )
-                for job, levels in jobs
-            ]
+            jobs = [(self.jobs[id], tuple(levels)) for id, levels in self._open.items()]
+        return [
+            replace(
+                job,
+                X=job.X.clone(),
+                levels=levels,
+                costs=tuple(job.costs[job.levels.index(i)] for i in levels),
+            )
+            for job, levels in jobs
+        ]
+
+    @property
+    def path(self) -> Path | None:
+        """The journal's."""
+        return None if self._journal is None else self._journal.path
+
+    def is_pending(self, id: int, level: int) -> bool:
+        """Whether this level of this job is still expected."""
+        return level in self._open.get(id, ())
+
+    def results_of(self, id: int | None, level: int) -> list[Result]:
+        """Everything that was told of one level of one job, oldest first."""
+        return [result for result in self.results if (result.job, result.level) == (id, level)]
 
     def remaining(self, budget: float) -> float:
         """What neither results nor pending jobs have claimed."""
@@ -109,40 +92,97 @@ class Ledger:
         return budget - math.fsum(claims)
 
     def record(self, event: str, **fields: Any) -> None:
-        """Add an event: `"plan"`, `"ask"`, `"result"` or `"cancel"`."""
-        with self.lock, _uninterrupted():
+        """Add an event of one of the kinds in docs/formats.md."""
+        with self.lock, uninterrupted():
             entry = {"event": event, **fields}
+            self._require_valid(entry)
             if self._journal is not None:
                 self._journal.append(entry)
             self._apply(entry)
 
+    def require_open(self) -> None:
+        """Refuse to start what could not be recorded."""
+        if self._journal is not None:
+            self._journal.require_open()
+
     def close(self) -> None:
         """Release the journal."""
         if self._journal is not None:
-            self._journal.close()
+            with self.lock:
+                self._journal.close()
+
+    def _require_valid(self, event: dict[str, Any]) -> None:
+        kind, id = event["event"], event.get("job")
+        if kind not in ("plan", "ask", "result", "cancel", "retract", "crash"):
+            raise ValueError("there is no such kind")
+        known = [len(self.jobs)] if kind == "ask" else range(len(self.jobs))
+        is_optional = id is None and kind in ("plan", "result", "retract")
+        if not is_optional and (not isinstance(id, int) or id not in known):
+            raise ValueError(
+                f"the next job is number {len(self.jobs)}, so a line is missing or repeated"
+            )
+        for entry in event["jobs"] if kind == "plan" else [event]:
+            self._require_values(entry)
+        if kind == "ask" and len(event["costs"]) != len(event["levels"]):
+            raise ValueError("it needs one cost a level")
+        if kind == "retract":
+            self._row_of(event)
+
+    def _require_values(self, entry: dict[str, Any]) -> None:
+        def is_number(value: Any, low: float = -math.inf) -> bool:
+            return isinstance(value, (int, float)) and math.isfinite(value) and value >= low
+
+        def is_level(value: Any) -> bool:
+            return isinstance(value, int) and 0 <= value < len(self._problem["costs"])
+
+        rules = {
+            "x": lambda x: len(x) == len(self._problem["bounds"][0]) and all(map(is_number, x)),
+            "y": lambda y: y is None or is_number(y),
+            "level": is_level,
+            "levels": lambda levels: levels and all(map(is_level, levels)),
+            "cost": lambda cost: is_number(cost, 0),
+            "costs": lambda costs: all(is_number(cost, 0) for cost in costs),
+            "noise": lambda noise: noise is None or is_number(noise, 0),
+            "error": lambda error: error is None or isinstance(error, str),
+        }
+        for key, holds in rules.items():
+            if key in entry and not holds(entry[key]):
+                raise ValueError(f"its {key} cannot be {entry[key]!r}")
+
+    def _row_of(self, event: dict[str, Any]) -> int:
+        """The latest result that a retraction describes. Its place can shift in a damaged file."""
+        wanted = (event["job"], event["level"], tuple(event["x"]), event["y"], event["cost"])
+        for row, r in reversed(list(enumerate(self.results))):
+            if (r.job, r.level, r.x, r.y, r.cost) == wanted and not r.retracted:
+                return row
+        raise ValueError("no result matches it")
 
     def _apply(self, event: dict[str, Any]) -> None:
-        if event["event"] == "plan":
-            self.plan = list(event["jobs"])
-        elif event["event"] == "ask":
-            X = torch.tensor([event["x"]], dtype=torch.float64)
-            job = Job(len(self.jobs), X, tuple(event["levels"]), tuple(event["costs"]))
-            self.jobs.append(job)
-            self._open[job.id] = list(job.levels)
-        elif event["event"] == "result":
+        kind = event["event"]
+        if kind == "plan":
+            self.plan = [{"x": job["x"], "levels": job["levels"]} for job in event["jobs"]]
+        elif kind == "ask":
+            id, X = event["job"], torch.tensor([event["x"]], dtype=torch.float64)
+            levels, names = tuple(event["levels"]), self._problem["input_names"]
+            self.jobs.append(Job(id, X, levels, tuple(event["costs"]), input_names=names))
+            self._open[id] = list(levels)
+        elif kind == "result":
             id, level, cost = event["job"], event["level"], event["cost"]
+            x, y, noise = tuple(event["x"]), event["y"], event.get("noise")
             spent = math.fsum([*(result.cost for result in self.results), cost])
-            self.results.append(
-                Result(id, level, tuple(event["x"]), event["y"], cost, spent, event["error"])
-            )
-            if level in self._open.get(id, ()):
+            self.results.append(Result(id, level, x, y, cost, spent, event["error"], noise=noise))
+            if self.is_pending(id, level):
                 self._open[id].remove(level)
                 if not self._open[id]:
                     del self._open[id]
-        elif event["event"] == "cancel":
+        elif kind == "cancel":
             self._open.pop(event["job"], None)
+        elif kind == "retract":
+            old = self.results[row := self._row_of(event)]
+            error = f"retracted: {old.error if old.y is None else old.y}"
+            self.results[row] = replace(old, y=None, error=error, retracted=True)
         else:
-            raise ValueError(event["event"])
+            self.crashes[event["job"], event["level"]] += 1
 
     def __getstate__(self) -> dict[str, Any]:
         if self._journal is not None:
@@ -156,14 +196,17 @@ class Ledger:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back, so that it cannot come between the journal and memory."""
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back, so that it cannot come between a run, the journal and memory."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
     held: list[tuple[Any, ...]] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    process = os.getpid()  # A worker that is forked meanwhile inherits the handler.
+    signal.signal(
+        signal.SIGINT, lambda *a: held.append(a) if os.getpid() == process else handler(*a)
+    )
     try:
         yield
     finally:

@@ -8,19 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import Costs, Region
-from rnamf_torch.data import MIN_RUNS
+from rnamf_torch.acquisition import Region, SuggestSettings
+from rnamf_torch.data import MIN_RUNS, no_data_warnings
 from rnamf_torch.designs import nested_design
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5
 
 
-def default_sizes(region: Region, costs: Costs, budget: float) -> list[int]:
+def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
     """Up to `5 (d + 1)` runs at the top and twice as many a level down, within half the budget."""
-    points = region.sample(64, seed=0)
+    points, costs = settings.region.sample(64, seed=0), settings.costs
     typical = [float(costs.own(points, level).mean()) for level in range(len(costs))]
-    doubling = [2 ** min(len(costs) - 1 - level, 2) for level in range(len(costs))]
+    # A level that may not be chosen gets no runs but those that the level above needs.
+    below_top = [level for level in settings.levels if level < len(costs) - 1]
+    doubling = [2 ** min(sum(i >= level for i in below_top), 2) for level in range(len(costs))]
     choices = [
         [top * factor for factor in doubling] for top in range(5 * (points.shape[1] + 1), 2, -1)
     ]
@@ -38,8 +40,10 @@ def plan(
     done = [set(map(tuple, X.tolist())) for X in existing]
     # Runs that exist above a level must be nested in it too, whatever its size.
     sizes = [max(size, len(set().union(*done[level:]))) for level, size in enumerate(sizes)]
+    sizes = [max(sizes[level:]) for level in range(len(sizes))]
     if region.is_box:
-        design = nested_design(sizes, region.bounds, seed=seed, existing=list(existing))
+        with no_data_warnings():
+            design = nested_design(sizes, region.bounds, seed=seed, existing=list(existing))
     else:
         design, above = [], existing[0][:0]
         for size, X in zip(sizes[::-1], existing[::-1]):
@@ -50,7 +54,7 @@ def plan(
             design.insert(0, above)
     jobs: dict[tuple[float, ...], list[int]] = {}
     for level in reversed(range(len(design))):
-        for x in map(tuple, design[level].tolist()):
+        for x in map(tuple, design[level][region.contains(design[level])].tolist()):
             if x not in done[level]:
                 jobs.setdefault(x, []).insert(0, level)
     return [{"x": list(x), "levels": levels} for x, levels in jobs.items()]

@@ -3,38 +3,12 @@
 from __future__ import annotations
 
 import math
-import traceback
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
-import torch
-from torch import Tensor
+import statistics
+from collections.abc import Sequence
+from typing import Any
 
 from rnamf_torch.acquisition import Costs
-from rnamf_torch.data import as_float64, read_levels
-
-Simulator = Callable[[Tensor], Any]
-
-
-class Outcome(NamedTuple):
-    """What a simulator returned, or why it did not."""
-
-    value: Any
-    error: str | None = None
-
-
-def simulate(simulator: Simulator, x: Sequence[float]) -> Outcome:
-    """Run one input. This is what a worker executes."""
-    try:
-        value = simulator(torch.tensor([x], dtype=torch.float64))
-    except (Exception, SystemExit) as error:
-        return Outcome(None, describe(error))
-    return Outcome(value.detach().cpu() if isinstance(value, Tensor) else value)
-
-
-def describe(error: BaseException) -> str:
-    """The error's type and message."""
-    return "".join(traceback.format_exception_only(error)).strip()
+from rnamf_torch.data import Table, as_float64, per_level, read_levels
 
 
 def read_output(value: Any, level: int, x: Sequence[float]) -> tuple[float | None, str | None]:
@@ -51,23 +25,24 @@ def read_output(value: Any, level: int, x: Sequence[float]) -> tuple[float | Non
     return (float(y), None) if y.isfinite() else (None, f"returned {float(y)}")
 
 
-def read_cost(value: Any, level: int) -> float:
-    """What one run really cost."""
-    cost = as_float64(value, f"The cost of level {level}")
-    if cost.numel() != 1 or not 0 <= float(cost) < math.inf:
-        raise ValueError(f"The cost of level {level} must be a number from 0 up, not {value!r}.")
-    return float(cost)
+def read_amount(value: Any, what: str) -> float:
+    """A cost or a variance."""
+    amount = as_float64(value, what).detach()
+    if amount.numel() != 1 or not 0 <= float(amount) < math.inf:
+        raise ValueError(f"{what} must be a number from 0 up, not {value!r}.")
+    return float(amount)
 
 
-def one_for_each(values: Any, levels: Sequence[int], what: str) -> list[Any]:
+def one_for_each(
+    values: Any, what: str, levels: Sequence[int], names: Sequence[str] | None
+) -> list[Any]:
     """Split what `tell` was given among the levels."""
     if values is None:
         return [None] * len(levels)
-    if len(levels) == 1:
+    if len(levels) == 1 and not hasattr(values, "keys"):
         return [values]
-    entries = (
-        list(values) if getattr(values, "ndim", 1) and hasattr(values, "__iter__") else [values]
-    )
+    is_many = hasattr(values, "__iter__") and getattr(values, "ndim", 1) > 0
+    entries = per_level(values, what, levels, names) if is_many else [values]
     if len(entries) != len(levels):
         raise ValueError(
             f"{what} must hold one value for each of the levels {list(levels)}, not {values!r}. "
@@ -76,21 +51,46 @@ def one_for_each(values: Any, levels: Sequence[int], what: str) -> list[Any]:
     return entries
 
 
-def read_initial_runs(
-    train_X: Any, train_Y: Any, costs: Costs, dim: int, is_noisy: Sequence[bool]
-) -> tuple[list[dict[str, Any]], list[str] | None]:
-    """The runs that a campaign starts with, and the inputs' names. A level may be empty."""
+def read_given_runs(train_X: Any, train_Y: Any, train_Yvar: Any, count: int, dim: int) -> Table:
+    """The runs that a campaign of `count` levels starts with. A level may be empty."""
+    if train_X is None and train_Y is None:
+        train_X = train_Y = [[]] * count
     for what, given in (("train_X", train_X), ("train_Y", train_Y)):
-        if not isinstance(given, (list, tuple)) or len(given) != len(costs):
+        if not hasattr(given, "__len__") or len(given) != count:
             raise ValueError(
-                f"{what} must be a list with one entry for each of the {len(costs)} levels. "
+                f"{what} must be a list with one entry for each of the {count} levels. "
                 "Give train_X and train_Y together, with [] for a level that has no runs."
             )
-    table = read_levels(train_X, train_Y, dim=dim)
-    table.distinct(is_noisy)  # Repeats were paid for, so they stay; those that disagree raise.
-    runs = [
+    return read_levels(train_X, train_Y, train_Yvar, dim=dim)
+
+
+def as_results(table: Table, costs: Costs) -> list[dict[str, Any]]:
+    """Given runs, as a journal's header lists them."""
+    return [
         {"level": level, "x": x, "y": value, "cost": cost}
         for level, (X, y, _) in enumerate(table.levels)
         for x, value, cost in zip(X.tolist(), y.tolist(), costs.own(X.cpu(), level).tolist())
     ]
-    return runs, table.input_names
+
+
+def known_noise(train_Yvar: Any, table: Table) -> list[Any] | None:
+    """For each level, its one variance or a list with that of each given run."""
+    if train_Yvar is None:
+        return None
+    known: list[Any] = []
+    for level, (given, runs) in enumerate(zip(per_level(train_Yvar, "train_Yvar"), table.levels)):
+        what = f"train_Yvar at level {level}"
+        is_one = given is None or not as_float64(given, what).ndim
+        known.append(
+            read_amount(0 if given is None else given, what) if is_one else runs.noise.tolist()
+        )
+    return known
+
+
+def with_noise(
+    runs: Sequence[dict[str, Any]], known: Sequence[Any]
+) -> tuple[list[dict[str, Any]], list[float]]:
+    """Given runs with their own variances, and each level's variance for further runs."""
+    own = [iter(entry if isinstance(entry, list) else ()) for entry in known]
+    typical = [statistics.fmean(v or [0]) if isinstance(v, list) else v for v in known]
+    return [{**run, "noise": next(own[run["level"]], None)} for run in runs], typical

@@ -1,94 +1,255 @@
-"""Running simulators, in this process or on an executor, and reporting each result at once."""
+"""The runs in flight. They outlive `run` and even their learner, and report when they end."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 import queue
-from collections.abc import Callable
+import threading
+import time
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from rnamf_torch.data import require_count
-from rnamf_torch.learning.ledger import Job
-from rnamf_torch.learning.outcomes import Outcome, Simulator, describe, simulate
+from rnamf_torch.learning.ledger import uninterrupted
+from rnamf_torch.learning.pool import (
+    Outcome,
+    Pool,
+    Simulator,
+    describe,
+    in_new_thread,
+    simulate,
+    timed_out,
+)
+from rnamf_torch.learning.records import Job
+from rnamf_torch.learning.reporter import Reporter
 
-Report = Callable[[Job, Outcome], None]
+# Taken before any ledger's lock. Hold it from opening a journal until its `Workers` exists, and
+# no result can arrive between one learner and the next.
+LOCK = threading.RLock()
+
+_POLL = 0.05
+_NOTE = "The executor failed, not the simulator. Call run again, with one that works."
+_in_flight: list[_Run] = []
+
+
+@dataclass(eq=False, kw_only=True)
+class _Run:
+    """One level of one job. It is *awaited* while the ledger still expects it."""
+
+    job: Job
+    future: Future[Outcome]
+    owner: Workers
+    pool: Pool
+    holds_worker: bool
+    is_alone: bool
+    started: float | None = None
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.job.id, self.job.levels[0]
+
+    def end(self, _: Future[Outcome]) -> None:
+        with LOCK, uninterrupted():
+            _in_flight.remove(self)
+            self.owner.settle(self)
 
 
 class Workers:
-    """The runs in flight. They outlive an interrupted `run`, and still report when they end."""
+    """One learner's runs in flight, and those that an earlier learner of its journal left."""
 
-    def __init__(self) -> None:
-        self.running: dict[int, Future[Outcome]] = {}
-        self.capacity = 1
-        self._executor: Any = None
-        self._ended: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
-
-    def use(self, executor: Any, workers: int | None) -> None:
-        """Send further runs to this executor or Dask client, or with None run them in process."""
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
-        if executor is None and workers not in (None, 1):
-            raise ValueError(
-                "Several workers need an executor, such as ThreadPoolExecutor(workers)."
-            )
-        workers = _size(executor) if workers is None else workers
-        require_count(workers, "workers")
-        self._executor, self.capacity = executor, workers
+    def __init__(self, reporter: Reporter) -> None:
+        self._reporter, self._ledger = reporter, reporter.ledger
+        self._pool: Pool | None = None
+        self._is_closing = False
+        self._news: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+        with LOCK:
+            for run in _in_flight:
+                if self._continues(run):
+                    run.owner = self
 
     @property
-    def has_room(self) -> bool:
-        """Whether a worker is idle."""
-        return len(self.running) < self.capacity
+    def path(self) -> Path | None:
+        """The journal's, or None."""
+        return self._ledger.path
 
-    def start(self, job: Job, simulator: Simulator, report: Report) -> None:
+    @contextlib.contextmanager
+    def using(self, pool: Pool) -> Iterator[None]:
+        """For one call of `run`. What goes wrong outside it can only be warned of."""
+        self._pool = pool
+        try:
+            yield
+        finally:
+            with LOCK:
+                self._pool = None
+                while not self._news.empty():
+                    _warn(self._news.get())
+
+    @property
+    def awaited(self) -> list[tuple[int, int]]:
+        """The job and level of each run that the ledger still expects."""
+        return [run.key for run in self._runs if self._ledger.is_pending(*run.key)]
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a run is awaited, or has ended since the last `collect`."""
+        with LOCK:
+            return bool(self.awaited) or not self._news.empty()
+
+    @property
+    def owed(self) -> float:
+        """The cost of cancelled runs that could not be stopped. It is charged when they end."""
+        with LOCK:
+            unpaid = [run for run in self._given_up if not self._ledger.results_of(*run.key)]
+        return math.fsum(run.job.costs[0] for run in unpaid)
+
+    def is_held(self, pool: Pool) -> bool:
+        """Whether the executor is full, and only because of runs that have been given up."""
+        with LOCK:
+            own = [run for run in self._runs if run.holds_worker and run.pool.source is pool.source]
+            return len(own) >= pool.size > sum(run not in self._given_up for run in own)
+
+    def start(self, job: Job, simulator: Simulator, pool: Pool) -> None:
         """Run the job's lowest open level."""
         x = job.X[0].tolist()
-        if self._executor is None:
-            report(job, simulate(simulator, x))
+        self._ledger.require_open()
+        if pool.is_inline:
+            outcome = simulate(simulator, x)
+            with uninterrupted():
+                self._reporter.report(job.id, job.levels[0], outcome)
             return
-
-        def finish(future: Future[Outcome]) -> None:
-            try:
-                report(job, _outcome(future))
-            except BaseException as error:
-                self._ended.put((job.id, error))
-            else:
-                self._ended.put((job.id, None))
-
-        future = self._executor.submit(simulate, simulator, x)
-        self.running[job.id] = future
-        future.add_done_callback(finish)
+        is_ours = pool.source is None or (pool.has_threads and self.is_held(pool))
+        with uninterrupted():
+            future = in_new_thread(simulator, x) if is_ours else pool.submit(simulator, x)
+            with LOCK:
+                others = [run for run in _in_flight if run.pool.source is pool.source]
+                run = _Run(
+                    job=job,
+                    future=future,
+                    owner=self,
+                    pool=pool,
+                    holds_worker=not is_ours,
+                    is_alone=not others,
+                )
+                for other in others:
+                    other.is_alone = False
+                _in_flight.append(run)
+            future.add_done_callback(run.end)
 
     def collect(self, wait: bool) -> None:
-        """Free the workers whose runs have ended, and raise what went wrong in reporting."""
-        while self.running and (wait or not self._ended.empty()):
-            id, error = self._ended.get()
+        """Give up runs that are overdue, and raise what went wrong with those that have ended.
+
+        With `wait`, return only when a run has ended or is no longer awaited.
+        """
+        awaited = self.awaited
+        while True:
+            self._fail_overdue()
+            self.drop_queued()
+            wait = wait and bool(awaited) and self.awaited == awaited
+            try:
+                error = self._news.get(wait, _POLL)
+            except queue.Empty:
+                if wait:
+                    continue
+                return
             wait = False
-            if not self.running.pop(id).cancelled() and error is not None:
+            if error is not None:
                 raise error
 
+    def wait_for_worker(self, pool: Pool) -> bool:
+        """Give the runs that hold the executor one more timeout to end. Says whether one did."""
+        deadline = time.monotonic() + (pool.timeout or 0)
+        while self.is_held(pool) and time.monotonic() < deadline:
+            time.sleep(_POLL)
+        return not self.is_held(pool)
+
+    def drop_queued(self) -> None:
+        """Keep runs that are no longer awaited from starting."""
+        for run in self._given_up:
+            if run.pool.has_queue:
+                run.future.cancel()
+
+    def settle(self, run: _Run) -> None:
+        """Record a run that has ended, from whichever thread learns of it."""
+        problem = None
+        try:
+            if not run.future.cancelled():
+                self._record(run)
+        except BaseException as error:
+            problem = error
+        if self._pool is not None:
+            self._news.put(problem if run.pool is self._pool else None)
+        if self._is_closing:
+            self.close()
+        if run.pool is not self._pool:
+            _warn(problem)
+
+    def close(self) -> None:
+        """Release the journal, as soon as no run is left that could write to it."""
+        with LOCK:
+            self._is_closing = True
+            self.drop_queued()
+            if not self._runs:
+                self._ledger.close()
+
+    @property
+    def _runs(self) -> list[_Run]:
+        with LOCK:
+            return [run for run in _in_flight if run.owner is self]
+
+    @property
+    def _given_up(self) -> list[_Run]:
+        return [run for run in self._runs if not self._ledger.is_pending(*run.key)]
+
+    def _continues(self, run: _Run) -> bool:
+        """Whether the run is this campaign's. The journal at its path may have begun afresh."""
+        same_id = self._ledger.jobs[run.job.id : run.job.id + 1]
+        is_here = self.path is not None and run.owner.path == self.path
+        return is_here and any(job.X.equal(run.job.X) for job in same_id)
+
+    def _fail_overdue(self) -> None:
+        timeout, now = self._pool and self._pool.timeout, time.monotonic()
+        with LOCK:
+            for run in self._runs:
+                if run.started is None and (run.future.running() or not run.pool.has_queue):
+                    run.started = now
+                if not timeout or run.started is None or run.future.done():
+                    continue
+                if now > run.started + timeout + run.pool.grace:
+                    self._report_if_awaited(run, timed_out(timeout))
+
+    def _report_if_awaited(self, run: _Run, failure: Outcome) -> None:
+        if self._ledger.is_pending(*run.key):
+            self._reporter.report(*run.key, failure)
+
+    def _record(self, run: _Run) -> None:
+        error = run.future.exception()
+        if error is None:
+            self._reporter.report(*run.key, run.future.result())
+            return
+        is_killed = type(error).__name__ == "KilledWorker"  # Dask's, whose cluster lives on.
+        if is_killed or isinstance(error, BrokenExecutor):
+            # A run is blamed only when nothing else can explain the crash.
+            had_own_worker = getattr(getattr(error, "last_worker", None), "nthreads", 0) == 1
+            did_it_again = run.is_alone and self._ledger.crashes[run.key] and run.pool is self._pool
+            if had_own_worker or did_it_again:
+                self._report_if_awaited(run, Outcome(None, describe(error)))
+            elif self._ledger.is_pending(*run.key):
+                self._ledger.record("crash", job=run.job.id, level=run.key[1])
+        if not is_killed:
+            if _NOTE not in getattr(error, "__notes__", ()):
+                error.add_note(_NOTE)
+            raise error
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Workers, ()
+        return Workers, (self._reporter,)
 
 
-def _size(executor: Any) -> int:
-    if executor is None:
-        return 1
-    if hasattr(executor, "_client") and (threads := sum(executor._client.nthreads().values())):  # noqa: SLF001
-        return threads
-    if hasattr(executor, "_max_workers"):
-        return executor._max_workers  # noqa: SLF001
-    raise ValueError("Pass workers=, the number of runs that the executor can take at once.")
-
-
-def _outcome(future: Future[Outcome]) -> Outcome:
-    """A run that takes its worker down has failed. Any other error here is not the simulator's."""
-    try:
-        return future.result()
-    except Exception as error:
-        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
-            return Outcome(None, describe(error))
-        error.add_note("The executor could not run the simulator. The job is still pending.")
-        raise
+def _warn(error: BaseException | None) -> None:
+    """A pool that broke or was interrupted has lost nothing: its jobs are still pending."""
+    if isinstance(error, Exception) and not isinstance(error, BrokenExecutor):
+        message = f"A run ended, but could not be recorded. {describe(error)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
+import stat
 import uuid
 import zipfile
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import numpy as np
 import torch
 
-from rnamf_torch.data import no_data_warnings
+from rnamf_torch.data import no_data_warnings, read_levels, read_noise_flags
 from rnamf_torch.kernels import Factor
+from rnamf_torch.levels import require_options
 
 FORMAT = "rnamf_torch.model"
 VERSION = 1
@@ -21,24 +27,28 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write an emulator's runs, options and state."""
     runs = [gp.runs for gp in model.levels]
     X, y, noise = ([part.detach().cpu().clone() for part in parts] for parts in zip(*runs))
+    names = model.input_names
     content = {
+        "format": FORMAT,
+        "version": VERSION,
         "train_X": X,
         "train_Y": y,
         "train_Yvar": noise,
         "kernel": "custom" if isinstance(model.kernel, Factor) else model.kernel,
-        "members": [gp.covar_module.family.name for gp in model.components.at(0)],
+        "members": _kernel_names(model),
         "trend": model.trend,
         "infer_noise": [gp.noise.log_noise is not None for gp in model.levels],
-        "input_names": model.input_names,
-        "fidelities": model.fidelities,
-        "state": {name: value.cpu() for name, value in model.state_dict().items()},
+        "input_names": None if names is None else [str(name) for name in names],
+        "fidelities": [float(value) for value in model.fidelities],
     }
-    _write(path, content)
+    state = {name: value.cpu() for name, value in model.state_dict().items()}
+    _write(path, {**{key: _plain(value) for key, value in content.items()}, "state": state})
 
 
 def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
     """Build an emulator of this class from what `save` wrote."""
-    content = _read(path)
+    with open(path, "rb") as file:
+        content = _read(file, path)
     if (content["kernel"] == "custom") != (kernel is not None):
         raise ValueError(
             f"Pass kernel= to load {path} if, and only if, it was saved with a Factor."
@@ -50,9 +60,33 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
             trend=content["trend"],
             infer_noise=content["infer_noise"],
         )
+    # A later release may average more kernels, after those that the file has.
+    stored, ours = content["members"], _kernel_names(model)
+    if stored != ours[: len(stored)]:
+        raise ValueError(
+            f"{path} was saved with the kernels {stored}, not {ours}. Pass the same kernel=."
+        )
     model.input_names, model.fidelities = content["input_names"], content["fidelities"]
-    model.load_state_dict(content["state"])
+    try:
+        model.load_state_dict(content["state"])
+    except RuntimeError as error:
+        raise ValueError(
+            f"The state in {path} does not fit its runs and options: {error}"
+        ) from error
     return model.eval()
+
+
+def _kernel_names(model: Any) -> list[str]:
+    return [gp.covar_module.family.name for gp in model.components.at(0)]
+
+
+def _plain(value: Any) -> Any:
+    """Without the numpy scalars and subclasses of `str` that `weights_only` refuses."""
+    if isinstance(value, (list, tuple)):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, str):
+        return "".join(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
@@ -62,35 +96,89 @@ def _write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(draft, "xb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+        with open(draft, "x+b") as file:
+            if target.exists():
+                _copy_permissions(target, draft)
+            torch.save(content, file)
             file.flush()
             os.fsync(file.fileno())
+            try:
+                _read(file, "The file")
+            except ValueError as error:
+                raise ValueError(f"Not saved, as it would not load. {error}") from error
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _copy_permissions(source: Path, draft: Path) -> None:
+    old = source.stat()
+    if hasattr(os, "chown"):
+        # Only root may give a file away, but any member of its group may keep that.
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(draft, *owner)
+    draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
     """The content that `_write` was given, without running any code from the file."""
-    with open(path, "rb") as file:
-        try:
-            # torch.load does not verify the checksums that torch.save writes.
-            with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("A checksum is wrong.")
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise ValueError(
-                f"{path} is truncated, damaged, or not a model file. "
-                "Restore it from a copy, or write it again with model.save."
-            ) from error
+    try:
+        # torch.load does not verify the checksums that torch.save writes.
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("A checksum is wrong.")
+        file.seek(0)
+        content = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(
+            f"{path} is truncated, damaged, or not a model file. "
+            "Restore it from a copy, or write it again with model.save."
+        ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not an rnamf_torch model. Load a file written by model.save.")
-    if content.get("version") != VERSION:
+    version = content.get("version")
+    if isinstance(version, int) and version > VERSION:
         raise ValueError(
-            f"{path} has format version {content.get('version')}, newer than this release reads "
-            f"({VERSION}). Upgrade rnamf_torch."
+            f"{path} has format version {version}, newer than this release reads ({VERSION}). "
+            "Upgrade rnamf_torch."
         )
+    try:
+        _require_consistent(content)
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}." if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} does not hold a usable model: {cause}") from error
     return content
+
+
+def _require_consistent(content: dict[str, Any]) -> None:
+    """Everything that can be checked without building the model."""
+    table = read_levels(content["train_X"], content["train_Y"], content["train_Yvar"])
+    count, dim = len(table.levels), table.levels[0].X.shape[1]
+    table.for_model(read_noise_flags(content["infer_noise"], count))
+    require_options(None if content["kernel"] == "custom" else content["kernel"], content["trend"])
+
+    def is_distinct(key: str, kind: type, size: int) -> bool:
+        values = content[key]
+        is_typed = isinstance(values, list) and all(isinstance(value, kind) for value in values)
+        return is_typed and len(set(values)) == len(values) == size
+
+    rules = {
+        "version": ("a whole number from 1", content["version"] in range(1, VERSION + 1)),
+        "members": ("kernels' names", is_distinct("members", str, len(content["members"]) or 1)),
+        "input_names": (
+            f"None or {dim} different names",
+            content["input_names"] is None or is_distinct("input_names", str, dim),
+        ),
+        "fidelities": (
+            f"{count} different finite numbers",
+            is_distinct("fidelities", Real, count)
+            and all(map(math.isfinite, content["fidelities"])),
+        ),
+    }
+    for key, (rule, holds) in rules.items():
+        if not holds:
+            raise ValueError(f"{key} must be {rule}, not {content[key]!r}.")
+    for name, value in dict(content["state"]).items():
+        if not torch.is_tensor(value) or not value.isfinite().all():
+            raise ValueError(f"{name} in its state is not a finite tensor.")

@@ -121,7 +121,7 @@ def test_foreign_damaged_and_newer_files_are_refused_and_left_alone(tmp_path):
         ("x,y", "not an rnamf_torch journal"),
         ("".join([*lines[:3], "{oops\n", *lines[3:]]), "Line 4"),
         ("".join([*lines[:3], '{"event": "party"}\n']), "Line 4"),
-        ("".join(lines).replace('"version": 1', '"version": 2'), "Upgrade"),
+        ("".join(lines).replace('"version": 2', '"version": 3'), "Upgrade"),
     ):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):

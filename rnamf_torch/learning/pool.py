@@ -1,0 +1,148 @@
+"""Where a simulator runs, and what each kind of executor can do (see docs/campaigns.md)."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import require_count
+
+Simulator = Callable[[Tensor], Any]
+
+# A worker process stops its own run. The driver's clock, which also counts the process's start,
+# is only for code that cannot be interrupted.
+_PROCESS_GRACE = 30.0
+
+
+class Outcome(NamedTuple):
+    """What a simulator returned, or why it did not."""
+
+    value: Any
+    error: str | None = None
+
+
+class Pool:
+    """An executor, a Dask client or, for None, this process, as one call of `run` uses it.
+
+    Attributes:
+        capacity: How many runs to keep in flight.
+        size: How many the executor can take, as far as is known.
+        has_queue: Whether its futures tell a waiting run from a started one.
+    """
+
+    def __init__(self, executor: Any, workers: int | None, timeout: float | None) -> None:
+        self.source, self.timeout = executor, timeout
+        if hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be an Executor or a Dask client, not {executor!r}.")
+        if executor is None and workers not in (None, 1):
+            raise ValueError(
+                "Several workers need an executor, such as ThreadPoolExecutor(workers)."
+            )
+        size = _size(executor)
+        if workers is None and not size:
+            raise ValueError(
+                "Pass workers=, the number of runs that the executor can take at once."
+            )
+        self.capacity = size if workers is None else workers
+        require_count(self.capacity, "workers")
+        self.has_queue = isinstance(executor, (ThreadPoolExecutor, ProcessPoolExecutor))
+        if self.has_queue and timeout is not None:
+            self.capacity = min(self.capacity, size)  # Nothing may queue behind a run that hangs.
+        self.size = size if self.has_queue else max(size, self.capacity)
+        self._executor = executor
+
+    @property
+    def is_inline(self) -> bool:
+        """Whether a run is a plain call, in this thread."""
+        return self._executor is None and self.timeout is None
+
+    @property
+    def has_threads(self) -> bool:
+        """Whether runs are in this process, where a new thread can replace a worker that hangs."""
+        return self._executor is None or isinstance(self._executor, ThreadPoolExecutor)
+
+    @property
+    def grace(self) -> float:
+        """The seconds past its timeout after which a run is given up."""
+        return _PROCESS_GRACE if isinstance(self._executor, ProcessPoolExecutor) else 0.0
+
+    def submit(self, simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
+        """Hand one run to the executor."""
+        return self._executor.submit(simulate, simulator, x, self.timeout if self.grace else None)
+
+
+def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = None) -> Outcome:
+    """Run one input. This is what a worker executes."""
+    try:
+        with _alarm(timeout):
+            value = simulator(torch.tensor([x], dtype=torch.float64))
+    except _TimeIsUp:
+        return timed_out(timeout)
+    except (Exception, SystemExit) as error:
+        return Outcome(None, describe(error))
+    return Outcome(value.detach().cpu() if isinstance(value, Tensor) else value)
+
+
+def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
+    """`simulate`, in a thread that does not keep the program from ending."""
+    future: Future[Outcome] = Future()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(simulate(simulator, x))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
+
+
+def timed_out(timeout: float | None) -> Outcome:
+    """Of a run that took too long."""
+    return Outcome(None, f"TimeoutError: timed out after {timeout:g} s")
+
+
+def describe(error: BaseException) -> str:
+    """The error's type and message."""
+    return "".join(traceback.format_exception_only(error)).strip()
+
+
+class _TimeIsUp(BaseException):
+    """Not an `Exception`, which a simulator might catch."""
+
+
+@contextmanager
+def _alarm(seconds: float | None) -> Iterator[None]:
+    if seconds is None or not hasattr(signal, "setitimer"):
+        yield
+        return
+
+    def ring(*_: Any) -> None:
+        raise _TimeIsUp
+
+    handler = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
+
+
+def _size(executor: Any) -> int:
+    """0 if it is not known. No executor says so in public."""
+    if executor is None:
+        return 1
+    client = getattr(executor, "_client", None)
+    return sum(client.nthreads().values()) if client else getattr(executor, "_max_workers", 0)

@@ -1,0 +1,71 @@
+"""What a campaign hands out, and what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from torch import Tensor
+
+from rnamf_torch.data import by_name
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A request to run one input.
+
+    Attributes:
+        id: Counts the campaign's jobs from 0.
+        X: The input, `1 x d`.
+        levels: The levels to run there, cheapest first.
+        costs: What each is expected to cost.
+    """
+
+    id: int
+    X: Tensor
+    levels: tuple[int, ...]
+    costs: tuple[float, ...]
+    input_names: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def level(self) -> int:
+        """The highest of `levels`."""
+        return self.levels[-1]
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        """The input by name."""
+        return by_name(self.X, self.input_names)
+
+
+@dataclass(frozen=True)
+class Result:
+    """One simulator run: finished, failed or retracted.
+
+    Attributes:
+        job: The id of its job, or None for a run that was not asked for.
+        level: Its level.
+        x: The `d` inputs that were really run.
+        y: The output, or None if it failed or was retracted.
+        cost: What it really cost.
+        spent: The campaign's cost up to and including it.
+        error: Why it has no output, or None.
+        noise: The known variance of the output, or None for the level's.
+        retracted: Whether it was withdrawn.
+    """
+
+    job: int | None
+    level: int
+    x: tuple[float, ...]
+    y: float | None
+    cost: float
+    spent: float
+    error: str | None
+    _: KW_ONLY
+    noise: float | None = None
+    retracted: bool = False
+
+    @property
+    def failed(self) -> bool:
+        """Whether the simulator gave no output."""
+        return self.y is None and not self.retracted
