@@ -9,6 +9,7 @@ import torch
 
 from rnamf_torch.data import columns, labels
 from rnamf_torch.data.numbers import require_finite
+from rnamf_torch.data.rows import is_blank, require_no_total
 from rnamf_torch.data.runs import Runs
 from rnamf_torch.data.table import Table, even_fidelities
 
@@ -37,6 +38,8 @@ def read_sheet(table: Any, inputs: Any, outputs: Any, variances: Any = None) -> 
 
     wanted = list(dict.fromkeys([*chosen, *map(labels.text_of, named)]))
     cells = columns.stack_columns({name: _column(table, name) for name in wanted}, "The table")
+    filled = (~is_blank(cells)).nonzero()[:, 0]
+    require_no_total(cells[filled, : len(chosen)], "the table", filled)
     levels, rows = [], []
     for level, (output, variance) in enumerate(zip(chosen[len(inputs) :], noise)):
         ran = (~cells[:, wanted.index(output)].isnan()).nonzero()[:, 0]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rnamf_torch.data import checks, columns, labels
 from rnamf_torch.data.numbers import as_float64
-from rnamf_torch.data.rows import line_up, read_part
+from rnamf_torch.data.rows import line_up, read_part, require_no_total
 from rnamf_torch.data.runs import Runs
 
 
@@ -194,6 +194,8 @@ def _read_runs(
     if variances is not None and as_float64(variances, what).ndim:
         parts.append(columns.read_output_part(variances, what))
     (X, y, *given), rows = line_up(*parts)
+    if parts[0].labels is not None:
+        require_no_total(torch.column_stack([X, y.to(X)]), parts[0].what, rows)
     noise = given[0] if given else columns.read_variances(variances, what, len(y))
     columns.require_variances(noise, what, rows)
     copies = (part.clone(memory_format=torch.contiguous_format) for part in (X, y, noise))

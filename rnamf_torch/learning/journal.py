@@ -58,6 +58,7 @@ class Journal:
         self.problem, self._version, self._count = problem, VERSION, 0
         self.events: list[tuple[int, dict[str, Any]]] = []
         self._records: list[dict[str, Any]] = []
+        self._last_seen: tuple[int, ...] = ()
         self._hold()
         try:
             self._open(problem)
@@ -105,6 +106,10 @@ class Journal:
         self._records += json.loads(json.dumps(records))
         self._version, self._count = VERSION, self._count + len(records)
 
+    def accept(self) -> None:
+        """Its events are valid, so the file may now be changed: a torn line is dropped."""
+        self._mend(self._records)
+
     def close(self) -> None:
         """Put back any lines that the file has lost, and release it. One that is gone stays so."""
         try:
@@ -146,8 +151,8 @@ class Journal:
                 f"The last line of {self.path} was cut short, and is dropped: {lines.torn!r:.200}"
             )
             warnings.warn(message, DataWarning, stacklevel=4)
-        self._tidy_end(lines)
         if is_new:
+            self._tidy_end(lines)
             header = json.loads(
                 json.dumps({"format": FORMAT, "version": VERSION, "problem": problem})
             )

@@ -45,12 +45,15 @@ class Ledger:
                 self._require_valid(event)
                 self._apply(event)
             except (KeyError, IndexError, TypeError, ValueError) as error:
-                self.close()
+                if journal is not None:
+                    journal.release()
                 cause = f"it lacks {error}" if isinstance(error, KeyError) else error
                 raise ValueError(
                     f"Line {line} of the journal is not a valid event, as {cause}: {event}. "
                     "Repair it, or restore the file from a copy."
                 ) from error
+        if journal is not None:
+            journal.accept()
 
     @property
     def spent(self) -> float:

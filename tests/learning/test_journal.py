@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -143,3 +144,119 @@ def test_a_journal_of_format_1_still_opens(tmp_path):
         assert [result.error for result in learner.history if result.y is None] == ["out of memory"]
         assert learner.spent == 24.5
         assert learner.run(33.5, progress=False).spent == 33.5
+        learner.retract(learner.history[-1])
+    assert Path(path).read_bytes().startswith((DATA / "journal-v1.jsonl").read_bytes())
+    assert [event["version"] for event in events(Path(path)) if "version" in event] == [1, 2]
+    assert ActiveLearner(None, currin.bounds, [1, 3], journal=path).history == learner.history
+
+
+def test_a_journal_of_format_2_still_opens(tmp_path):
+    path = shutil.copy(DATA / "journal-v2.jsonl", tmp_path)
+    with ActiveLearner(None, [[0], [1]], [1, 3], journal=path) as learner:
+        assert [(r.job, r.level, r.y, r.cost, r.noise) for r in learner.history] == [
+            (None, 0, 1.0, 1, 0.1),
+            (None, 0, 2.0, 1, 0.3),
+            (0, 0, None, 1, None),
+            (0, 1, 7.5, 3, 0.5),
+            (0, 0, 5.5, 0, None),
+        ]
+        assert [(job.id, list(job.inputs)) for job in learner.pending] == [(2, ["mach"])]
+
+
+def begun(path):
+    """Three jobs, of which the first and last have a result."""
+    learner = learner_for(path)
+    for job, y in zip(learner.ask(3)[::2], (5.5, 6.5)):
+        learner.tell(job, y, level=0)
+    return learner
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(("newline", "end"), [("\r\n", ""), ("\r\n", "\n"), ("\r", "\n\n")])
+def test_a_journal_that_an_editor_saved_goes_on(tmp_path, encoding, newline, end):
+    path = tmp_path / "journal"
+    begun(path).close()
+    path.write_text(path.read_text().rstrip() + end, encoding=encoding, newline=newline)
+    with learner_for(path) as learner:
+        learner.tell(1, 7.5, level=0)
+    assert [result.y for result in learner_for(path).history] == [5.5, 6.5, 7.5]
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("6.5,", "6,5,"),
+        ("6.5,", '"6.5",'),
+        ("6.5,", "NaN,"),
+        ('"y": 6.5', '"y: 6.5'),
+        ('"n": 6}', '"n": 6} x'),
+        ('"level": 0, "y": 6.5', '"level": 2, "y": 6.5'),
+    ],
+)
+def test_a_mistyped_last_line_is_not_erased(tmp_path, old, new, end):
+    path = tmp_path / "journal"
+    begun(path).close()
+    path.write_text(text := path.read_text().replace(old, new).rstrip() + end)
+    with pytest.raises(ValueError, match="Line 7"):
+        learner_for(path)
+    assert path.read_text() == text
+
+
+@pytest.mark.filterwarnings("ignore:.*missing line")
+def test_lines_that_are_missing_or_repeated_are_noticed(tmp_path):
+    path = tmp_path / "journal"
+    begun(path).close()
+    lines = path.read_text().splitlines(keepends=True)
+    old = (DATA / "journal-v1.jsonl").read_text().splitlines(keepends=True)
+    for damaged in (lines[:3] + lines[4:], lines[:4] + lines[5:], lines + lines[-1:], lines[1:]):
+        path.write_text("".join(damaged))
+        with pytest.raises(ValueError, match="missing|repeated"):
+            learner_for(path)
+    path.write_text("".join(old[:2] + old[3:]))
+    with pytest.raises(ValueError, match="Line 3.*missing"):
+        learner_for(path)
+    path.write_text("".join(lines[:5] + lines[6:]))
+    with pytest.warns(DataWarning, match="Line 6.*1 missing"):
+        assert [result.job for result in learner_for(path).history] == [2]
+
+
+def replace(path, data):
+    path.with_name("draft").write_bytes(data)
+    os.replace(path.with_name("draft"), path)
+
+
+@pytest.mark.parametrize("put", [replace, Path.write_bytes, lambda path, data: path.unlink()])
+@pytest.mark.parametrize("kept", [slice(None), slice(-1), slice(-200), slice(0)])
+def test_a_journal_replaced_while_open_loses_nothing(tmp_path, put, kept):
+    path = tmp_path / "journal"
+    with begun(path) as learner:
+        put(path, path.read_bytes()[kept])
+        learner.tell(1, 7.5, level=0)
+        assert [event["y"] for event in events(path) if "y" in event] == [5.5, 6.5, 7.5]
+        replace(path, path.read_bytes()[kept])
+    assert learner_for(path).history == learner.history
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_edit_while_it_is_open_is_kept_aside(tmp_path):
+    path = tmp_path / "journal"
+    with begun(path) as learner:
+        replace(path, edited := path.read_bytes().replace(b"5.5,", b"9.5,"))
+        with pytest.warns(DataWarning, match="conflict-1"):
+            learner.tell(1, 7.5, level=0)
+    assert learner_for(path).history == learner.history
+    assert (tmp_path / "journal.conflict-1").read_bytes() == edited
+
+
+def test_deleting_a_journal_starts_afresh(tmp_path):
+    old = begun(tmp_path / "journal")
+    (tmp_path / "journal").unlink()
+    assert (len(old.history), learner_for(tmp_path / "journal").history) == (2, [])
+
+
+def test_names_in_the_journal_order_the_arguments_of_a_resumed_learner(tmp_path):
+    bounds = {"mach": (0, 1), "heat": (300, 500)}
+    (job,) = ActiveLearner(None, bounds, [1, 3], journal=tmp_path / "j").ask()
+    resumed = ActiveLearner(None, dict(reversed(bounds.items())), [1, 3], journal=tmp_path / "j")
+    assert resumed.pending[0].inputs == job.inputs

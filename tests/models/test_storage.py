@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -99,3 +100,58 @@ def test_a_kernel_of_your_own_is_passed_again(tmp_path):
     with pytest.raises(ValueError, match="kernel="):
         RecursiveNonAdditiveModel.load(tmp_path / "model.pt")
     assert_identical(RecursiveNonAdditiveModel.load(tmp_path / "model.pt", kernel=Cauchy()), model)
+    other = type("Other", (Cauchy,), {})()
+    with pytest.raises(ValueError, match="saved with the kernels.*Cauchy"):
+        RecursiveNonAdditiveModel.load(tmp_path / "model.pt", kernel=other)
+
+
+def test_what_save_accepts_load_reads(tmp_path):
+    kernel, trend = np.array(["rbf", "constant"])
+    model = RecursiveNonAdditiveModel(*runs_of("currin"), kernel=kernel, trend=trend).fit()
+    model.input_names, model.fidelities = pd.Index(["a", "b"]), np.array([16, 64])
+    model.save(tmp_path / "model.pt")
+    loaded = RecursiveNonAdditiveModel.load(tmp_path / "model.pt")
+    assert_identical(loaded, model)
+    assert (loaded.input_names, loaded.fidelities) == (["a", "b"], [16, 64])
+
+    model.input_names = ["a"]
+    with pytest.raises(ValueError, match="Not saved.*input_names"):
+        model.save(tmp_path / "model.pt")
+    assert RecursiveNonAdditiveModel.load(tmp_path / "model.pt").input_names == ["a", "b"]
+
+
+def test_load_checks_everything_that_the_file_records(tmp_path):
+    path = tmp_path / "model.pt"
+    fitted("currin").save(path)
+    content = torch.load(path, weights_only=True)
+    state, name = content["state"], next(iter(content["state"]))
+    wrong = {
+        "format": ["other"],
+        "version": [0, "1"],
+        "train_X": [content["train_X"][:1]],
+        "train_Y": [content["train_Y"][::-1]],
+        "train_Yvar": [[noise - 1 for noise in content["train_Yvar"]]],
+        "kernel": ["gauss", "matern32"],
+        "members": [content["members"][::-1], []],
+        "trend": ["cubic", "zero"],
+        "infer_noise": [[True], [True, True]],
+        "input_names": [["a"], ["a", "a"]],
+        "fidelities": [[1.0], [1.0, 1.0], [0.5, float("nan")]],
+        "state": [{}, {**state, name: state[name] * torch.nan}, {**state, name: torch.ones(9)}],
+    }
+    for key, values in wrong.items():
+        without = {other: value for other, value in content.items() if other != key}
+        for damaged in (without, *({**content, key: value} for value in values)):
+            torch.save(damaged, path)
+            with pytest.raises(ValueError, match="model.pt"):
+                RecursiveNonAdditiveModel.load(path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_overwriting_keeps_the_permissions(tmp_path, mode):
+    path = tmp_path / "model.pt"
+    path.touch()
+    path.chmod(mode)
+    fitted("currin").save(path)
+    assert path.stat().st_mode & 0o777 == mode

@@ -1,0 +1,95 @@
+"""One sheet with a column for each level."""
+
+import io
+
+import pandas as pd
+import pytest
+import torch
+
+from rnamf_torch import RecursiveNonAdditiveModel
+from rnamf_torch.data import read_levels, read_sheet
+from tests.helpers import points
+
+pytestmark = pytest.mark.filterwarnings("ignore:Level . has only")
+
+SHEET = """note,alpha,mach,coarse,fine,spread
+first,1,0.1,1.5,2.5,0.01
+,2,0.4,1.7,,
+,,,,,
+planned,3,0.2,,,
+fine alone,4,0.9,,3.5,0.04
+,5,0.6,1.1,2.1,0.09
+"""
+COLUMNS = {"inputs": ["mach", "alpha"], "outputs": ["coarse", "fine"]}
+
+
+def frame(text=SHEET):
+    return pd.read_csv(io.StringIO(text))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        frame(),
+        frame().convert_dtypes(),
+        frame().to_dict("list"),
+        frame().set_index("note"),
+        frame(SHEET.replace(",mach,", ", mach ,")),
+    ],
+)
+def test_each_level_gets_the_rows_where_it_was_run(table):
+    model = RecursiveNonAdditiveModel.from_table(table, **COLUMNS, variances=[0.5, "spread"])
+    assert model.input_names == ["mach", "alpha"]
+    assert [[part.tolist() for part in gp.runs] for gp in model.levels] == [
+        [[[0.1, 1], [0.4, 2], [0.6, 5]], [1.5, 1.7, 1.1], [0.5, 0.5, 0.5]],
+        [[[0.1, 1], [0.9, 4], [0.6, 5]], [2.5, 3.5, 2.1], [0.01, 0.04, 0.09]],
+    ]
+
+
+def test_numbered_columns_are_labels_and_not_positions():
+    table = frame().set_axis([5, 4, 3, 2, 1, 0], axis=1)
+    ours = read_sheet(table, [3, 4], [2, 1], [None, 0])
+    expected = read_sheet(frame(), *COLUMNS.values(), [None, "spread"])
+    torch.testing.assert_close(ours.levels, expected.levels)
+
+
+@pytest.mark.parametrize(
+    ("text", "changes", "message"),
+    [
+        (SHEET.replace(",", ";"), {}, "no column 'mach'.*separator"),
+        ("Wing runs,,,,,\n" + SHEET, {}, "no column 'mach'.*header row"),
+        (SHEET.replace("3.5", "crashed"), {}, "'fine'.*'crashed' in row 4"),
+        (SHEET.replace("3.5", "inf"), {}, "'fine' has NaN or inf in row 4"),
+        (SHEET.replace("0.9", ""), {}, "'mach' has NaN or inf in row 4.*level 1"),
+        (SHEET.replace("0.04", ""), {"variances": [None, "spread"]}, "'spread'.*row 4"),
+        (SHEET.replace("0.04", "-1"), {"variances": [None, "spread"]}, "negative in row 4"),
+        (SHEET + ",1,0.1,1.6,,\n", {}, "Level 0.*rows 0 and 6"),
+        (SHEET + "Total,15,2.2,4.3,8.1,\n,,,,,\n", {}, "Row 6.*total"),
+        (SHEET.replace("2.5", "").replace("3.5", ""), {}, "Level 1 has too few"),
+        (SHEET, {"outputs": ["coarse", "mach"]}, "none twice"),
+        (SHEET, {"variances": [None]}, "each of the 2"),
+    ],
+)
+def test_a_bad_sheet_is_said_plainly(text, changes, message):
+    with pytest.raises(ValueError, match=message):
+        RecursiveNonAdditiveModel.from_table(frame(text), **{**COLUMNS, **changes})
+
+
+def test_a_total_under_one_level_s_frame_is_refused():
+    table = pd.DataFrame(points(6, 3).numpy())
+    table.loc["Total"] = table.sum().round(4)
+    with pytest.raises(ValueError, match="Row 6 of train_X at level 0.*total"):
+        RecursiveNonAdditiveModel([table[[0, 1]]], [table[2]])
+
+
+def test_rows_are_named_as_the_user_knows_them():
+    assert read_sheet(frame(), *COLUMNS.values()).name_rows(1, [1, 2]) == "rows 4, 5"
+    filtered = read_sheet(frame().drop(index=2), *COLUMNS.values())
+    assert filtered.name_rows(1, torch.tensor([False, True, False])) == "row 3 (index 4)"
+
+
+def test_reading_keeps_gradients():
+    X, y = points(4, 2).requires_grad_(), points(4).requires_grad_()
+    (runs,) = read_levels([X], [y]).levels
+    (runs.X[:, 0] @ runs.y).backward()
+    assert y.grad.equal(X[:, 0]) and X.grad[:, 0].equal(y)
