@@ -121,7 +121,10 @@ class ActiveLearner:
         data.warn_of_odd_bounds(box, [runs.X for runs in table.levels])
 
         def read(X: Any, what: str) -> Tensor | None:
-            return None if X is None else data.read_points(X, what, names, dim).cpu()
+            points = None if X is None else data.read_points(X, what, names, dim).cpu()
+            if points is not None and not len(points):
+                raise ValueError(f"{what} is empty. Give at least one input, or leave it out.")
+            return points
 
         suggest = SuggestSettings(
             region=Region(
