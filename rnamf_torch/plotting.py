@@ -7,7 +7,7 @@ point, by default the middle. Labels are drawn as plain text, never as TeX.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -73,11 +73,11 @@ def plot_fit(
         _slice(model, along, at, bounds),
         _names(model.num_levels, level_names),
     )
-    mean, variance = model.moments(cut.X)
     is_empty = levels is not None and not len(levels)
     for level in [] if is_empty else read_level_choice(levels, model.num_levels):
-        _band(ax, cut.values, mean[:, level], variance[:, level], level, names[level])
-        X, y = model.train_X[level], model.train_Y[level]
+        mean, _, lower, upper = model.predict(cut.X, level=level)
+        _band(ax, cut.values, (mean, lower, upper), level, names[level])
+        X, y, _ = model.levels[level].runs
         gaps = ((X - cut.X[0]) / model.components.widths).abs()
         gaps[:, cut.column] = 0
         on_slice = gaps.amax(-1) < 1e-6
@@ -102,11 +102,13 @@ def plot_link(
     level, names = read_level(level, model.num_levels), _names(model.num_levels, level_names)
     if level == 0:
         raise ValueError("Level 0 has no level below it. Pass a higher level.")
-    ax, mixture, below = _axes(ax), model.components.chain().levels[level], model.train_Y[level - 1]
+    ax, mixture = _axes(ax), model.components.chain().levels[level]
+    below, (_, link_scale, scale, _) = model.levels[level - 1].runs.y, mixture.treatment
     values = torch.linspace(below.min(), below.max(), _POINTS).to(below)
     X = _point(model, at, _box(model, None)).expand(_POINTS, -1)
-    state = mixture.state(X, LowerOutput(values))
-    _band(ax, values, state.mean, state.variance, level, "link at one input")
+    state = mixture.state(X, LowerOutput(link_scale(values)))
+    curves = (scale.inverse(state.mean + z * state.variance.sqrt()) for z in (0, -_Z95, _Z95))
+    _band(ax, values, curves, level, "link at one input")
     _dots(ax, model.levels[level].inputs[:, -1], mixture.runs.y, level, "runs, at any input")
     return _label(ax, f"output of {names[level - 1]}", f"output of {names[level]}")
 
@@ -198,22 +200,34 @@ def plot_runs(
 
 
 def plot_leave_one_out(
-    model: RecursiveNonAdditiveModel, *, level: int = -1, ax: Axes | None = None
+    model: RecursiveNonAdditiveModel,
+    *,
+    level: int = -1,
+    whole_chain: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Each run's leave-one-out residual and 95% interval. About one in twenty should miss zero."""
+    """Each run's leave-one-out residual and 95% interval. About one in twenty should miss zero.
+
+    With `whole_chain`, each costly input is left out at every level, as in `cross_validate`.
+    """
     ax, level = _axes(ax), read_level(level, model.num_levels)
-    scores = model.leave_one_out()[level]
-    misses = scores.standardized.abs() > _Z95
+    if whole_chain and level != model.num_levels - 1:
+        raise ValueError("whole_chain checks the top level. Leave level out.")
+    scores = model.cross_validate() if whole_chain else model.leave_one_out()[level]
+    lower, upper = scores.interval
+    misses = (scores.y < lower) | (scores.y > upper)
+    reach = torch.stack([upper - scores.mean, scores.mean - lower]).clamp_min(0).cpu()
     for rows, color, label in ((~misses, f"C{level}", "covered"), (misses, "black", "missed")):
         if rows.any():
-            y, residual, variance = (
-                v[rows].cpu() for v in (scores.y, scores.residual, scores.variance)
+            y, residual, bars = (
+                scores.y[rows].cpu(),
+                scores.residual[rows].cpu(),
+                reach[:, rows.cpu()],
             )
-            ax.errorbar(
-                y, residual, _Z95 * variance.sqrt(), fmt="o", ms=4, lw=1, color=color, label=label
-            )
+            ax.errorbar(y, residual, bars, fmt="o", ms=4, lw=1, color=color, label=label)
     ax.axhline(0, color="gray", linewidth=0.8)
-    return _label(ax, f"output of level {level}", "leave-one-out residual")
+    kind = "cross-validation" if whole_chain else "leave-one-out"
+    return _label(ax, f"output of level {level}", f"{kind} residual")
 
 
 def plot_error(
@@ -278,10 +292,10 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
 
 
-def _band(ax: Axes, x: Tensor, mean: Tensor, variance: Tensor, level: int, label: str) -> None:
-    x, mean, half = x.cpu(), mean.cpu(), _Z95 * variance.sqrt().cpu()
-    ax.fill_between(x, mean - half, mean + half, color=f"C{level}", alpha=0.2, linewidth=0)
-    ax.plot(x, mean, color=f"C{level}", label=label)
+def _band(ax: Axes, x: Tensor, curves: Iterable[Tensor], level: int, label: str) -> None:
+    middle, lower, upper = (curve.cpu() for curve in curves)
+    ax.plot(x.cpu(), middle, color=f"C{level}", label=label)
+    ax.fill_between(x.cpu(), lower, upper, color=f"C{level}", alpha=0.2, lw=0)
 
 
 def _dots(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
@@ -12,4 +14,4 @@ class ALD(Criterion):
 
     def _gain(self, X: Tensor) -> Tensor:
         chain = self._chain()
-        return chain.map(chain.decomposition, X)[:, self.level]
+        return chain.map(partial(chain.decomposition, with_white=False), X)[:, self.level]

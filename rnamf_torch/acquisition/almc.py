@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.models import RecursiveNonAdditiveModel, moments, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
 
 
 class ALMC(ALC):
@@ -31,7 +31,7 @@ class ALMC(ALC):
         """`ALC` of every level at `n x d` inputs, `n x L`."""
         X = read_query(self.model, X).reshape(-1, self.model.dim)
         scores = [
-            self._scaled(self._reduction()(X, level), self.costs.cumulative(X, level))
+            self._scaled(self._reduction()(X, level), self._price_of(X, level))
             for level in range(self.model.num_levels)
         ]
         return torch.stack(scores, dim=-1)
@@ -45,7 +45,8 @@ class ALMC(ALC):
         return int(scores.argmax())
 
     def _gain(self, X: Tensor) -> Tensor:
-        return moments(self._chain(), X).variance[:, -1]
+        chain = self._chain()
+        return chain.map(chain.reducible_variance, X)[:, 0]
 
     def _price(self, X: Tensor) -> Tensor:
         return X.new_ones(len(X))

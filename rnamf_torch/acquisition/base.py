@@ -20,6 +20,9 @@ from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
 class Criterion(AcquisitionFunction):
     """The gain from a run at one level, over the cost of that level and those below it.
 
+    Levels below are left out where the model has no use for their output at that input. Solver
+    noise, which no run can remove, is no gain.
+
     Args:
         model: A fitted emulator.
         costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
@@ -75,7 +78,10 @@ class Criterion(AcquisitionFunction):
         """From `b x d` inputs to `b` variances."""
 
     def _price(self, X: Tensor) -> Tensor:
-        return self.costs.cumulative(X, self.level)
+        return self._price_of(X, self.level)
+
+    def _price_of(self, X: Tensor, level: int) -> Tensor:
+        return self.costs.cumulative(X, level, self._chain().needed(level).start)
 
     def _scaled(self, gain: Tensor, price: Tensor) -> Tensor:
         return gain.clamp_min(TINY).log() - price.log() if self._log else gain / price

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.costs import Costs
 from rnamf_torch.data import match_rows
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _CAUTION = 4
 
@@ -45,6 +46,9 @@ class OpenRuns:
         widths: Of the bounds, `d`.
         max_cost: The most that one suggestion may cost.
         rounding: From `n x d` inputs that are asked for to those that would really be run.
+
+    Attributes:
+        first: For each level, the lowest that is run with it.
     """
 
     def __init__(
@@ -61,6 +65,18 @@ class OpenRuns:
         self.tried, self._taken, self._failed = tried, tried.taken, tried.failed
         self._costs, self._widths, self._max_cost = costs, widths, max_cost
         self._rounding = rounding
+        self.first = [0] * len(costs)
+
+    def learn_from(self, model: RecursiveNonAdditiveModel) -> None:
+        """Skip the lower levels that it has no use for, and count its wild outliers as failures."""
+        chain, finished, failed = model.components.chain(), [], []
+        self.first = [chain.needed(level).start for level in range(model.num_levels)]
+        for level, done, lost in zip(model.components.levels, *self.tried[:2]):
+            wild = level.wild_inputs.to(done)
+            finished.append(done[~self._among(done, wild)])
+            failed.append(torch.cat([lost, wild]))
+        self.tried = self.tried._replace(finished=finished, failed=failed)
+        self._taken, self._failed = self.tried.taken, failed
 
     @property
     def cheapest_runs(self) -> Tensor:
@@ -69,7 +85,11 @@ class OpenRuns:
 
     def missing(self, X: Tensor, level: int) -> Tensor:
         """Which of levels 0 to `level` have yet to be run at `n x d` inputs, `n x (level + 1)`."""
-        return ~torch.stack([self._among(X, taken) for taken in self._taken[: level + 1]], dim=-1)
+        missing = ~torch.stack(
+            [self._among(X, taken) for taken in self._taken[: level + 1]], dim=-1
+        )
+        missing[:, : self.first[level]] = False
+        return missing
 
     def price(self, X: Tensor, level: int) -> Tensor:
         """The cost of the missing levels, `n`."""
@@ -78,7 +98,9 @@ class OpenRuns:
 
     def is_new(self, X: Tensor, level: int) -> Tensor:
         """Whether the level has not been tried there, and none below it failed there, `n`."""
-        return ~self._among(X, torch.cat([self._taken[level], *self._failed[: level + 1]]))
+        return ~self._among(
+            X, torch.cat([self._taken[level], *self._failed[self.first[level] : level + 1]])
+        )
 
     def is_open(self, X: Tensor, level: int) -> Tensor:
         """Whether the run is new and affordable, `n`."""
@@ -95,7 +117,7 @@ class OpenRuns:
     def log_safety(self, X: Tensor, level: int) -> Tensor:
         """0 near successes, and falling steeply towards failures of the levels to run, `n`."""
         total = X.new_zeros(len(X))
-        for taken, failed in zip(self._taken[: level + 1], self._failed):
+        for taken, failed in list(zip(self._taken, self._failed))[self.first[level] : level + 1]:
             if len(failed):
                 odds = self._log_nearness(X, taken) - self._log_nearness(X, failed)
                 total = total + _CAUTION * torch.nn.functional.logsigmoid(odds)

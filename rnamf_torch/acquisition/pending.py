@@ -14,8 +14,8 @@ def believe(
     model: RecursiveNonAdditiveModel, X: Tensor, levels: Tensor
 ) -> RecursiveNonAdditiveModel:
     """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
-    for level, done in enumerate(model.train_X):
-        new = X[levels >= level]
+    for level in range(model.num_levels):
+        new, done = X[levels >= level], model.levels[level].runs.X
         if len(new) and not model.components.chain().levels[level].noise.any():
             new = new[~match_rows(new, done, model.components.widths)[1]]
         if len(new):

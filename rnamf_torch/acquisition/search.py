@@ -126,4 +126,5 @@ class RunSearch:
     def _discount(self, X: Tensor, level: int) -> Tensor | float:
         if not self._settings.reuse_runs:
             return 0.0
-        return (self._settings.costs.cumulative(X, level) / self._open_runs.price(X, level)).log()
+        full = self._settings.costs.cumulative(X, level, self._open_runs.first[level])
+        return (full / self._open_runs.price(X, level)).log()

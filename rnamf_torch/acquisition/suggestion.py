@@ -33,7 +33,8 @@ class Suggestion:
     Attributes:
         X: The input, `1 x d`.
         level: The level chosen.
-        levels: The levels to run there: that one, and those below it that have not been yet.
+        levels: The levels to run there: that one, and those below it that have not been yet and
+            whose output the model would use.
         cost: Their total cost.
         scores: The log criterion of each level's best run, `L`; -inf where it has none.
     """
@@ -150,8 +151,11 @@ def best_run(
     model: RecursiveNonAdditiveModel, settings: SuggestSettings, open_runs: OpenRuns, seed: int
 ) -> Suggestion:
     """`suggest`, for arguments that have been read."""
+    open_runs.learn_from(model)
     region, costs, tried = settings.region, settings.costs.entries, open_runs.tried
     criterion, allowed, mc_points = settings.criterion, sorted(settings.levels), settings.mc_points
+    lowest = model.components.chain().lowest_used
+    allowed = [level for level in allowed if level >= lowest] or allowed
     # Failures are believed too: variance that is out of reach must not attract runs.
     unseen, tops = torch.cat([tried.pending, *tried.failed]), tried.pending_levels
     tops = torch.nn.functional.pad(tops, (0, len(unseen) - len(tops)), value=model.num_levels - 1)

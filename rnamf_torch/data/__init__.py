@@ -15,6 +15,7 @@ from rnamf_torch.data.checks import (
     no_data_warnings,
     require_size,
     warn_of_doubts,
+    warn_of_outliers,
 )
 from rnamf_torch.data.columns import (
     column_names,
@@ -33,10 +34,18 @@ from rnamf_torch.data.labels import (
     per_level,
     read_level_choice,
 )
-from rnamf_torch.data.numbers import as_float64, read_level, require_count, require_finite
+from rnamf_torch.data.numbers import (
+    as_float64,
+    is_plain,
+    plain,
+    read_level,
+    require_count,
+    require_finite,
+)
 from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import Runs, join, match_rows
-from rnamf_torch.data.scaling import Scaling, scalings, varies
+from rnamf_torch.data.scales import NO_FLOOR, Scale, Treatment, common_sign
+from rnamf_torch.data.scaling import Scaling, box_of, scaling_of, varies
 from rnamf_torch.data.sheet import read_sheet
 from rnamf_torch.data.table import (
     Table,
@@ -51,16 +60,22 @@ from rnamf_torch.data.table import (
 __all__ = [
     "DataWarning",
     "MIN_RUNS",
+    "NO_FLOOR",
     "Runs",
+    "Scale",
     "Scaling",
     "Table",
+    "Treatment",
     "as_bounds",
     "as_float64",
     "bounds_names",
+    "box_of",
     "box_widths",
     "by_name",
     "column_names",
+    "common_sign",
     "distinct_rows",
+    "is_plain",
     "join",
     "keys_of",
     "level_names_of",
@@ -72,6 +87,7 @@ __all__ = [
     "names_or_default",
     "no_data_warnings",
     "per_level",
+    "plain",
     "read_constraint",
     "read_fidelity_table",
     "read_flags",
@@ -89,9 +105,10 @@ __all__ = [
     "require_count",
     "require_finite",
     "require_size",
-    "scalings",
+    "scaling_of",
     "sobol_points",
     "varies",
     "warn_of_odd_bounds",
     "warn_of_doubts",
+    "warn_of_outliers",
 ]

@@ -100,3 +100,15 @@ def warn_of_doubts(levels: Sequence[Runs]) -> None:
                 f"Aim for at least {enough}."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def warn_of_outliers(level: int, rows: Sequence[str], outputs: Sequence[float]) -> None:
+    """Name the runs that a fit has left out, if any."""
+    if rows:
+        values = ", ".join(f"{value:.6g}" for value in dict.fromkeys(outputs))
+        message = (
+            f"Level {level} ignores row{'s' * (len(rows) > 1)} {', '.join(rows)} "
+            f"(output {values}), far from what the other runs predict, as a diverged run or a "
+            "failure code is. If the values are right, pass ignore_outliers=False."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)

@@ -65,6 +65,16 @@ def _parses(cell: Any) -> bool:
     return True
 
 
+def plain(values: Tensor) -> Tensor:
+    """The numbers, to steer a computation by. Under `torch.func.vmap`, those of the whole batch."""
+    return torch.func.debug_unwrap(values.detach())
+
+
+def is_plain(values: Tensor) -> bool:
+    """Whether it was made outside any `torch.func` transform, and so may outlive the call."""
+    return torch.func.debug_unwrap(values) is values
+
+
 def require_finite(
     values: Tensor,
     what: str,
@@ -73,7 +83,7 @@ def require_finite(
     rows: Tensor | None = None,
 ) -> None:
     """Refuse NaN and inf in `n` or `... x n x d` values, which stood in the user's `rows`."""
-    bad = ~torch.isfinite(values)
+    bad = plain(~torch.isfinite(values))
     if bad.any():
         index = bad.nonzero()[0].tolist()
         row, column = (index[-2], f", column {index[-1]}") if len(index) > 1 else (sum(index), "")

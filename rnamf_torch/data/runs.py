@@ -28,6 +28,10 @@ class Runs(NamedTuple):
         """The runs at these indices, or under this mask."""
         return Runs(self.X[..., rows, :], self.y[..., rows], self.noise[..., rows])
 
+    def detached(self) -> Runs:
+        """Without any autograd graph."""
+        return Runs(*(part.detach() for part in self))
+
     def extended(self, more: Runs) -> Runs:
         """These runs and then the others. Each part keeps the smallest batch shape it can."""
         return Runs(

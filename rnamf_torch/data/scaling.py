@@ -9,33 +9,40 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data.runs import ROUNDING, Runs
+from rnamf_torch.data.scales import Treatment
 
 
 class Scaling(NamedTuple):
-    """The middle and size of each column's range, lower output last, and of the outputs."""
+    """The middle and size of each column's range, lower output last, and of the outputs.
 
+    All are on the scales of `treatment`.
+    """
+
+    treatment: Treatment
     center: Tensor
     width: Tensor
     output_center: Tensor
     output_unit: Tensor
 
 
-def scalings(levels: Sequence[Runs], centered: bool) -> list[Scaling]:
-    """One for each level. None depends on the order of the rows."""
-    center, width = _range([runs.X for runs in levels])
-    result = []
-    for level, runs in enumerate(levels):
-        columns = [(center, width)]
-        if level > 0:
-            columns.append(_range([levels[level - 1].y[:, None]]))
-        middle, extent = _range([runs.y[:, None]])
-        # A quarter of the range is about a standard deviation.
-        output = (middle[0], extent[0] / 4)
-        if not centered:
-            output = (torch.zeros_like(middle[0]), middle[0].abs() + extent[0] / 4)
-        centers, widths = zip(*columns)
-        result.append(Scaling(torch.cat(centers), torch.cat(widths), *output))
-    return result
+@torch.no_grad()
+def scaling_of(levels: Sequence[Runs], level: int, treatment: Treatment, centered: bool) -> Scaling:
+    """That of one level. It does not depend on the order of the rows."""
+    columns = [_range([treatment.inputs(runs.X) for runs in levels])]
+    if level > 0:
+        columns.append(_range([treatment.lower(levels[level - 1].y)[:, None]]))
+    middle, extent = _range([treatment.outputs(levels[level].y)[:, None]])
+    # A quarter of the range is about a standard deviation.
+    output = (middle[0], extent[0] / 4)
+    if not centered:
+        output = (torch.zeros_like(middle[0]), middle[0].abs() + extent[0] / 4)
+    centers, widths = zip(*columns)
+    return Scaling(treatment, torch.cat(centers), torch.cat(widths), *output)
+
+
+def box_of(levels: Sequence[Runs]) -> tuple[Tensor, Tensor]:
+    """The middle and size of each input's range, each `d`."""
+    return _range([runs.X.detach() for runs in levels])
 
 
 def varies(values: Tensor) -> Tensor:

@@ -32,14 +32,13 @@ class Table(NamedTuple):
     fidelities: list[float]
     row_labels: Sequence[Sequence[Any] | None] = ()
 
-    def name_rows(self, level: int, runs: Tensor | Sequence[int]) -> str:
-        """A level's runs, by position or mask, as the user knows them: "rows 3, 8 (index 11)"."""
+    def row_names(self, level: int) -> list[str]:
+        """Each of a level's runs as the user knows it: "3", or "8 (index 11)"."""
         index = self.row_labels[level] if self.row_labels else None
-        names = [
+        return [
             str(row) if index is None or index[row] == row else f"{row} (index {index[row]})"
-            for row in self.rows[level][torch.as_tensor(runs)].tolist()
+            for row in self.rows[level].tolist()
         ]
-        return f"row{'s' * (len(names) > 1)} {', '.join(names)}"
 
     def distinct(self, is_noisy: Sequence[bool]) -> Table:
         """Without exact repeats at the levels that are not noisy."""
@@ -169,7 +168,7 @@ def read_flags(values: Any, what: str, count: int, *, optional: bool = False) ->
     if len(flags) != count or not all(is_flag):
         raise ValueError(
             f"{what} must be {'None, ' * optional}True, False, or a list of {count} of them, not "
-            f"{values!r}.{' Known variances go in train_Yvar.' * ('noise' in what)}"
+            f"{values!r}.{' Known variances go in train_Yvar.' * (what == 'infer_noise')}"
         )
     return [None if flag is None else bool(flag) for flag in flags]
 

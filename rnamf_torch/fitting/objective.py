@@ -1,4 +1,4 @@
-"""A level's negative log likelihood and its gradient, for many kernels and starts at once.
+"""A level's negative log likelihood and its gradient, for many candidates and starts at once.
 
 This is the inner loop of fitting, so it bypasses GPyTorch and autograd. The trend, and the
 outputscale unless a known variance pins it, are profiled out.
@@ -6,6 +6,7 @@ outputscale unless a known variance pins it, are profiled out.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -13,40 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rnamf_torch.fitting.candidates import Candidate, Layout
 from rnamf_torch.kernels import Factor, Family, along, ridge_gain, warp
 
 # Per run: keeps the outputscale positive when the trend alone explains the outputs.
 _RESIDUAL_FLOOR = 1e-16
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 FAILED = 1e10
-
-
-class UnitRuns(NamedTuple):
-    """A level's runs in the units of its scaling, with only the columns that vary."""
-
-    inputs: Tensor  # n x d.
-    lower: Tensor | None  # n x 1.
-    regressors: Tensor  # n x p.
-    y: Tensor  # n.
-    noise: Tensor  # Known variances, n.
-    root: Tensor | None  # Of the covariance of the lower outputs, n x u.
-
-    def take(self, rows: Tensor) -> UnitRuns:
-        """The runs at these indices."""
-        return UnitRuns(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
-
-
-class Layout(NamedTuple):
-    """Where each hyperparameter sits in a row of parameters. A slice may be empty."""
-
-    inputs: slice  # Log lengthscales.
-    link: slice  # Log lengthscale of the lower output.
-    bend: slice  # The warp's rates or the ridge, whichever the kernel has.
-    noise: slice  # Log of the noise variance over the outputscale.
-    outputscale: slice  # Its log, unless it is profiled out.
-
-    @property
-    def size(self) -> int:
-        return self.outputscale.stop
 
 
 class Profile(NamedTuple):
@@ -54,6 +28,26 @@ class Profile(NamedTuple):
 
     coefficients: Tensor  # Of the trend, B x p.
     outputscale: Tensor  # B.
+    slope_variance: Tensor  # B, and 0 without a slope.
+
+
+class _Batch(NamedTuple):
+    """What `B` candidates bring to an evaluation."""
+
+    views: Tensor  # Indices, B.
+    inputs: Tensor  # B x n x d.
+    lower: Tensor  # B x n x 1, and 0 for a candidate that is alone; or B x n x 0.
+    columns: Tensor  # The regressors, and the residual of ordinary least squares, B x n x (p + 1).
+    ordinary: Tensor  # Its coefficients, B x p.
+    pin: Tensor  # A row below `columns` that holds an unused slope at 0, B x 1 x (p + 1).
+    freedom: Tensor  # B.
+    offset: Tensor  # Makes the values of different candidates comparable, B.
+    warped: Tensor  # 0 or 1, like `linked` and `noisy`. From here on, B x 1 x 1.
+    ridge_gain: Tensor
+    linked: Tensor
+    slope: Tensor
+    nugget: Tensor
+    noisy: Tensor
 
 
 class _Correlation(NamedTuple):
@@ -68,138 +62,197 @@ class _Solution(NamedTuple):
     triangle: Tensor
     squared: Tensor  # The whitened residual's squared length, B.
     precision: Tensor  # One over the outputscale, B.
+    known: Tensor | None  # The covariance that does not grow with it, B x n x n.
 
 
 class Objective:
-    """Maps `B x P` parameters, each row of its own kernel, to `B` values, up to a constant.
+    """Maps `B x P` parameters, and the indices of the `B` candidates that own them, to `B` values.
+
+    A value is a negative log density of the first view's outputs, up to a constant.
 
     Args:
-        runs: The data.
-        families: The kernels, which share their link. Plain ones ignore the bend.
-        nugget: As a fraction of the outputscale.
-        infer_noise: Whether a shared noise variance is a parameter.
+        candidates: They share their link's factor, and their views have the same shapes.
+        layout: Of the parameters.
+        infer_noise: Whether a shared noise variance is a parameter of all.
         restricted: Integrate the trend out, instead of maximising over it.
-        slope: How strongly errors in the runs' lower outputs carry into their outputs.
+        slopes: For each candidate, how strongly errors in the runs' lower outputs carry into their
+            outputs. By default, as ordinary least squares has it.
+        rows: Use only these runs.
     """
 
     def __init__(
         self,
-        runs: UnitRuns,
-        families: Sequence[Family],
-        nugget: float,
+        candidates: Sequence[Candidate],
+        layout: Layout,
         infer_noise: bool,
         restricted: bool,
-        slope: float,
+        slopes: Sequence[float] | None = None,
+        rows: Tensor | None = None,
     ) -> None:
-        self.runs, self.families = runs, families
-        self._nugget, self._restricted = nugget, restricted
-        (size, dim), terms = runs.inputs.shape, runs.regressors.shape[1]
-        self.freedom = size - terms if restricted else size
+        self.candidates, self.layout, self._restricted = candidates, layout, restricted
+        views = list(dict.fromkeys(candidate.view for candidate in candidates))
+        runs = [view.runs if rows is None else view.runs.take(rows) for view in views]
+        (self.size, terms), self.device = runs[0].regressors.shape, runs[0].y.device
+        self._noise = torch.stack([each.noise for each in runs])
+        errors = [each.root @ each.root.T for each in runs if each.root is not None]
+        self._errors = torch.stack(errors) if errors else None
+        if self._errors is not None:
+            own = self._errors.diagonal(dim1=1, dim2=2)
+            self._blur = (own[:, None] + own[..., None] - 2 * self._errors).clamp_min(0)
+
+        index = torch.tensor([views.index(c.view) for c in candidates], device=self.device)
+        gain = ridge_gain(layout.inputs.stop)
+        settings = [
+            [c.family.warped, c.family.ridged * gain, not c.alone, c.nugget, c.white or infer_noise]
+            for c in candidates
+        ]
+        warped, ridge, linked, nugget, noisy = self._noise.new_tensor(settings).T[..., None, None]
+        inputs, lower, regressors, y = (
+            torch.stack(parts)[index] for parts in zip(*(each[:4] for each in runs))
+        )
+        regressors[..., 1:] *= linked
         # Starting from the ordinary least squares residual avoids cancellation on a linear link.
-        self._ordinary = torch.linalg.pinv(runs.regressors) @ runs.y
-        residual = runs.y - runs.regressors @ self._ordinary
-        self._columns = torch.cat([runs.regressors, residual[:, None]], dim=1)
+        ordinary = torch.linalg.pinv(regressors) @ y.unsqueeze(-1)
+        columns = torch.cat([regressors, y.unsqueeze(-1) - regressors @ ordinary], dim=-1)
+        pin = torch.zeros_like(columns[:, :1])
+        pin[..., 1:-1] = 1 - linked
+        spared = pin.sum((1, 2)) * restricted
+        self.freedom = self.size - terms * restricted + spared
+        jacobians = y.new_tensor([view.log_jacobian for view in views])
+        offset = (jacobians[0] - jacobians[index]) * self.size / len(views[0].order)
+        slope = ordinary[:, 1:].sum((1, 2)) if slopes is None else y.new_tensor(slopes)
+        self._all = _Batch(
+            views=index,
+            inputs=inputs,
+            lower=lower * linked,
+            columns=columns,
+            ordinary=ordinary[..., 0],
+            pin=pin,
+            freedom=self.freedom,
+            offset=offset + spared * _LOG_ROOT_TWO_PI,
+            warped=warped,
+            ridge_gain=ridge,
+            linked=linked,
+            slope=slope[:, None, None] * linked,
+            nugget=nugget,
+            noisy=noisy,
+        )
+        # What turns minus a value into a log density in the user's units.
+        self.constant = views[0].log_jacobian - (self.size - terms * restricted) * _LOG_ROOT_TWO_PI
+        self._last: tuple[list[int], _Batch] = [], self._all
 
-        self._known: Tensor | None = torch.diag(runs.noise) if runs.noise.any() else None
-        self._blur: Tensor | None = None
-        if runs.root is not None:
-            errors = runs.root @ runs.root.T
-            self._known = torch.diag(runs.noise) + slope**2 * errors
-            self._blur = (errors.diagonal() + errors.diagonal()[:, None] - 2 * errors).clamp_min(0)
-
-        bends = dim * any(family.warped or family.ridged for family in families)
-        counts = [dim, runs.lower is not None, bends, infer_noise, self._known is not None]
-        self.layout = Layout(*(slice(sum(counts[:i]), sum(counts[: i + 1])) for i in range(5)))
-
-    def values(self, parameters: Tensor, families: Sequence[Family]) -> Tensor:
+    def values(self, parameters: Tensor, owners: list[int]) -> Tensor:
         """Without the gradient, `B`."""
-        return self._solve(parameters, self._correlation(parameters, families, False)).value
+        return self._solve(parameters, owners, self._correlation(parameters, owners, False)).value
 
-    def __call__(self, parameters: Tensor, families: Sequence[Family]) -> tuple[Tensor, Tensor]:
+    def __call__(self, parameters: Tensor, owners: list[int]) -> tuple[Tensor, Tensor]:
         """The values, `B`, and their gradients, `B x P`. A row that fails gets `FAILED` and 0."""
-        correlation = self._correlation(parameters, families, True)
-        solution = self._solve(parameters, correlation)
+        correlation = self._correlation(parameters, owners, True)
+        solution = self._solve(parameters, owners, correlation)
         slope = self._slope_in_matrix(solution)
         by_kernel = correlation.pullback(slope * correlation.matrix)
-        gradient = torch.cat([*by_kernel, *self._by_variances(parameters, solution, slope)], dim=1)
+        by_variances = self._by_variances(parameters, self._batch(owners), solution, slope)
+        gradient = torch.cat([*by_kernel, *by_variances], dim=1)
         works = gradient.sum(1).isfinite() & (solution.value < FAILED)
         return solution.value.where(works, FAILED), gradient.where(works[:, None], 0.0)
 
-    def profile(self, parameters: Tensor, families: Sequence[Family]) -> Profile:
+    def profile(self, parameters: Tensor, owners: list[int]) -> Profile:
         """What was profiled out."""
-        solution = self._solve(parameters, self._correlation(parameters, families, False))
-        triangle = solution.triangle
+        solution = self._solve(parameters, owners, self._correlation(parameters, owners, False))
+        batch, triangle, outputscale = (
+            self._batch(owners),
+            solution.triangle,
+            1 / solution.precision,
+        )
         shift = torch.linalg.solve_triangular(
             triangle[:, :-1, :-1], triangle[:, :-1, -1:], upper=True
         )
-        return Profile(self._ordinary + shift[..., 0], solution.precision.reciprocal())
+        coefficients = batch.ordinary + shift[..., 0]
+        coefficients[:, 1:] *= batch.linked[:, 0]
+        spread = triangle.diagonal(dim1=1, dim2=2)[:, 1:-1].pow(-2).sum(1) * outputscale
+        return Profile(coefficients, outputscale, spread)
 
-    def _correlation(
-        self, parameters: Tensor, families: Sequence[Family], gradient: bool
-    ) -> _Correlation:
-        layout, runs, groups = self.layout, self.runs, _groups(families)
-        rows = parameters.unsqueeze(1)
+    def precision(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """At the first candidate's `P` parameters: its outputs' precision, and it times them.
+
+        The trend is integrated out, and the matrix is for an outputscale of 1.
+        """
+        solution = self._solve(
+            parameters[None], [0], self._correlation(parameters[None], [0], False)
+        )
+        factor = solution.factor[0]
+        trend = torch.linalg.solve_triangular(factor.T, solution.basis[0, :, :-1], upper=True)
+        precision = torch.cholesky_inverse(factor) - trend @ trend.T
+        return precision, precision @ self._all.columns[0, :, -1]
+
+    def _batch(self, owners: list[int]) -> _Batch:
+        if owners != self._last[0]:
+            index = torch.tensor(owners, device=self.device)
+            self._last = owners, _Batch(*(part.index_select(0, index) for part in self._all))
+        return self._last[1]
+
+    def _correlation(self, parameters: Tensor, owners: list[int], gradient: bool) -> _Correlation:
+        batch, families = self._batch(owners), [self.candidates[i].family for i in owners]
+        groups, has_ridge = _groups(families), any(family.ridged for family in families)
+        layout, rows, unit = self.layout, parameters.unsqueeze(1), batch.inputs
         inverse = rows[..., : layout.link.stop].neg().exp_()
-        unit = runs.inputs
-        if has_bend := layout.bend.stop > layout.bend.start:
-            is_warped = parameters.new_tensor([[[family.warped]] for family in families])
-            unit, unit_by_rate = warp(unit, rows[..., layout.bend] * is_warped)
+        if has_bend := layout.has(layout.bend):
+            unit, unit_by_rate = warp(unit, rows[..., layout.bend] * batch.warped)
         U = points = unit * inverse[..., layout.inputs]
-        if has_ridge := any(family.ridged for family in families):
-            strength = ridge_gain(U.shape[-1])
-            gain = parameters.new_tensor([[[family.ridged * strength]] for family in families])
-            points = torch.cat([U, along(runs.inputs, rows[..., layout.bend] * gain)], dim=-1)
+        if has_ridge:
+            ridge = rows[..., layout.bend] * batch.ridge_gain
+            points = torch.cat([U, along(batch.inputs, ridge)], dim=-1)
         grams, pullbacks = zip(*(factor.gram(points[group]) for factor, group in groups))
-        matrix = torch.cat(grams)
-        if runs.lower is not None:
-            link, link_by_scale = self._link(inverse[..., layout.link], gradient)
+        matrix = torch.cat(grams) if len(grams) > 1 else grams[0]
+        if batch.lower.numel():
+            link, link_by_scale = self._link(inverse[..., layout.link], batch, gradient)
             matrix *= link
 
         def pullback(weights: Tensor) -> list[Tensor]:
-            pull = torch.cat([own(weights[group]) for own, (_, group) in zip(pullbacks, groups)])
+            pull = torch.cat([own(weights[rows]) for own, (_, rows) in zip(pullbacks, groups)])
             on_inputs = pull[..., : U.shape[-1]]
             parts = [-(on_inputs * U).sum(1)]
-            if runs.lower is not None:
+            if batch.lower.numel():
                 parts.append(-0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
             if has_bend:
-                reach = is_warped * inverse[..., layout.inputs]
+                reach = batch.warped * inverse[..., layout.inputs]
                 parts.append((on_inputs * unit_by_rate * reach).sum(1))
                 if has_ridge:
-                    parts[-1] += (pull[..., -1] @ runs.inputs) * gain[:, 0]
+                    parts[-1] += (pull[..., -1:] * batch.inputs * batch.ridge_gain).sum(1)
             return parts
 
         return _Correlation(matrix, pullback)
 
-    def _solve(self, parameters: Tensor, correlation: _Correlation) -> _Solution:
+    def _solve(self, parameters: Tensor, owners: list[int], correlation: _Correlation) -> _Solution:
         """Add the noise, factorise, and fit the trend by generalised least squares."""
         # The gradient ignores the diagonal of the correlation, so that may share its memory.
-        matrix = correlation.matrix
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(self._nugget)
-        if self.layout.noise.stop > self.layout.noise.start:
-            diagonal.add_(parameters[:, self.layout.noise].exp())
-        if self._known is not None:
+        batch, matrix, known = self._batch(owners), correlation.matrix, None
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(batch.nugget[:, 0])
+        if self.layout.has(self.layout.noise):
+            diagonal.addcmul_(parameters[:, self.layout.noise].exp(), batch.noisy[:, 0])
+        if self.layout.has(self.layout.outputscale):
+            known = torch.diag_embed(self._noise[batch.views])
+            if self._errors is not None:
+                known.addcmul_(batch.slope**2, self._errors[batch.views])
             precision = parameters[:, -1].neg().exp()
-            matrix = matrix + precision[:, None, None] * self._known
+            matrix = matrix.addcmul(precision[:, None, None], known)
 
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed.any():
-            factor[failed > 0] = torch.eye(
-                len(diagonal[0]), dtype=factor.dtype, device=factor.device
-            )
-        basis, triangle = torch.linalg.qr(
-            torch.linalg.solve_triangular(factor, self._columns, upper=False)
-        )
+            factor[failed > 0] = torch.eye(self.size, dtype=factor.dtype, device=self.device)
+        white = torch.linalg.solve_triangular(factor, batch.columns, upper=False)
+        basis, triangle = torch.linalg.qr(torch.cat([white, batch.pin], dim=1))
         norms = triangle.diagonal(dim1=-2, dim2=-1)
-        squared = norms[:, -1].square() + _RESIDUAL_FLOOR * len(self.runs.y)
+        squared = norms[:, -1].square() + _RESIDUAL_FLOOR * self.size
         pivots = factor.diagonal(dim1=-2, dim2=-1)
         if self._restricted:
             pivots = torch.cat([pivots, norms[:, :-1].abs()], dim=1)
-        value = pivots.log().sum(-1)
-        if self._known is None:
-            precision = squared.reciprocal().mul_(self.freedom)
-        value.addcmul_(precision, squared, value=0.5).sub_(precision.log(), alpha=self.freedom / 2)
+        if known is None:
+            precision = batch.freedom / squared
+        value = pivots.log().sum(-1).add_(batch.offset).addcmul_(precision, squared, value=0.5)
+        value.addcmul_(precision.log(), batch.freedom, value=-0.5)
         value.nan_to_num_(FAILED, FAILED, FAILED).masked_fill_(failed > 0, FAILED)
-        return _Solution(value, factor, basis, triangle, squared, precision)
+        return _Solution(value, factor, basis[:, : self.size], triangle, squared, precision, known)
 
     def _slope_in_matrix(self, solution: _Solution) -> Tensor:
         """Twice the derivative of the value in the covariance matrix, `B x n x n`."""
@@ -209,30 +262,28 @@ class Objective:
         directions = torch.linalg.solve_triangular(factor.mT, kept, upper=True)
         return torch.cholesky_inverse(factor).baddbmm_(directions, directions.mT, alpha=-1)
 
-    def _by_variances(self, parameters: Tensor, solution: _Solution, slope: Tensor) -> list[Tensor]:
+    def _by_variances(
+        self, parameters: Tensor, batch: _Batch, solution: _Solution, slope: Tensor
+    ) -> list[Tensor]:
         """The gradient in the noise and the outputscale, where they are parameters."""
         parts = []
-        if self.layout.noise.stop > self.layout.noise.start:
+        if self.layout.has(self.layout.noise):
             trace = slope.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-            parts.append(0.5 * parameters[:, self.layout.noise].exp() * trace)
-        if self._known is not None:
-            total = solution.squared + (slope * self._known).sum((1, 2))
-            parts.append(0.5 * (self.freedom - solution.precision * total).unsqueeze(-1))
+            parts.append(0.5 * parameters[:, self.layout.noise].exp() * trace * batch.noisy[:, 0])
+        if solution.known is not None:
+            total = solution.squared + (slope * solution.known).sum((1, 2))
+            parts.append(0.5 * (batch.freedom - solution.precision * total).unsqueeze(-1))
         return parts
 
-    def _link(self, inverse: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+    def _link(self, inverse: Tensor, batch: _Batch, gradient: bool) -> tuple[Tensor, Tensor]:
         """The lower output's factor, and its log's derivative in the log of `inverse`."""
-        assert self.runs.lower is not None
-        link, gap = self.families[0].link, (self.runs.lower - self.runs.lower.T) * inverse
-        if self._blur is None:
+        link, scaled = self.candidates[0].family.link, batch.lower * inverse
+        gap = scaled - scaled.mT
+        if self._errors is None:
             return link.value(gap), link.log_slope(gap).mul_(gap) if gradient else gap
-        variance = self._blur * inverse**2
+        variance = self._blur[batch.views] * (batch.linked * inverse**2)
         value = link.expectation(gap, variance)
-        if not gradient:
-            return value, gap
-        step = 1e-5
-        longer, shorter = (link.expectation(gap * s, variance * s**2) for s in (1 - step, 1 + step))
-        return value, ((shorter - longer) / value).nan_to_num_(0, 0, 0) / (2 * step)
+        return value, link.log_expectation_slope(gap, variance) if gradient else gap
 
 
 def _groups(families: Sequence[Family]) -> list[tuple[Factor, slice]]:

@@ -1,4 +1,4 @@
-"""Multi-start L-BFGS-B for all of a level's kernels in one batch."""
+"""Multi-start optimisation of all of a level's candidates in one batch."""
 
 from __future__ import annotations
 
@@ -7,23 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
+from rnamf_torch.fitting import lbfgs
 from rnamf_torch.fitting.objective import Objective
 from rnamf_torch.fitting.prior import Prior
-from rnamf_torch.kernels import Family
 
 _BATCH_ELEMENTS = 2**16
 _HESSIAN_STEP = 0.02
-_HEAD_START = 5  # Evaluations before any start is given up.
+_HEAD_START = 5  # Steps before any start is given up.
 
 
-class Optima(NamedTuple):
-    """For each of `K` kernels, a row of parameters and its negative log posterior."""
+class Points(NamedTuple):
+    """`B x P` parameters, and the index of the candidate that owns each row."""
 
-    families: Sequence[Family]
+    owners: np.ndarray
     parameters: np.ndarray
-    values: np.ndarray
 
 
 class Optimizer:
@@ -32,111 +30,97 @@ class Optimizer:
     def __init__(self, objective: Objective, prior: Prior, use_prior: bool) -> None:
         self.objective, self.prior, self._use_prior = objective, prior, use_prior
 
-    def screen(self, count: int) -> np.ndarray:
-        """The best of the prior's candidates for each kernel, `K x count x P`."""
-        candidates, families = self.prior.candidates(), self.objective.families
-        # A warp starts at zero, like its plain kernel. A ridge cannot, as zero is a saddle.
-        distinct = {
-            (family.factor, family.ridged): family._replace(warped=False) for family in families
-        }
-        rows = np.tile(candidates, (len(distinct), 1, 1))
-        rows[[not ridged for _, ridged in distinct], :, self.objective.layout.bend] = 0
-        flat, tried = np.concatenate(rows), _repeat(list(distinct.values()), len(candidates))
-        (values,) = self._in_batches(lambda *batch: [self.objective.values(*batch)], flat, tried)
+    def screen(self, count: int) -> Points:
+        """The `count` best of the prior's starts for each candidate."""
+        # Kernels share their starts, with a warp at zero. A ridge cannot, as zero is a saddle.
+        kinds = [(c.family.ridged, c.view, c.white, c.alone) for c in self.objective.candidates]
+        tried, kind_of = np.unique([kinds.index(kind) for kind in kinds], return_inverse=True)
+        used, means = self.prior.used[tried], self.prior.means[tried, None]
+        used[[not kinds[i][0] for i in tried], self.objective.layout.bend] = False
+        rows = self.prior.clip(means + self.prior.offsets() * used[:, None])
+        points = Points(tried.repeat(rows.shape[1]), np.concatenate(rows))
+        (values,) = self._in_batches(lambda *batch: [self.objective.values(*batch)], points)
         # Even without a prior, its penalty keeps the starts off the likelihood's plateaus.
-        ranks = (values + self.prior.penalty(flat)[0]).reshape(len(rows), -1).argsort(kind="stable")
-        best = {key: own[rank[:count]] for key, own, rank in zip(distinct, rows, ranks)}
-        return np.stack([best[family.factor, family.ridged] for family in families])
+        values = values + self.prior.penalty(np.concatenate(rows - means))[0]
+        ranks = values.reshape(len(rows), -1).argsort(kind="stable")[:, :count, None]
+        best = np.take_along_axis(rows, ranks, axis=1)[kind_of]
+        return Points(np.arange(len(kinds)).repeat(best.shape[1]), np.concatenate(best))
 
-    def minimize(
-        self, families: Sequence[Family], starts: np.ndarray, margin: float = np.inf
-    ) -> Optima:
-        """Each kernel's best optimum from `K x S x P` starts.
+    def minimize(self, starts: Points, margin: float = np.inf) -> tuple[Points, np.ndarray]:
+        """Each candidate's best optimum, and its negative log posterior.
 
-        A start that trails the best by more than `margin` is given up, and so is a kernel that has
-        no other.
+        A start that trails the best by more than `margin` is given up, and so is a candidate that
+        has no other. Those that are alone race only each other.
         """
-        count, families = starts.shape[1], _repeat(families, starts.shape[1])
-        rows = starts.reshape(len(families), starts.shape[2])
+        candidates = [self.objective.candidates[i] for i in starts.owners]
+        races = np.array([int(candidate.alone) for candidate in candidates])
+        handicaps = np.array([candidate.handicap for candidate in candidates])
         # The first step is as long as the gradient, which would overshoot onto a plateau.
-        scale = 1 / max(self.objective.freedom, 1)
-        lowest: list[float] = []
+        scale = 1 / max(float(self.objective.freedom.min()), 1)
         ftol, gtol = (5e-5 if self._use_prior else 1e-8), 1e-2
-        if any(family.ridged for family in families):
+        if any(candidate.family.ridged for candidate in candidates):
             # A ridge has long valleys, where slow progress does not mean the end.
-            ftol, gtol = 1e-7, 3e-2
+            ftol, gtol = RIDGE_FTOL, 3e-2
+        lowest, calls = np.full(2, np.inf), np.zeros(len(races))
+        hopeless: set[float] = set()
 
-        def scaled(parameters: np.ndarray, batch_indices: Sequence[int]) -> tuple[Any, Any]:
-            value, gradient = self._evaluate(parameters, [families[i] for i in batch_indices])
-            lowest.append(min(value.min(), *lowest[-1:], np.inf))
+        def scaled(parameters: np.ndarray, rows: Sequence[int]) -> tuple[Any, Any]:
+            owners = starts.owners[rows]
+            value, gradient = self._in_batches(self.objective, Points(owners, parameters))
+            if self._use_prior:
+                penalty, pull = self.prior.penalty(parameters - self.prior.means[owners])
+                value, gradient = value + penalty, gradient + pull
+            calls[rows] += 1
+            standing = value + handicaps[rows]
+            np.minimum.at(lowest, races[rows], standing)
+            trails = (standing > lowest[races[rows]] + margin) & (calls[rows] > _HEAD_START)
+            hopeless.update(scale * value[trails])
             return scale * value, scale * gradient
 
         def give_up(intermediate_result: Any) -> None:
-            trails = intermediate_result.fun > scale * (lowest[-1] + margin)
-            if trails and len(lowest) > _HEAD_START:
+            # The value is all that tells which start this is.
+            if float(intermediate_result.fun) in hopeless:
                 raise StopIteration
 
-        if rows.size:
-            rows, values, _ = fmin_l_bfgs_b_batched(
-                scaled,
-                rows,
-                bounds=self.prior.bounds.tolist(),
-                factr=None,
-                ftol=ftol,
-                pgtol=gtol * scale,
-                maxiter=200,
-                callback=give_up,
-                maxls=6,
-                pass_batch_indices=True,
-            )
+        ends, bounds = starts.parameters, self.prior.bounds
+        if ends.size:
+            ends, values = lbfgs.minimize(scaled, ends, bounds, ftol, gtol * scale, give_up)
         else:
-            values = scaled(rows, range(len(rows)))[0]
-        best = values.reshape(-1, count).argmin(1) + count * np.arange(len(starts))
-        best = best[values[best] <= values.min() + scale * margin]
-        return Optima([families[i] for i in best], rows[best], values[best] / scale)
+            values = scaled(ends, range(len(ends)))[0]
+        standing = values / scale + handicaps
+        order = np.lexsort([standing, starts.owners])
+        best = order[np.unique(starts.owners[order], return_index=True)[1]]
+        leaders = np.array([standing[races == race].min(initial=np.inf) for race in range(2)])
+        best = best[standing[best] <= leaders[races[best]] + margin]
+        return Points(starts.owners[best], ends[best]), values[best] / scale
 
-    def curvatures(self, optima: Optima) -> np.ndarray:
+    def curvatures(self, optima: Points) -> np.ndarray:
         """How many times sharper the posterior is than the prior along its axes, `K x P`."""
-        count, size = optima.parameters.shape
+        size = optima.parameters.shape[1]
         # Differences of the gradient. The last row is the optimum itself.
         rows = optima.parameters[:, None] + _HESSIAN_STEP * np.eye(size + 1, size)
-        matters = np.ones((count, size + 1), dtype=bool)
-        is_plain = [not (family.warped or family.ridged) for family in optima.families]
-        matters[is_plain, self.objective.layout.bend] = False
-        families = [optima.families[i] for i in matters.nonzero()[0].tolist()]
+        matters = np.pad(self.prior.used[optima.owners], ((0, 0), (0, 1)), constant_values=True)
+        points = Points(optima.owners[matters.nonzero()[0]], rows[matters])
         gradients = np.zeros_like(rows)
-        gradients[matters] = self._in_batches(self.objective, rows[matters], families)[1]
+        gradients[matters] = self._in_batches(self.objective, points)[1]
         hessian = (gradients[:, :-1] - gradients[:, -1:]) * matters[:, :-1, None] / _HESSIAN_STEP
         whitened = self.prior.root.T @ (hessian + hessian.swapaxes(1, 2)) @ self.prior.root / 2
         # Beside a point where the objective fails, nothing is known of the curvature.
         whitened[~np.isfinite(whitened).all((1, 2))] = 0
         return 1 + np.linalg.eigvalsh(whitened).clip(min=0)
 
-    def profile(self, optima: Optima) -> list[np.ndarray]:
-        """The trend's coefficients, `K x p`, and the outputscales, `K`."""
-        return self._in_batches(self.objective.profile, optima.parameters, optima.families)
+    def profile(self, optima: Points) -> list[np.ndarray]:
+        """The parts of the objective's `Profile`."""
+        return self._in_batches(self.objective.profile, optima)
 
-    def _evaluate(
-        self, rows: np.ndarray, families: Sequence[Family]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self._in_batches(self.objective, rows, families)
-        if not self._use_prior:
-            return value, gradient
-        penalty, pull = self.prior.penalty(rows)
-        return value + penalty, gradient + pull
-
-    def _in_batches(
-        self, function: Callable[..., Any], rows: np.ndarray, families: Sequence[Family]
-    ) -> list[np.ndarray]:
-        y = self.objective.runs.y
-        parameters = torch.from_numpy(rows).to(y.device)
-        size = max(_BATCH_ELEMENTS // len(y) ** 2, 1)
+    def _in_batches(self, function: Callable[..., Any], points: Points) -> list[np.ndarray]:
+        parameters = torch.from_numpy(points.parameters).to(self.objective.device)
+        size, owners = max(_BATCH_ELEMENTS // self.objective.size**2, 1), points.owners.tolist()
         parts = [
-            function(parameters[i : i + size], families[i : i + size])
-            for i in range(0, len(rows), size)
+            function(parameters[i : i + size], owners[i : i + size])
+            for i in range(0, len(owners), size)
         ]
         return [np.concatenate([piece.cpu().numpy() for piece in part]) for part in zip(*parts)]
 
 
-def _repeat(families: Sequence[Family], count: int) -> list[Family]:
-    return [family for family in families for _ in range(count)]
+RIDGE_FTOL = 1e-7

@@ -3,57 +3,82 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from scipy.stats import norm, qmc
 
-from rnamf_torch.fitting.objective import Layout
-from rnamf_torch.levels import LOG_LENGTHSCALE_BOUNDS, WARP_BOUNDS
+from rnamf_torch.fitting.candidates import Candidate, Layout
+from rnamf_torch.levels import BOUNDS
 
+OUTPUTSCALE_SD = 4.0
+NOISE_MEAN = -3.0
+INPUT_SD, SHARED_SD, LINK_MEAN, LINK_SD, BEND_SD, WHITE_MEAN, UPPER = (
+    1.0,
+    1.0,
+    math.log(4),
+    1.75,
+    1.0,
+    -5.0,
+    1.4,
+)
 _DRAWS = 16
 _LADDER = np.arange(-3.0, 2.5, 0.75)
 
 
 class Prior:
-    """For rows of parameters with this layout, on inputs and outputs of unit range."""
+    """For rows of parameters with this layout, on inputs and outputs of unit range.
 
-    def __init__(self, layout: Layout, is_upper: bool) -> None:
-        dim = layout.inputs.stop
-        # Distances grow with the root of the dimension. What a level adds to the one below is
-        # usually smoother than level 0.
-        typical = math.log(0.5 * math.sqrt(max(dim, 1))) + 1.4 * is_upper
-        self.mean, sd = np.empty((2, layout.size))
+    Attributes:
+        means: For each of `K` candidates, `K x P`.
+        used: Which parameters each has, `K x P`. The others stay at their means.
+    """
+
+    def __init__(
+        self, candidates: Sequence[Candidate], layout: Layout, is_upper: bool, infer_noise: bool
+    ) -> None:
+        self._layout = layout
+        # Distances grow with the root of the dimension.
+        typical = math.log(0.5 * math.sqrt(max(layout.inputs.stop, 1)))
+        self._mean, sd = np.empty((2, layout.size))
         self.bounds = np.empty((layout.size, 2))
         # Each part's mean, standard deviation and bounds.
         for part, mean, spread, bounds in (
-            (layout.inputs, typical, 1.0, LOG_LENGTHSCALE_BOUNDS),
-            (layout.link, math.log(4), 1.75, LOG_LENGTHSCALE_BOUNDS),
-            (layout.bend, 0.0, 1.0, WARP_BOUNDS),
-            (layout.noise, -3.0, 4.0, (-25.0, 12.0)),
-            (layout.outputscale, 0.0, 4.0, (-30.0, 20.0)),
+            (layout.inputs, typical, INPUT_SD, BOUNDS["log_lengthscale"]),
+            (layout.link, LINK_MEAN, LINK_SD, BOUNDS["log_lengthscale"]),
+            (layout.bend, 0.0, BEND_SD, BOUNDS["warp_rate"]),
+            (layout.noise, NOISE_MEAN if infer_noise else WHITE_MEAN, 4.0, (-25.0, 12.0)),
+            (layout.outputscale, 0.0, OUTPUTSCALE_SD, (-30.0, 20.0)),
         ):
-            self.mean[part], sd[part], self.bounds[part] = mean, spread, bounds
+            self._mean[part], sd[part], self.bounds[part] = mean, spread, bounds
         covariance = np.diag(sd**2)
         # The inputs' lengthscales share one unknown offset, so they inform each other.
-        covariance[layout.inputs, layout.inputs] += 1.0
+        covariance[layout.inputs, layout.inputs] += SHARED_SD**2
         self.precision = np.linalg.inv(covariance)
         self.root = np.linalg.cholesky(covariance)
-        self._layout = layout
+        # What a level adds to the one below is usually smoother than level 0.
+        self.means = np.tile(self._mean, (len(candidates), 1))
+        self.means[[is_upper and not c.alone for c in candidates], layout.inputs] += UPPER
+        self.used = np.ones_like(self.means, dtype=bool)
+        self.used[[c.alone for c in candidates], layout.link] = False
+        self.used[[not (c.family.warped or c.family.ridged) for c in candidates], layout.bend] = (
+            False
+        )
+        self.used[[not (c.white or infer_noise) for c in candidates], layout.noise] = False
 
-    def penalty(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The negative log density of `B x P` rows, up to a constant, and its gradient."""
-        offsets = parameters - self.mean
+    def penalty(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The negative log density at `B x P` offsets from the means, and its gradient."""
         gradient = offsets @ self.precision
         return 0.5 * (offsets * gradient).sum(1), gradient
 
-    def candidates(self) -> np.ndarray:
-        """Fixed draws, and a ladder that moves all the inputs' lengthscales together."""
-        draws = self.mean + _normal_points(len(self.mean), _DRAWS) @ self.root.T
-        ladder = np.tile(self.mean, (len(_LADDER), 1))
+    def offsets(self) -> np.ndarray:
+        """Where to start: fixed draws, and a ladder that moves all the inputs' lengthscales."""
+        draws = _normal_points(len(self._mean), _DRAWS) @ self.root.T
+        ladder = np.zeros((len(_LADDER), len(self._mean)))
         ladder[:, self._layout.bend] = 0.3
         ladder[:, self._layout.inputs] += _LADDER[:, None]
-        return self.clip(np.concatenate([draws, ladder]))
+        return np.concatenate([draws, ladder])
 
     def clip(self, parameters: np.ndarray) -> np.ndarray:
         """The nearest rows within the bounds."""

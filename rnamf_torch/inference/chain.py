@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, match_rows
+from rnamf_torch.data import Runs, Treatment
 from rnamf_torch.inference.linalg import cholesky, power_series, solve_rows
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.mixture import Mixture, State
-from rnamf_torch.inference.predictor import Predictor
-from rnamf_torch.levels import LevelGP
+from rnamf_torch.inference.reading import Reading
+from rnamf_torch.levels import Level
 
 _CHUNK_ELEMENTS = 2**20
 _MIN_CHUNK = 256
@@ -25,7 +25,8 @@ class Unobserved(NamedTuple):
     """The runs of a level whose lower output was not observed exactly."""
 
     states: list[State]  # Of the levels below, at those runs.
-    factor: Tensor  # Of the covariance of the level just below there, ... x u x u.
+    source: Reading  # Of the level just below there.
+    factor: Tensor  # Of its covariance, ... x u x u.
 
 
 class Link(NamedTuple):
@@ -35,19 +36,10 @@ class Link(NamedTuple):
     unobserved: Unobserved | None
 
 
-def observed_outputs(X: Tensor, below: Runs, width: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest output of the level below at `... x n x d` inputs, and whether it is exact."""
-    nearest, same = match_rows(X, below.X, width)
-    batch = torch.broadcast_shapes(nearest.shape[:-1], below.y.shape[:-1], below.noise.shape[:-1])
-    y, noise = (part.expand(*batch, -1) for part in (below.y, below.noise))
-    nearest = nearest.expand(*batch, -1)
-    exact = (same & (noise.gather(-1, nearest) == 0)).reshape(-1, X.shape[-2]).all(0)
-    values = y.gather(-1, nearest)
-    # Fantasies of other runs leave these alone, so the level above need not be batched for them.
-    for dim in range(len(batch)):
-        if not values.requires_grad and (values == values.narrow(dim, 0, 1)).all():
-            values = values.narrow(dim, 0, 1)
-    return values, exact
+def lower_correlation(a: State, b: State, covariance_below: Tensor) -> Tensor:
+    """That of the free parts of two states' lower outputs, from the level below's covariance."""
+    assert a.lower and b.lower and a.source and b.source
+    return a.lower.free_correlation(b.lower, a.source.covariance(b.source, covariance_below))
 
 
 class Chain:
@@ -57,30 +49,58 @@ class Chain:
         self.levels: list[Mixture] = []
         self._unobserved: list[Unobserved | None] = []
 
-    def link(self, X: Tensor, width: Tensor) -> Link:
-        """What the chain so far knows at the next level's `... x n x d` inputs."""
+    def copy(self) -> Chain:
+        """One that shares the levels so far."""
+        chain = Chain()
+        chain.levels, chain._unobserved = list(self.levels), list(self._unobserved)  # noqa: SLF001
+        return chain
+
+    def link(self, X: Tensor, treatment: Treatment) -> Link:
+        """What the chain so far knows at the `... x n x d` inputs of a next level."""
         if not self.levels:
             return Link(None, None)
-        top = self.levels[-1]
-        values, exact = observed_outputs(X, top.runs._replace(noise=top.run_noise), width)
+        below = self.levels[-1]
+        values, exact = below.observed(X)
+        exact = exact.reshape(-1, X.shape[-2]).all(0) & ~(treatment.smooth_link & (below.white > 0))
+        # Fantasies of other runs leave these alone, so the next level need not be batched for them.
+        for dim in range(values.ndim - 1):
+            if not values.requires_grad and (values == values.narrow(dim, 0, 1)).all():
+                values = values.narrow(dim, 0, 1)
+        known = Reading(values, torch.zeros_like(values))
+        values = known.converted(below.treatment.outputs, treatment.lower).mean
         if exact.all():
             return Link(LowerOutput(values), None)
         rows = (~exact).nonzero()[:, 0]
         states = self.states(X[..., rows, :])
-        factor = cholesky(self.joint_covariance(states), jitter=_JITTER)
-        mean = states[-1].mean
-        batch = torch.broadcast_shapes(mean.shape[:-1], values.shape[:-1])
-        values = values.expand(*batch, -1).index_copy(-1, rows, mean.expand(*batch, -1))
+        source = below.read(states[-1], treatment.lower, treatment.smooth_link)
+        covariance = source.covariance(source, self.covariances(states, states)[-1])
+        factor = cholesky(_with_diagonal(covariance, source.variance), jitter=_JITTER)
+        batch = torch.broadcast_shapes(source.mean.shape[:-1], values.shape[:-1])
+        values = values.expand(*batch, -1).index_copy(-1, rows, source.mean.expand(*batch, -1))
         root = factor.new_zeros(*factor.shape[:-2], len(exact), len(rows))
         lower = LowerOutput(values, None, root.index_copy(-2, rows, factor))
-        return Link(lower, Unobserved(states, factor))
+        return Link(lower, Unobserved(states, source, factor))
 
-    def append(self, components: Sequence[LevelGP], runs: Runs, link: Link) -> None:
-        """Add the next level."""
-        self.levels.append(
-            Mixture([Predictor(gp, runs, link.lower) for gp in components if gp.weight > 0])
-        )
+    def append(self, level: Level, runs: Runs, differentiable: bool = False) -> LowerOutput | None:
+        """Add the next level, with these runs. Returns the lower output at them."""
+        link = self.link(runs.X, level.treatment)
+        self.levels.append(Mixture(level, runs, link.lower, differentiable))
         self._unobserved.append(link.unobserved)
+        return link.lower
+
+    def needed(self, level: int) -> range:
+        """The levels worth running for a run of this one: it, and those whose output it takes."""
+        first = level
+        while first and not (
+            self.levels[first].ignores_lower or self.levels[first].treatment.smooth_link
+        ):
+            first -= 1
+        return range(first, level + 1)
+
+    @property
+    def lowest_used(self) -> int:
+        """The cheapest level that has any effect on the top."""
+        return max(i for i, mixture in enumerate(self.levels) if not i or mixture.ignores_lower)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -99,13 +119,16 @@ class Chain:
         """Levels 0 to `top` at `... x m x d` inputs."""
         states = [self.levels[0].state(X, None)]
         for level in range(1, len(self.levels) if top is None else top + 1):
-            unobserved, root = self._unobserved[level], None
+            mixture, unobserved, root = self.levels[level], self._unobserved[level], None
+            _, scale, _, smooth = mixture.treatment
+            source = self.levels[level - 1].read(states[-1], scale, smooth)
             if unobserved is not None:
+                covariance = self.covariances(states, unobserved.states)[-1]
                 root = solve_rows(
-                    unobserved.factor, self.covariances(states, unobserved.states)[-1]
+                    unobserved.factor, source.covariance(unobserved.source, covariance)
                 )
-            lower = LowerOutput.split(states[-1].mean, states[-1].variance, root)
-            states.append(self.levels[level].state(X, lower))
+            lower = LowerOutput.split(source.mean, source.variance, root)
+            states.append(mixture.state(X, lower)._replace(source=source))
         return states
 
     def map(
@@ -123,42 +146,65 @@ class Chain:
         return torch.cat(parts)[: X.shape[:-1].numel()].reshape(*X.shape[:-1], parts[0].shape[-1])
 
     def covariances(self, a: Sequence[State], b: Sequence[State]) -> list[Tensor]:
-        """Between two sets of points, `... x m x n` for each level that both have."""
+        """Of the smooth parts at two sets of points, `... x m x n` for each level of both."""
         covariances: list[Tensor] = []
         for mixture, rows, columns in zip(self.levels, a, b):
-            correlation = None
-            if rows.lower is not None and columns.lower is not None:
-                correlation = rows.lower.free_correlation(columns.lower, covariances[-1])
+            correlation = lower_correlation(rows, columns, covariances[-1]) if covariances else None
             covariances.append(mixture.covariance(rows, columns, correlation))
         return covariances
 
     def joint_covariance(self, states: Sequence[State], levels: Tensor | None = None) -> Tensor:
-        """Among `... x m` points, each at its own of `... x m` levels, or all at the last."""
-        variance = states[-1].variance
-        if variance.shape[-1] == 1 and levels is None:
-            return variance.unsqueeze(-1)
+        """Among `... x m` points, each at its own of `... x m` levels, or all at the last.
+
+        Each output is on its level's scale.
+        """
+        top = len(states) - 1
+        if levels is None:
+            reading = self.levels[top].read(states[top])
+            if reading.variance.shape[-1] == 1:
+                return reading.variance.unsqueeze(-1)
+            joint = reading.covariance(reading, self.covariances(states, states)[-1])
+            return _with_diagonal(joint, reading.variance)
+
         covariances = self.covariances(states, states)
-        joint = covariances[-1]
-        if levels is not None:
-            joint, variance = covariances[0], states[0].variance
-            for level in range(1, len(states)):
+        joint, reading = covariances[0], Reading(states[0].mean, states[0].variance)
+        for level, (mixture, state) in enumerate(zip(self.levels, states)):
+            if level:
                 climbs = levels >= level
                 # By Stein's lemma a level covaries with anything below through its mean slope.
-                slope = torch.where(climbs, self.levels[level].slope(states[level]), 1.0)
+                slope = torch.where(climbs, mixture.slope(state), 1.0)
                 across = joint * slope.unsqueeze(-1) * slope.unsqueeze(-2)
                 both = climbs.unsqueeze(-1) & climbs.unsqueeze(-2)
                 joint = torch.where(both, covariances[level], across)
-                variance = torch.where(climbs, states[level].variance, variance)
-        diagonal = torch.eye(joint.shape[-1], dtype=torch.bool, device=joint.device)
-        return torch.where(diagonal, variance.unsqueeze(-1), (joint + joint.mT) / 2)
+            reading = mixture.read(state).where(levels == level, Reading(*reading[:2]))
+            if level < top and (source := states[level + 1].source) is not None:
+                reading = source.where(levels > level, reading)
+            joint = reading.covariance(reading, joint)
+        return _with_diagonal(joint, reading.variance)
 
-    def decomposition(self, states: Sequence[State]) -> Tensor:
-        """Each level's share of the last level's variance, `... x m x L`."""
+    def decomposition(self, states: Sequence[State], with_white: bool = True) -> Tensor:
+        """Each level's share of the last level's variance in the user's units, `... x m x L`.
+
+        Without the solver noise, this is what more runs could remove.
+        """
         shares = states[0].variance.unsqueeze(-1)
         for mixture, state in zip(self.levels[1:], states[1:]):
+            assert state.source is not None
             inherited, own = mixture.spectrum(state)
-            held = shares.cumsum(-1) / shares.sum(-1, keepdim=True)
+            held = state.source.shares(shares, with_white).cumsum(-1)
+            held = (held / state.source.variance.unsqueeze(-1)).clamp_max(1)
             cumulative = power_series(inherited.unsqueeze(-2), held)
             steps = cumulative.diff(dim=-1, prepend=torch.zeros_like(cumulative[..., :1]))
             shares = torch.cat([steps.clamp_min(0), own.unsqueeze(-1)], dim=-1)
-        return shares
+        return self.levels[len(states) - 1].output(states[-1]).shares(shares, with_white)
+
+    def reducible_variance(self, states: Sequence[State]) -> Tensor:
+        """The last level's variance in the user's units, less its solver noise, `... x m x 1`."""
+        state = states[-1]
+        return self.levels[len(states) - 1].output(state).smooth(state.variance).unsqueeze(-1)
+
+
+def _with_diagonal(covariance: Tensor, variance: Tensor) -> Tensor:
+    """Symmetric, and with the exact variances, which a truncated series falls short of."""
+    diagonal = torch.eye(covariance.shape[-1], dtype=torch.bool, device=covariance.device)
+    return torch.where(diagonal, variance.unsqueeze(-1), (covariance + covariance.mT) / 2)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import plain
+
 EPS = torch.finfo(torch.float64).eps
 TINY = torch.finfo(torch.float64).tiny
 
@@ -18,9 +20,9 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> Tensor:
     fraction = torch.full_like(diagonal[..., :1], jitter)
     while True:
         factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(fraction * diagonal))
-        if not failed.any():
+        if not plain(failed).any():
             return factor
-        if fraction.max() > matrix.shape[-1]:
+        if plain(fraction).max() > matrix.shape[-1]:
             raise ValueError(
                 "A covariance matrix has NaN or inf. Check the hyperparameters, or fit() again."
             )

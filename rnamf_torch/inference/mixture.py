@@ -8,18 +8,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import Runs, Scale, match_rows
 from rnamf_torch.inference.linalg import TINY
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.predictor import Prediction, Predictor
+from rnamf_torch.inference.reading import Reading
+from rnamf_torch.levels import Level, on_scale
+
+_LEAST_LOG_RANGE = 10.0  # Rounding is then within the tolerance of a match.
 
 
 class State(NamedTuple):
-    """A level at `... x m` points."""
+    """The smooth part of a level at `... x m` points, on its own scale.
+
+    `source` is its reading of the level below, from which `lower` was made.
+    """
 
     mean: Tensor
     variance: Tensor
     lower: LowerOutput | None
     components: list[Prediction]
+    X: Tensor
+    source: Reading | None = None
 
 
 class Spectrum(NamedTuple):
@@ -36,27 +46,88 @@ class Spectrum(NamedTuple):
 
 
 class Mixture:
-    """The mixture of a level's predictors, reduced to its means and covariances."""
+    """The mixture of a level's components, reduced to its means and covariances.
 
-    def __init__(self, predictors: Sequence[Predictor]) -> None:
-        self.predictors = list(predictors)
-        total = sum(predictor.weight for predictor in predictors)
-        self.weights = [predictor.weight / total for predictor in predictors]
-        self.runs = predictors[0].runs
-        self.nugget = sum(w * p.nugget for w, p in zip(self.weights, predictors))
-        inferred = sum(w * p.inferred_noise for w, p in zip(self.weights, predictors))
-        self.run_noise = self.runs.noise + inferred
+    Args:
+        level: The source of the hyperparameters.
+        runs: Its runs in the user's units, which may have batch dimensions.
+        lower: The lower output at those runs, or None at level 0.
+        differentiable: Whether gradients reach the hyperparameters.
+
+    Attributes:
+        white: The variance of the solver noise, on the level's scale.
+        rough: The weight of the components that have it.
+        alone: The weight of the components that ignore the level below.
+    """
+
+    def __init__(
+        self, level: Level, runs: Runs, lower: LowerOutput | None, differentiable: bool = False
+    ) -> None:
+        self.runs, self.treatment = runs, level.treatment
+        scaled = on_scale(runs, self.treatment.outputs)
+        components = [gp for gp in level.components if gp.weight > 0]
+        self.predictors = [Predictor(gp, scaled, lower, differentiable) for gp in components]
+        total = sum(float(gp.weight) for gp in components)
+        self.weights = [float(gp.weight) / total for gp in components]
+        self.alone = sum(w for w, gp in zip(self.weights, components) if gp.is_alone)
+        self.rough = sum(w for w, p in zip(self.weights, self.predictors) if p.white > 0)
+        self.nugget = self._average([p.nugget for p in self.predictors])
+        self.white = self._average([p.white for p in self.predictors])
+        self.inferred_noise = self._average([p.inferred_noise for p in self.predictors])
+        self.run_noise = scaled.noise + self.inferred_noise
+        width = components[0].covar_module.width[: runs.X.shape[-1]]
+        self._width = width.where(
+            self.treatment.inputs.floor == 0, width.clamp_min(_LEAST_LOG_RANGE)
+        )
+        self._linear = Scale(width.new_zeros(()))
+
+    @property
+    def ignores_lower(self) -> bool:
+        """Whether no component takes the level below."""
+        return self.alone > 1 - 1e-9
 
     @property
     def noise(self) -> Tensor:
-        """The noise variance expected of a new run, `... x 1`."""
+        """The noise variance expected of a new run, on the level's scale, `... x 1`."""
         return self.run_noise.mean(-1, keepdim=True)
 
     def state(self, X: Tensor, lower: LowerOutput | None) -> State:
         """At `... x m x d` inputs, given what the level below says of them."""
         components = [predictor.predict(X, lower) for predictor in self.predictors]
         mean, variance = self._mix([(m.mean, m.inherited + m.own) for m in components])
-        return State(mean, variance, lower, components)
+        return State(mean, variance, lower, components, X)
+
+    def read(self, state: State, scale: Scale | None = None, smooth: bool = False) -> Reading:
+        """The output on this scale, or its own. `smooth` leaves the solver noise out."""
+        reading = Reading(state.mean, state.variance)
+        if self.white > 0 and not smooth:
+            # Solver noise repeats, so at a run the output is known.
+            values, is_run = self.observed(state.X)
+            gain = (self.nugget / state.variance).sqrt().clamp_max(1).where(is_run, 1.0)
+            white = torch.where(is_run, 0.0, self.white).expand_as(gain)
+            mean, variance = values.where(is_run, state.mean), gain**2 * state.variance + white
+            reading = Reading(mean, variance, gain, white, self._position(state.X))
+        return reading if scale is None else reading.converted(self.treatment.outputs, scale)
+
+    def output(self, state: State) -> Reading:
+        """In the user's units."""
+        return self.read(state, self._linear)
+
+    def observed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest run's output on its scale, and whether that is the exact output at `X`."""
+        scale = self.treatment.inputs
+        nearest, same = match_rows(scale(X), scale(self.runs.X), self._width)
+        y, noise = self.predictors[0].runs.y, self.run_noise
+        batch = torch.broadcast_shapes(nearest.shape[:-1], y.shape[:-1], noise.shape[:-1])
+        y, noise, nearest = (part.expand(*batch, -1) for part in (y, noise, nearest))
+        return y.gather(-1, nearest), same & (noise.gather(-1, nearest) == 0)
+
+    def noise_at(self, output: Reading) -> Tensor:
+        """The noise variance expected of new runs with this `output`, in the user's units."""
+        inferred = self.inferred_noise
+        if self.treatment.outputs.is_log:
+            inferred = (output.mean**2 + output.variance) * inferred.expm1()
+        return self.runs.noise.mean(-1, keepdim=True) + inferred
 
     def covariance(self, a: State, b: State, correlation: Tensor | None) -> Tensor:
         """`... x m x n`, given the correlation of the lower outputs' free parts, if any."""
@@ -104,8 +175,11 @@ class Mixture:
         return first * lower.free.sqrt() / total
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each output's mean and variance given the level's other runs, each `... x n`."""
+        """Each output's mean and variance given the other runs, on its scale, each `... x n`."""
         return self._mix([predictor.leave_one_out() for predictor in self.predictors])
+
+    def _position(self, X: Tensor) -> Tensor:
+        return self.treatment.inputs(X.detach()) / self._width
 
     def _average(self, values: Sequence[Tensor]) -> Tensor:
         # Around the first, so that equal values come back exactly, however far from zero.

@@ -6,13 +6,14 @@ variance and its covariance are then sums over the same coefficients (see docs/m
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import wraps
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, join
+from rnamf_torch.data import Runs, is_plain, join, plain
 from rnamf_torch.inference.linalg import EPS, cholesky, power_series, solve_rows
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.levels import LevelGP
@@ -34,32 +35,52 @@ class Prediction(NamedTuple):
         return self.coefficients[..., 0]
 
 
+def _kept(compute: Callable[[Predictor], Tensor]) -> Callable[[Predictor], Tensor]:
+    """Compute once, in a form that serves any later call, whatever mode this one is in."""
+
+    @wraps(compute)
+    def get(self: Predictor) -> Tensor:
+        if (value := self.kept.get(compute.__name__)) is None:
+            with torch.inference_mode(False), torch.enable_grad():
+                value = compute(self)
+            if is_plain(value):
+                self.kept[compute.__name__] = value
+        return value
+
+    return get
+
+
 class Predictor:
     """A frozen copy of a level's Gaussian process, factorised.
 
     Args:
         gp: The source of the hyperparameters.
-        runs: Its runs, which may have batch dimensions.
+        runs: Its runs, with the outputs on their scale. They may have batch dimensions.
         lower: The lower output at those runs, or None at level 0.
+        differentiable: Whether gradients reach the hyperparameters.
     """
 
-    def __init__(self, gp: LevelGP, runs: Runs, lower: LowerOutput | None) -> None:
+    def __init__(
+        self, gp: LevelGP, runs: Runs, lower: LowerOutput | None, differentiable: bool = False
+    ) -> None:
         kernel, trend = gp.covar_module, gp.mean_module
         self.runs, self.lower, self.family = runs, lower, kernel.family
-        with torch.no_grad():
-            self._coordinates = kernel.coordinates().frozen()
-            self.link_lengthscale = float(self._coordinates.link_lengthscale)
-            self.weight, self.outputscale = float(gp.weight), float(kernel.outputscale)
-            self.nugget = float(gp.noise.nugget) * self.outputscale
-            self.inferred_noise = float(gp.noise.inferred)
-            self._height, self._slope = float(trend.height), float(trend.slope)
+        with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+            self._coordinates = kernel.coordinates().copied()
+            self._input_factor = kernel.input_factor(frozen=not differentiable)
+            self.link_lengthscale = self._coordinates.link_lengthscale
+            self.outputscale, self.inferred_noise = kernel.outputscale, gp.noise.inferred
+            self.nugget = gp.noise.nugget * self.outputscale
+            self.white = kernel.white * self.outputscale
+            self._height, self._slope = trend.height, trend.slope
             self._trend_terms = int(gp.uncertain_terms)
+        self.kept: dict[str, Tensor] = {}
         self._inputs = self._coordinates.of_inputs(runs.X)
         size = runs.y.shape[-1]
         self._signs = runs.y.new_tensor([1.0] * size + [-1.0] * self._trend_terms)
 
         gram = self._prior(self._inputs, lower, self._inputs, lower)
-        noise = (runs.noise + self.inferred_noise + self.nugget) / self.outputscale
+        noise = (runs.noise + self.inferred_noise + self.nugget + self.white) / self.outputscale
         self._factor = cholesky(gram + torch.diag_embed(noise))
 
         regressors, plugged = self._trend(lower, runs.y.new_ones(size))
@@ -71,7 +92,7 @@ class Predictor:
     def predict(self, X: Tensor, lower: LowerOutput | None) -> Prediction:
         """At `... x m x d` inputs, given what the level below says of them."""
         inputs = self._coordinates.of_inputs(X)
-        nearness = self.family.factor.product(inputs, self._inputs)
+        nearness = self._input_factor.product(inputs, self._inputs)
         terms = nearness.unsqueeze(-3) if lower is None else self._expand(nearness, lower)
         regressors, plugged = self._trend(lower, X.new_ones(X.shape[:-1]))
         features = self._whiten(terms.flatten(-3, -2), regressors.flatten(-3, -2))
@@ -80,7 +101,7 @@ class Predictor:
         coefficients = (coefficients + _padded(plugged, shape[0])).mT
         explained = ((features * features) @ self._signs).unflatten(-1, shape).mT
 
-        prior: Tensor | float = self.outputscale
+        prior = self.outputscale * self._input_factor.diagonal(inputs)
         if lower is not None and lower.root is not None:
             prior = prior + self._slope**2 * lower.root.square().sum(-1)
         own = (prior - self.outputscale * explained.sum(-1)).clamp_min(EPS * self.outputscale)
@@ -128,6 +149,13 @@ class Predictor:
         precision = precision.clamp_min(EPS * precision.amax(-1, keepdim=True))
         return self.runs.y - self._weights[..., 0] / precision, self.outputscale / precision
 
+    def log_likelihood(self) -> Tensor:
+        """Of the outputs, with the trend's uncertain terms integrated out, up to a constant."""
+        factors = (self._factor, self._trend_factor)
+        volume = sum(factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) for factor in factors)
+        misfit = (self._targets[..., 0, :].square() @ self._signs) / self.outputscale
+        return -volume - (misfit + self._signs.sum() * self.outputscale.log()) / 2
+
     def _prior(
         self,
         U: Tensor,
@@ -137,7 +165,7 @@ class Predictor:
         free_gap: Tensor | None = None,
     ) -> Tensor:
         """The prior covariance over the outputscale, averaged over the lower outputs."""
-        nearness = self.family.factor.product(U, V)
+        nearness = self._input_factor.product(U, V)
         if a is None or b is None:
             return nearness
         gap = self._gap(a, b)
@@ -230,10 +258,13 @@ class Predictor:
         with torch.no_grad():
             low, high = centers.aminmax(dim=-1, keepdim=True)
             allowance = link.rounding_allowance((mean - low).maximum(high - mean), variance[..., 0])
-            if not allowance.any():
+            if not plain(allowance).any():
                 return series
             better = self._rounding_error < allowance * (series.inherited + series.own)
-        points = better.reshape(-1, better.shape[-1]).any(0).nonzero()[:, 0]
+        needed = better.reshape(-1, better.shape[-1]).any(0)
+        if plain(needed).ndim > 1:  # Under vmap, each copy must do the same work.
+            needed = torch.full(needed.shape, bool(plain(needed).any()), device=needed.device)
+        points = needed.nonzero()[:, 0]
         if not len(points):
             return series
 
@@ -249,7 +280,8 @@ class Predictor:
         higher_explained = forms[..., 1] - first_explained.unflatten(-1, (2, -1)).sum(-2)
 
         inherited = series.coefficients[..., points, 1] ** 2 + higher_mean.clamp_min(0)
-        left_over = 1 - explained[..., points, :2].sum(-1) - higher_explained
+        prior = self._input_factor.diagonal(series.inputs[..., points, :])
+        left_over = prior - explained[..., points, :2].sum(-1) - higher_explained
         own = self.outputscale * left_over.clamp_min(EPS)
         inherited, own = (
             torch.where(better, old.index_copy(-1, points, new), old)
@@ -258,7 +290,8 @@ class Predictor:
         rescale = ((inherited + own) / (series.inherited + series.own)).sqrt()
         return series._replace(inherited=inherited, own=own, rescale=rescale)
 
-    @cached_property
+    @property
+    @_kept
     def _unit_features(self) -> Tensor:
         size = self._factor.shape[-1]
         return self._whiten(torch.eye(size, dtype=torch.float64, device=self._factor.device))
@@ -268,19 +301,22 @@ class Predictor:
         """What the mean gives each run's kernel, `... x n x 1`."""
         return self._unit_features @ self._targets.mT
 
-    @cached_property
+    @property
+    @_kept
     def _matrices(self) -> Tensor:
         """Those of the squared mean and of the explained variance, `... x 2 x n x n`."""
         precision = (self._unit_features * self._signs) @ self._unit_features.mT
         return torch.stack(torch.broadcast_tensors(self._weights @ self._weights.mT, precision), -3)
 
-    @cached_property
+    @property
+    @_kept
     def _rounding_error(self) -> Tensor:
         """A bound for the closed form's variance, `... x 1`."""
         sizes = self._matrices.detach().abs().sum((-2, -1))
         return EPS * (sizes[..., :1] + self.outputscale * sizes[..., 1:])
 
-    @cached_property
+    @property
+    @_kept
     def _error_effects(self) -> Tensor:
         """The features of each unobserved error's effect on the outputs, `... x u x F`."""
         assert self.lower is not None and self.lower.root is not None

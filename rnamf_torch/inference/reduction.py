@@ -11,7 +11,7 @@ import bisect
 import torch
 from torch import Tensor
 
-from rnamf_torch.inference.chain import Chain
+from rnamf_torch.inference.chain import Chain, lower_correlation
 from rnamf_torch.inference.linalg import power_series
 from rnamf_torch.inference.mixture import Mixture, State
 from rnamf_torch.kernels import HermiteRule, hermite_rule
@@ -23,12 +23,13 @@ _NODE_THRESHOLDS = (0.0, 1e-3, 0.02, 0.1, 0.3, 0.6, 1.0)
 
 
 class VarianceReduction:
-    """The mean drop over fixed reference points, `p x d`."""
+    """The mean drop over fixed reference points, `p x d`, in the user's units."""
 
     def __init__(self, chain: Chain, points: Tensor) -> None:
         self.chain = chain
         with torch.inference_mode(False), torch.no_grad():
             self._states = chain.states(points)
+            self._output = chain.levels[-1].output(self._states[-1])
             upper = list(zip(chain.levels, self._states))[1:]
             self._spectra = [
                 _trimmed(mixture.spectrum(state).inherited) for mixture, state in upper
@@ -40,7 +41,7 @@ class VarianceReduction:
             ]
 
     def __call__(self, X: Tensor, level: int) -> Tensor:
-        """From a run of levels 0 to `level` at each of `b x d` inputs, `b`."""
+        """From a run of `chain.needed(level)` at each of `b x d` inputs, `b`."""
         nodes = max((len(rule.nodes) for rule in self._rules[:level]), default=1)
         size = max(_CHUNK_ELEMENTS // (nodes**2 * len(self._states[0].mean)), 8)
         return torch.cat([self._resolved(chunk, level).mean(-1) for chunk in X.split(size)])
@@ -48,33 +49,34 @@ class VarianceReduction:
     def _resolved(self, X: Tensor, level: int) -> Tensor:
         levels = self.chain.levels
         run = self.chain.states(X, level)
-        covariances = self.chain.covariances(run[: max(level, 1)], self._states)
-        resolved = covariances[0] ** 2 / _observed_variance(levels[0], run[0])
-        for upper in range(1, len(levels)):
-            share = (resolved / self._states[upper - 1].variance).clamp_max(1)
+        first = self.chain.needed(level)[0]
+        covariances = self.chain.covariances(run[: max(level, first + 1)], self._states)
+        resolved = covariances[first] ** 2 / _observed_variance(levels[first], run[first])
+        for upper in range(first + 1, len(levels)):
+            source = self._states[upper].source
+            assert source is not None
+            share = (source.smooth(resolved) / source.variance).clamp_max(1)
             resolved = power_series(self._spectra[upper - 1], share)
             if upper <= level:
                 resolved = resolved + self._revealed(X, upper, run[upper], covariances[upper - 1])
-        return resolved
+        return self._output.smooth(resolved)
 
     def _revealed(self, X: Tensor, level: int, run: State, lower_covariance: Tensor) -> Tensor:
         """What the level's own output adds, averaged over the lower output it will be run with."""
         mixture, rule = self.chain.levels[level], self._rules[level - 1]
-        here, there = run.lower, self._states[level].lower
-        assert here is not None and there is not None
         outcomes = _at_nodes(mixture, run, X, rule.nodes[:, None, None])
         covariance = mixture.covariance(outcomes, self._at_nodes[level - 1], None)
         # Mehler's formula averages over the reference's lower output, given the run's.
         mixing = rule.polynomials.T.unsqueeze(-1) * rule.transform
         terms = (mixing @ covariance.flatten(-2)).unflatten(-1, covariance.shape[-2:])
-        correlation = here.free_correlation(there, lower_covariance)
+        correlation = lower_correlation(run, self._states[level], lower_covariance)
         averaged = terms[:, 0] + power_series(terms[:, 1:].movedim(1, -1), correlation)
         gains = averaged**2 / _observed_variance(mixture, outcomes)[:, 0]
         return torch.tensordot(rule.weights, gains, dims=1)
 
 
 def _observed_variance(mixture: Mixture, state: State) -> Tensor:
-    return (state.variance + mixture.noise + mixture.nugget).unsqueeze(-1)
+    return (state.variance + mixture.noise + mixture.nugget + mixture.white).unsqueeze(-1)
 
 
 def _at_nodes(mixture: Mixture, state: State, X: Tensor, nodes: Tensor) -> State:
@@ -85,7 +87,7 @@ def _at_nodes(mixture: Mixture, state: State, X: Tensor, nodes: Tensor) -> State
 def _rule_for(mixture: Mixture, state: State) -> HermiteRule:
     assert state.lower is not None and state.lower.free is not None
     bending = sum(w / p.link_lengthscale**2 for w, p in zip(mixture.weights, mixture.predictors))
-    spread = float(state.lower.free.quantile(0.9)) * bending
+    spread = float(state.lower.free.quantile(0.9) * bending)
     return hermite_rule(1 + bisect.bisect(_NODE_THRESHOLDS, spread), state.mean)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -10,7 +11,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from rnamf_torch.data import Scale, Scaling
+from rnamf_torch.kernels.borrowed import Borrowed
 from rnamf_torch.kernels.coordinates import Coordinates
+from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
 
 INITIAL_LOG_LENGTHSCALE = math.log(0.25)
@@ -19,35 +23,53 @@ INITIAL_LOG_LENGTHSCALE = math.log(0.25)
 class InputAugmentedKernel(Kernel):
     """`outputscale` times one factor for each input and, above level 0, one for the lower output.
 
-    It takes and gives the user's units. Its parameters are relative to the spread of the runs, so
-    that an optimiser sees the same problem in any units.
+    It takes the user's units, and gives covariances on the scale of the outputs. Its parameters are
+    relative to the spread of the runs, so that an optimiser sees the same problem in any units.
 
     Args:
         family: The factors.
         dim: The number of inputs `d`.
-        center: The middle of each column's range, `d`, or `d + 1` with the lower output last.
-        width: The size of each column's range.
-        output_unit: The spread of this level's outputs.
+        scaling: Of `d` columns, or `d + 1` with the lower output last.
+
+    Attributes:
+        white: The variance of solver noise, over the outputscale. It is part of the simulator, so
+            equal inputs share it.
+        input_kernel: The level's copy of a GPyTorch kernel for the inputs, if it has one. It gets
+            them in the user's units, and the first `d` lengthscales then have no effect.
     """
 
+    floor: Tensor
+    output_floor: Tensor
+    white: Tensor
     center: Tensor
     width: Tensor
     output_unit: Tensor
     warp_rate: Parameter | None
     ridge: Parameter | None
 
-    def __init__(
-        self, family: Family, dim: int, center: Tensor, width: Tensor, output_unit: Tensor
-    ) -> None:
+    def __init__(self, family: Family, dim: int, scaling: Scaling) -> None:
         super().__init__()
         self.family, self.dim = family, dim
-        self.register_buffer("center", center.clone())
-        self.register_buffer("width", width.clone())
-        self.register_buffer("output_unit", output_unit.clone())
+        width = scaling.width
+        for name in ("floor", "center", "width"):
+            self.register_buffer(name, torch.zeros_like(width))
+        for name in ("output_floor", "output_unit", "white"):
+            self.register_buffer(name, width.new_zeros(()))
+        self.rescale(scaling)
         self.log_lengthscale = Parameter(torch.full_like(width, INITIAL_LOG_LENGTHSCALE))
         self.log_outputscale = Parameter(width.new_zeros(()))
         self.warp_rate = Parameter(width.new_zeros(dim)) if family.warped else None
         self.ridge = Parameter(width.new_ones(dim)) if family.ridged else None
+        self.input_kernel = family.borrowed and copy.deepcopy(family.borrowed).to(width)
+
+    def rescale(self, scaling: Scaling) -> None:
+        """Change the units that the parameters are relative to."""
+        inputs, lower, outputs, _ = scaling.treatment
+        self.floor.copy_(torch.cat([inputs.floor, lower.floor[None]])[: len(self.floor)])
+        self.output_floor.copy_(outputs.floor)
+        self.center.copy_(scaling.center)
+        self.width.copy_(scaling.width)
+        self.output_unit.copy_(scaling.output_unit)
 
     @property
     def is_augmented(self) -> bool:
@@ -56,7 +78,7 @@ class InputAugmentedKernel(Kernel):
 
     @property
     def lengthscale(self) -> Tensor:
-        """One for each column, in its units; for a warped input, at the middle of its range."""
+        """One for each column, on its scale; for a warped input, at the middle of its range."""
         return self.width * self.log_lengthscale.exp()
 
     @lengthscale.setter
@@ -66,7 +88,7 @@ class InputAugmentedKernel(Kernel):
 
     @property
     def outputscale(self) -> Tensor:
-        """The prior variance, in squared units of the output."""
+        """The prior variance, on the scale of the outputs."""
         return self.output_unit**2 * self.log_outputscale.exp()
 
     @outputscale.setter
@@ -76,9 +98,16 @@ class InputAugmentedKernel(Kernel):
 
     def coordinates(self) -> Coordinates:
         """The map from the user's units to the gaps that the factors take."""
-        return Coordinates(
-            self.center, self.width, self.log_lengthscale.exp(), self.warp_rate, self.ridge
-        )
+        lengthscale = self.log_lengthscale.exp()
+        parts = (self.floor, self.center, self.width, lengthscale, self.warp_rate, self.ridge)
+        return Coordinates(*parts, self.input_kernel is not None)
+
+    def input_factor(self, frozen: bool = False) -> Factor | Borrowed:
+        """What acts on the inputs' coordinates. A `frozen` one no longer follows the parameters."""
+        if self.input_kernel is None:
+            return self.family.factor
+        kernel = copy.deepcopy(self.input_kernel).requires_grad_(False) if frozen else None
+        return Borrowed(kernel or self.input_kernel)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The covariance of `... x m x D` with `... x n x D` points, `... x m x n`."""
@@ -86,11 +115,23 @@ class InputAugmentedKernel(Kernel):
             return self.forward(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
         coordinates = self.coordinates()
         U, V = (coordinates.of_inputs(x[..., : self.dim]) for x in (x1, x2))
-        covariance = self.outputscale * self.family.factor.product(U, V)
+        correlation = self.input_factor().product(U, V)
         if self.is_augmented:
-            u, v = (coordinates.of_lower_output(x[..., -1:]) for x in (x1, x2))
-            covariance = covariance * self.family.link.value(u - v.mT)
-        return covariance
+            u, v = (
+                coordinates.of_lower_output(Scale(self.floor[-1])(x[..., -1:])) for x in (x1, x2)
+            )
+            correlation = correlation * self.family.link.value(u - v.mT)
+        if self.white > 0:
+            is_same = torch.cdist(U.detach(), V.detach(), p=torch.inf) == 0
+            correlation = correlation + self.white * is_same
+        return self.outputscale * correlation
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "floor" not in state and prefix + "width" in state:
+            # Version 1 had linear scales and no solver noise.
+            for name in ("floor", "output_floor", "white"):
+                state[prefix + name] = torch.zeros_like(getattr(self, name))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _like(self, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=self.width.dtype, device=self.width.device)

@@ -7,20 +7,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import Scale
+
 
 class Coordinates(NamedTuple):
     """Centres `D` columns on the unit range, warps the first few, and divides by lengthscales."""
 
+    floor: Tensor  # Of each column's `Scale`, which comes first.
     center: Tensor
     width: Tensor
     lengthscale: Tensor  # In widths.
     warp_rate: Tensor | None
     ridge: Tensor | None
+    keeps_inputs: bool  # They stay in the user's units.
 
     def of_inputs(self, X: Tensor) -> Tensor:
         """Map `... x d` inputs, the first `d` columns. A ridge adds a column."""
+        if self.keeps_inputs:
+            return X
         dim = X.shape[-1]
-        unit = (X - self.center[:dim]) / self.width[:dim]
+        unit = (Scale(self.floor[:dim])(X) - self.center[:dim]) / self.width[:dim]
         if self.warp_rate is not None:
             # Straight beyond the runs' range, so that far away still means unknown.
             inside = unit.clamp(-0.5, 0.5)
@@ -32,7 +38,7 @@ class Coordinates(NamedTuple):
         )
 
     def of_lower_output(self, values: Tensor) -> Tensor:
-        """Map values of the last column."""
+        """Map values of the last column, which are on its scale already."""
         return (values - self.center[-1]) / self.link_lengthscale
 
     @property
@@ -40,9 +46,9 @@ class Coordinates(NamedTuple):
         """The last column's lengthscale in the user's units."""
         return self.width[-1] * self.lengthscale[-1]
 
-    def frozen(self) -> Coordinates:
+    def copied(self) -> Coordinates:
         """A copy that no longer follows the kernel's parameters."""
-        parts: list[Any] = [None if part is None else part.detach().clone() for part in self]
+        parts: list[Any] = [part.clone() if isinstance(part, Tensor) else part for part in self]
         return Coordinates(*parts)
 
 

@@ -41,6 +41,10 @@ class Factor(ABC):
         """The correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
         return reduce(mul, (self.value(gaps).prod(-3) for gaps in gap_blocks(U, V)))
 
+    def diagonal(self, U: Tensor) -> Tensor | float:
+        """The correlation of each point with itself."""
+        return 1.0
+
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
         """For fitting: `product(U, U)` without autograd, and a function to be called once.
 
@@ -58,6 +62,12 @@ class Factor(ABC):
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         """The mean of `value` over normal gaps with these `... x m x n` means and variances."""
         return self.hermite(gap, variance, torch.ones_like(gap), order=0)[..., 0, :, :]
+
+    def log_expectation_slope(self, gap: Tensor, variance: Tensor) -> Tensor:
+        """The derivative of the log of `expectation` in the log of one over the lengthscale."""
+        step = 1e-5
+        longer, shorter = (self.expectation(gap * s, variance * s**2) for s in (1 - step, 1 + step))
+        return ((shorter - longer) / (shorter + longer)).nan_to_num_(0, 0, 0) / step
 
     def order(self, variance: Tensor) -> int:
         """The degree at which `hermite` may stop, for all these variances."""

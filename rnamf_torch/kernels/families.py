@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from gpytorch.kernels import Kernel
+
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.matern import Matern32, Matern52
 from rnamf_torch.kernels.rbf import RBF
@@ -18,6 +20,7 @@ class Family(NamedTuple):
     warped: bool = False  # Each input is stretched towards one end of its range.
     ridged: bool = False  # One more factor acts along a learned direction.
     handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
+    borrowed: Kernel | None = None  # Each level takes a copy, in the place of `factor`.
 
 
 _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
@@ -31,15 +34,19 @@ AVERAGED = (
 )
 
 
-def families_of(kernel: str | Factor | None) -> tuple[Family, ...]:
+def families_of(kernel: str | Factor | Kernel | None) -> tuple[Family, ...]:
     """The kernels that a level averages over: the one named, or the default set."""
     if kernel is None:
         return AVERAGED
     if isinstance(kernel, Factor):
         return (Family(type(kernel).__name__, kernel, kernel),)
+    if isinstance(kernel, Kernel):
+        if kernel.batch_shape:
+            raise ValueError("kernel has a batch shape, but a level has one output. Drop it.")
+        return (Family(type(kernel).__name__, _FACTORS["rbf"], _FACTORS["rbf"], borrowed=kernel),)
     if not isinstance(kernel, str) or kernel not in _FACTORS:
         raise ValueError(
-            f"kernel must be one of {list(_FACTORS)}, an instance of rnamf_torch.Factor, or None "
-            f"for the default average, not {kernel!r}."
+            f"kernel must be one of {list(_FACTORS)}, an instance of rnamf_torch.Factor, a "
+            f"GPyTorch kernel for the inputs, or None for the default average, not {kernel!r}."
         )
     return (Family(kernel, _FACTORS[kernel], _FACTORS[kernel]),)

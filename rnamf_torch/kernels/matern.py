@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import is_plain
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 from rnamf_torch.kernels.truncated import damped_moments, running_moments
 
@@ -32,7 +33,7 @@ class Matern(Factor):
         return torch.addcmul(u + 1, u, u, value=self.curvature) if self.curvature else u + 1
 
     def value(self, gap: Tensor) -> Tensor:
-        u = self.rate * gap.abs()
+        u = self.rate * _size(gap)
         return self._polynomial(u) * torch.exp(-u)
 
     def log_slope(self, gap: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ class Matern(Factor):
         )
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
-        blocks = (gaps.abs() for gaps in gap_blocks(self.rate * U, self.rate * V))
+        blocks = (_size(gaps) for gaps in gap_blocks(self.rate * U, self.rate * V))
         return reduce(
             mul, (reduce(mul, self._polynomial(u).unbind(-3), (-u.sum(-3)).exp()) for u in blocks)
         )
@@ -139,6 +140,12 @@ class Matern52(Matern):
     """Twice differentiable."""
 
     rate, curvature = math.sqrt(5), 1 / 3
+
+
+def _size(gap: Tensor) -> Tensor:
+    """`abs`, whose slope of 0 at 0 would lose the factor's curvature there."""
+    is_differentiated = gap.requires_grad or not is_plain(gap)
+    return gap.where(gap >= 0, -gap) if is_differentiated else gap.abs()
 
 
 # Polynomials are lists of coefficients, numbers or tensors, lowest power first.

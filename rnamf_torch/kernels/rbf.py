@@ -9,6 +9,7 @@ from operator import add
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import plain
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 
 # The series shrinks by variance / (1 + variance) a term. Beyond this it is too slow.
@@ -40,8 +41,12 @@ class RBF(Factor):
         precision = (1 + variance).reciprocal()
         return precision.sqrt() * torch.exp((-0.5 * precision) * gap * gap)
 
+    def log_expectation_slope(self, gap: Tensor, variance: Tensor) -> Tensor:
+        precision = (1 + variance).reciprocal()
+        return -precision * (variance + precision * gap * gap)
+
     def order(self, variance: Tensor) -> int:
-        largest = min(max(float(variance.detach().max()), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
+        largest = min(max(float(plain(variance.max()).max()), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
         return max(int(math.log(_SERIES_TOLERANCE) / math.log(largest / (1 + largest))), 2)
 
     def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
+from rnamf_torch.data import plain
+
 _FRACTION_DEPTH = 30
 _FAR_TAIL = 5.0
 _LEGENDRE = leggauss(16)
@@ -27,7 +29,7 @@ def damped_moments(mean: Tensor, sd: Tensor, damping: float, degree: int) -> lis
     moments.append(tilted * moments[0] + sd * bell / math.sqrt(2 * math.pi))
     for k in range(2, degree + 1):
         moments.append(tilted * moments[k - 1] + (k - 1) * variance * moments[k - 2])
-    if damping * float(sd.detach().max()) > 2:
+    if damping * float(plain(sd.max()).max()) > 2:
         moments = _mend_far_tail(moments, z, sd)
     return moments
 
@@ -52,7 +54,7 @@ def running_moments(gap: Tensor, sd: Tensor, reach: Tensor, degree: int) -> list
     """
     moments = damped_moments(gap, sd, 0.0, degree)
     wide = sd > (reach.amax(-1, keepdim=True) / 4).clamp_min(1)
-    if not wide.any():
+    if not plain(wide).any():
         return moments
     nodes, weights = (gap.new_tensor(part) for part in _LEGENDRE)
     half, sd = reach.unsqueeze(-1) / 2, sd.unsqueeze(-1)

@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from numbers import Integral, Real
 from typing import Any, Self
 
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from rnamf_torch import data
@@ -22,6 +23,7 @@ from rnamf_torch.acquisition import (
     Region,
     SuggestSettings,
 )
+from rnamf_torch.data import varies
 from rnamf_torch.designs import read_sizes
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import outcomes
@@ -86,7 +88,7 @@ class ActiveLearner:
         initial_sizes: Sequence[int] | None = None,
         journal: str | os.PathLike[str] | None = None,
         name: str | None = None,
-        kernel: str | Factor | None = None,
+        kernel: str | Factor | Kernel | None = None,
         trend: str = "linear",
         infer_noise: bool | Sequence[bool] = False,
         candidates: Any = None,
@@ -309,7 +311,12 @@ class ActiveLearner:
         self._workers.drop_queued()
 
     def uncertainty(self) -> float:
-        """The top level's standard deviation, as a root mean square over the region."""
+        """The top level's standard deviation, as a root mean square over the region.
+
+        It is infinite while the top level's outputs are all equal, as they then set no scale.
+        """
+        if not varies(self.model.levels[-1].runs.y):
+            return math.inf
         points = self._planner.settings.suggest.mc_points
         if points is None:
             points = self._planner.region.sample(REFERENCE_POINTS, seed=0)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition import NoRunAvailable, OpenRuns, Tried, best_run
-from rnamf_torch.data import MIN_RUNS, match_rows, no_data_warnings
+from rnamf_torch.data import MIN_RUNS, match_rows, no_data_warnings, warn_of_outliers
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.records import Job, Result
@@ -28,6 +28,7 @@ class Planner:
         self.settings, self._ledger = settings, ledger
         self.region, self.costs = settings.suggest.region, settings.suggest.costs
         self._fitted: tuple[list[Result], RecursiveNonAdditiveModel] | None = None
+        self._warned: set[tuple[float | None, ...]] = set()
 
     def model(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
         """Fitted afresh, so that it does not depend on where a campaign was interrupted."""
@@ -44,7 +45,22 @@ class Planner:
                 model = RecursiveNonAdditiveModel(X, y, noise, **options).fit()
             model.input_names = self.region.input_names
             self._fitted = successes, model
+            self._warn_of_new_outliers(model, results)
         return self._fitted[1]
+
+    def _warn_of_new_outliers(
+        self, model: RecursiveNonAdditiveModel, results: Sequence[Result]
+    ) -> None:
+        for index, level in enumerate(model.components.levels):
+            ignored = {tuple(row) for row in level.outliers.tolist()}
+            new = {
+                f"{row} of history": result.y
+                for row, result in enumerate(results)
+                if result.level == index and (*result.x, result.y) in ignored - self._warned
+                if result.y is not None
+            }
+            self._warned |= ignored
+            warn_of_outliers(index, list(new), list(new.values()))
 
     def has_opened(self, budget: float) -> bool:
         """Whether the initial design has been handed out, and there is a model."""

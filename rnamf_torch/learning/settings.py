@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
+from gpytorch.kernels import Kernel
+
 from rnamf_torch.acquisition import SuggestSettings
 from rnamf_torch.data import read_flags
 from rnamf_torch.kernels import Factor
@@ -21,9 +23,14 @@ class ModelOptions:
     A field of type `Flags` is accepted, checked, journalled and passed on with no other change.
     """
 
-    kernel: str | Factor | None = None
+    kernel: str | Factor | Kernel | None = None
     trend: str = "linear"
     infer_noise: Flags = False
+    solver_noise: Flags = None
+    ignore_outliers: Flags = None
+    log_outputs: Flags = None
+    log_inputs: Flags = None
+    use_lower: Flags = None
 
     def checked(self, count: int) -> Self:
         """With a plain list of `count` for every flag that is given."""
@@ -41,7 +48,7 @@ class ModelOptions:
 
     def described(self) -> dict[str, Any]:
         """For a journal's header."""
-        is_custom = isinstance(self.kernel, Factor)
+        is_custom = isinstance(self.kernel, (Factor, Kernel))
         return {**self.keywords(), "kernel": "custom" if is_custom else self.kernel}
 
 

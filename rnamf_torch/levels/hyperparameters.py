@@ -8,24 +8,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import as_float64
-from rnamf_torch.levels.level import LevelGP
+from rnamf_torch.data import NO_FLOOR, Scale, Treatment, as_float64, keys_of, scaling_of
+from rnamf_torch.levels.gp import LevelGP
+from rnamf_torch.levels.level import Level
 
+VERSION = 2
 _KEYS = ("lengthscale", "outputscale", "mean", "slope", "nugget", "noise", "uncertain_terms")
-_AVERAGING_KEYS = ("kernel", "weight", "warp", "ridge", "others")
+_AVERAGING_KEYS = ("kernel", "weight", "warp", "ridge", "solver_noise", "input_kernel", "others")
+_LEVEL_KEYS = ("version", "log_inputs", "log_lower", "log_outputs", "smooth_link", "outliers")
 
 
 @torch.no_grad()
-def read_hyperparameters(components: Sequence[LevelGP]) -> dict[str, Any]:
-    """One level's values: those of its heaviest kernel, with any others under `"others"`."""
-    if len(components) == 1:
-        return _read_component(components[0])
+def read_hyperparameters(level: Level) -> dict[str, Any]:
+    """One level's values: those of its heaviest component, with any others under `"others"`."""
+    inputs, lower, outputs, smooth_link = level.treatment
+    choices = {
+        "log_inputs": inputs.is_log and inputs.floor.tolist(),
+        "log_lower": float(lower.floor),
+        "log_outputs": int(outputs.sign),
+        "smooth_link": smooth_link,
+        "outliers": level.outliers.tolist(),
+    }
+    shared = {key: value for key, value in choices.items() if value}
+    kernel = level.heaviest.covar_module
+    if shared or len(level) > 1 or kernel.white > 0 or kernel.input_kernel is not None:
+        shared["version"] = VERSION  # Without it, the values are as version 1 has them.
+    if len(level) == 1:
+        return {**_read_component(level.heaviest), **shared}
     heaviest, *others = (
         {"kernel": gp.covar_module.family.name, "weight": float(gp.weight), **_read_component(gp)}
-        for gp in sorted(components, key=lambda gp: -float(gp.weight))
+        for gp in sorted(level.components, key=lambda gp: -float(gp.weight))
         if gp.weight > 0
     )
-    return {**heaviest, "others": others}
+    return {**heaviest, "others": others, **shared}
 
 
 def _read_component(gp: LevelGP) -> dict[str, Any]:
@@ -40,6 +55,10 @@ def _read_component(gp: LevelGP) -> dict[str, Any]:
         values["slope"] = float(trend.slope)
     if gp.noise.log_noise is not None:
         values["noise"] = float(gp.noise.inferred)
+    if kernel.input_kernel is not None:
+        values["input_kernel"] = {k: v.tolist() for k, v in kernel.input_kernel.named_parameters()}
+    if kernel.white > 0:
+        values["solver_noise"] = float(kernel.white * kernel.outputscale)
     if gp.uncertain_terms > 0:
         values["uncertain_terms"] = int(gp.uncertain_terms)
     if kernel.warp_rate is not None:
@@ -60,30 +79,62 @@ def as_levels(hyperparameters: Any, count: int) -> Sequence[Mapping[str, Any]]:
 
 @torch.no_grad()
 def assign_hyperparameters(
-    components: Sequence[LevelGP], values: Mapping[str, Any], level: int
+    levels: Sequence[Level], index: int, values: Mapping[str, Any], centered: bool
 ) -> None:
     """The inverse of `read_hyperparameters`. Values that name no kernel go to the first."""
-    by_name = {gp.covar_module.family.name: gp for gp in components}
-    for gp in components:
-        gp.weight.zero_()
-    for entry in (values, *values.get("others", ())):
-        name = entry.get("kernel", next(iter(by_name)))
-        if name not in by_name:
-            raise ValueError(
-                f"hyperparameters at level {level} are for the kernel {name!r}, but the model has "
-                f"{list(by_name)}. Pass the same kernel= as the model that they came from."
-            )
-        _assign_component(by_name[name], entry, f"hyperparameters at level {level}")
+    level, what = levels[index], f"hyperparameters at level {index}"
+    if values.get("version", 1) not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{what} have format version {values['version']}, newer than this release reads "
+            f"({VERSION}). Upgrade rnamf_torch."
+        )
+    entries, known = [values, *values.get("others", ())], [f.name for f in level.families]
+    names = [entry.get("kernel", known[0]) for entry in entries]
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"{what} are for the kernel {unknown[0]!r}, but the model has {known}. "
+            "Pass the same kernel= as the model that they came from."
+        )
+    runs = level.all_runs
+
+    def table(key: str, columns: int, default: Any) -> Tensor:
+        value = as_float64(values.get(key, default), f"{what}, {key!r},").to(runs.y)
+        if value.numel() % columns or not value.isfinite().all():
+            raise ValueError(f"{what}: {key!r} must hold finite rows of {columns}.")
+        return value.reshape(-1, columns)
+
+    dim = runs.X.shape[-1]
+    if len(values.get("outliers", ())):
+        level.set_all_runs(runs, table("outliers", dim + 1, None))
+    treatment = Treatment(
+        Scale(table("log_inputs", dim, [0.0] * dim)[0]),
+        Scale(table("log_lower", 1, 0.0)[0, 0]),
+        Scale(NO_FLOOR * table("log_outputs", 1, 0.0)[0, 0].sign()),
+        bool(values.get("smooth_link")),
+    )
+    if not (fits := treatment.outputs.fits(level.runs.y)).all():
+        raise ValueError(
+            f"{what} are for outputs of one sign, on the log scale, but row "
+            f"{int((~fits).nonzero()[0])} has the other. Call fit() instead."
+        )
+    scaling = scaling_of([each.runs for each in levels], index, treatment, centered)
+    for gp, entry in zip(level.arrange(scaling, names), entries):
+        _assign_component(gp, entry, what)
 
 
 def _assign_component(gp: LevelGP, values: Mapping[str, Any], what: str) -> None:
     kernel, trend = gp.covar_module, gp.mean_module
-    if unknown := [key for key in values if key not in _KEYS + _AVERAGING_KEYS]:
+    if unknown := [key for key in values if key not in _KEYS + _AVERAGING_KEYS + _LEVEL_KEYS]:
         raise ValueError(f"{what} has the unknown keys {unknown}. Use only {list(_KEYS)}.")
 
     def number(key: str, default: float | None, sign: str = "", count: int = 1) -> Tensor:
         if values.get(key, default) is None:
             raise ValueError(f"{what} has no {key!r}. Give it, or call fit() instead.")
+        if (keys := keys_of(values.get(key))) and keys != [str(i) for i in range(len(keys))]:
+            raise ValueError(
+                f"{what}: {key!r} is labelled {keys}. Give a list in the inputs' order, the lower "
+                "output's last."
+            )
         value = as_float64(values.get(key, default), f"{what}, {key!r},").to(kernel.width).flatten()
         allowed = {"": value.isfinite(), "positive ": value > 0, "non-negative ": value >= 0}[sign]
         if len(value) != count or not (value.isfinite() & allowed).all():
@@ -95,6 +146,10 @@ def _assign_component(gp: LevelGP, values: Mapping[str, Any], what: str) -> None
         return value.squeeze()
 
     level_above = kernel.is_augmented
+    for name, value in values.get("input_kernel", {}).items():
+        if kernel.input_kernel is None:
+            raise ValueError(f"{what} are for a GPyTorch kernel. Pass it again as kernel=.")
+        kernel.input_kernel.get_parameter(name).copy_(as_float64(value, f"{what}, {name!r},"))
     if kernel.warp_rate is not None:
         rate, center, width = number("warp", None, count=3 * kernel.dim).reshape(3, -1)
         kernel.warp_rate.copy_(rate)
@@ -103,6 +158,7 @@ def _assign_component(gp: LevelGP, values: Mapping[str, Any], what: str) -> None
         kernel.ridge.copy_(number("ridge", None, count=kernel.dim) * kernel.width[: kernel.dim])
     kernel.lengthscale = number("lengthscale", None, "positive ", len(kernel.width))
     kernel.outputscale = number("outputscale", None, "positive ")
+    kernel.white.copy_(number("solver_noise", 0.0, "non-negative ") / kernel.outputscale)
     gp.noise.nugget.copy_(number("nugget", float(gp.noise.nugget), "non-negative "))
     if gp.noise.log_noise is not None:
         gp.noise.log_noise.copy_((number("noise", None, "positive ") / trend.unit**2).log())

@@ -1,217 +1,164 @@
-"""One level as a GPyTorch `ExactGP`, the owner of its runs and hyperparameters."""
+"""One level: the Gaussian processes that it averages, and what they share."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-from botorch.exceptions.warnings import OptimizationWarning
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.means import Mean
-from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import ExactGP
-from gpytorch.module import Module
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
-from torch.nn import Parameter
+from torch.nn import ModuleList
 
-from rnamf_torch.data import Runs, Scaling
-from rnamf_torch.kernels import INITIAL_LOG_LENGTHSCALE, Family, InputAugmentedKernel, families_of
-
-NUGGET = 1e-10
-LOG_LENGTHSCALE_BOUNDS = (-5.0, 8.0)
-WARP_BOUNDS = (-6.0, 6.0)
-LOG_VARIANCE_BOUNDS = (-40.0, 25.0)
-_TREND_TERMS = {"zero": 0, "constant": 1, "linear": 2}
+from rnamf_torch.data import Runs, Scaling, Treatment
+from rnamf_torch.kernels import Family
+from rnamf_torch.levels.gp import LevelGP
 
 
-def require_options(kernel: Any, trend: Any) -> None:
-    """Refuse an unknown kernel or trend."""
-    families_of(kernel)
-    if trend not in _TREND_TERMS:
-        raise ValueError(f"trend must be one of {list(_TREND_TERMS)}, not {trend!r}.")
+class Level(ModuleList):
+    """One component for each family, and then one for each further use of a family.
 
-
-def trend_terms(trend: str, level: int) -> int:
-    """How many coefficients a trend has. Level 0 has no lower output to be linear in."""
-    return min(_TREND_TERMS[trend], 2 if level else 1)
-
-
-class Trend(Mean):
-    """A level's prior mean: zero, a constant, or a line in the lower output."""
-
-    center: Tensor
-    unit: Tensor
-    origin: Tensor
-    width: Tensor
-    coefficients: Tensor
-
-    def __init__(self, terms: int, scaling: Scaling) -> None:
-        super().__init__()
-        self.register_buffer("center", scaling.output_center.clone())
-        self.register_buffer("unit", scaling.output_unit.clone())
-        self.register_buffer("origin", scaling.center[-1].clone())
-        self.register_buffer("width", scaling.width[-1].clone())
-        if terms:
-            self.coefficients = Parameter(self.unit.new_zeros(terms))
-        else:
-            self.register_buffer("coefficients", self.unit.new_zeros(0))
-
-    @property
-    def slope(self) -> Tensor:
-        """The rise for a unit of the lower output."""
-        return self.coefficients[1:].sum() * self.unit / self.width
-
-    @property
-    def height(self) -> Tensor:
-        """The value in the middle of the lower output's range."""
-        return self.center + self.unit * self.coefficients[:1].sum()
-
-    @property
-    def constant(self) -> Tensor:
-        """The value where the lower output is zero."""
-        return self.height - self.slope * self.origin
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.height + self.slope * (x[..., -1] - self.origin)
-
-
-class RunNoise(Module):
-    """The nugget, a fraction of the outputscale, plus any noise. It has no floor."""
-
-    nugget: Tensor
-    known: Tensor
-    log_noise: Parameter | None
-
-    def __init__(self, kernel: InputAugmentedKernel, known: Tensor, infer: bool) -> None:
-        super().__init__()
-        # In a tuple, so that the kernel's parameters are not registered twice.
-        self._kernel = (kernel,)
-        self.register_buffer("nugget", known.new_tensor(NUGGET))
-        self.register_buffer("known", known, persistent=False)
-        self.log_noise = Parameter(known.new_tensor(math.log(0.01))) if infer else None
-
-    @property
-    def inferred(self) -> Tensor:
-        """The noise variance that all runs share, in squared units of the output."""
-        if self.log_noise is None:
-            return torch.zeros_like(self.nugget)
-        return self._kernel[0].output_unit ** 2 * self.log_noise.exp()
-
-    def known_for(self, count: int) -> Tensor:
-        """The given noise variances for the `count` runs, or their mean for other points."""
-        if self.known.shape[-1] == count:
-            return self.known
-        return self.known.mean(-1, keepdim=True).expand(*self.known.shape[:-1], count)
-
-    def forward(self, *params: Any, shape: torch.Size, **kwargs: Any) -> DiagLinearOperator:
-        shared = self.inferred + self.nugget * self._kernel[0].outputscale
-        return DiagLinearOperator(shared + self.known_for(shape[-1]))
-
-
-class LevelGP(ExactGP, GPyTorchModel):
-    """A Gaussian process on `x` at level 0, and on `(x, lower output)` above, in the user's units.
+    The heaviest component's runs are the level's, apart from its outliers.
 
     Attributes:
-        weight: Its share of the level, where a level averages several kernels.
-        uncertain_terms: How many of the trend's coefficients the emulator integrates out.
-            Called on its own, as GPyTorch does, this model plugs them in.
+        rows: Where each of `all_runs` stood in what the user passed, for messages.
+        outliers: The inputs and then the output of each run that is ignored, `k x (d + 1)`.
+            They are held by value, so that a stored state finds them in any order.
     """
 
-    weight: Tensor
-    uncertain_terms: Tensor
-    has_values: Tensor
-    train_targets: Tensor
-    set_train_data: Callable[..., None]
-    _clear_cache: Callable[[], None]
-    _num_outputs = 1
+    outliers: Tensor
+    smooth_link: Tensor
+    repeats: Tensor  # The index of each further component's family.
+    aside: Tensor  # Each ignored run's inputs, output, known noise and position.
 
     def __init__(
-        self, runs: Runs, scaling: Scaling, family: Family, trend_terms: int, infer_noise: bool
+        self,
+        runs: Runs,
+        rows: list[str],
+        scaling: Scaling,
+        families: Sequence[Family],
+        terms: int,
+        infer: bool,
     ) -> None:
-        dim = runs.X.shape[-1]
-        kernel = InputAugmentedKernel(
-            family, dim, scaling.center, scaling.width, scaling.output_unit
+        super().__init__(LevelGP(runs, scaling, family, terms, infer) for family in families)
+        self.families, dim = tuple(families), runs.X.shape[-1]
+        self.rows = rows
+        for gp in self.components[1:]:
+            gp.weight.zero_()
+        self.register_buffer("outliers", runs.X.new_zeros(0, dim + 1))
+        self.register_buffer("smooth_link", runs.X.new_zeros(()))
+        self.register_buffer("repeats", runs.X.new_zeros(0))
+        self.register_buffer("aside", runs.X.new_zeros(0, dim + 3), persistent=False)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (
+            ModuleList(self.components[index])
+            if isinstance(index, slice)
+            else self.components[index]
         )
-        inputs = runs.X
-        if kernel.is_augmented:
-            inputs = torch.cat([inputs, scaling.center[-1].expand(len(inputs), 1)], dim=-1)
-        noise = RunNoise(kernel, runs.noise, infer_noise)
-        super().__init__(inputs, runs.y, _GaussianLikelihoodBase(noise))
-        self.mean_module = Trend(trend_terms, scaling)
-        self.covar_module = kernel
-        self.register_buffer("weight", inputs.new_ones(()))
-        self.register_buffer("uncertain_terms", inputs.new_zeros(()))
-        self.register_buffer("has_values", inputs.new_zeros(()))
 
     @property
-    def noise(self) -> RunNoise:
-        """The nugget and the noise."""
-        return self.likelihood.noise_covar
+    def components(self) -> list[LevelGP]:
+        """Including those without weight."""
+        return list(self)  # type: ignore[arg-type]
 
     @property
-    def inputs(self) -> Tensor:
-        """The training inputs, with the lower output last above level 0."""
-        return cast(Sequence[Tensor], self.train_inputs)[0]
+    def heaviest(self) -> LevelGP:
+        """The component with the most weight."""
+        return max(self.components, key=lambda gp: float(gp.weight))
+
+    @property
+    def treatment(self) -> Treatment:
+        """How it sees its runs."""
+        return self.heaviest.treatment._replace(smooth_link=bool(self.smooth_link))
 
     @property
     def runs(self) -> Runs:
-        """The runs, without the lower output."""
-        y = self.train_targets
-        X = self.inputs[..., : self.covar_module.dim]
-        return Runs(X, y, self.noise.known_for(y.shape[-1]))
+        """Those that it uses."""
+        return self.heaviest.runs
 
     @property
-    def is_ready(self) -> bool:
-        """Whether its hyperparameters were fitted, given, or trained by other means."""
-        kernel = self.covar_module
-        moved = (kernel.log_lengthscale != INITIAL_LOG_LENGTHSCALE).any()
-        return bool(self.has_values or moved or kernel.log_outputscale != 0)
+    def all_runs(self) -> Runs:
+        """With the outliers back in their places."""
+        if not len(self.aside):
+            return self.runs
+        runs = self.runs.extended(Runs(self.aside[:, :-3], self.aside[:, -3], self.aside[:, -2]))
+        order = list(range(runs.y.shape[-1] - len(self.aside)))
+        for row, position in enumerate(self.aside[:, -1].tolist(), start=len(order)):
+            order.insert(int(position), row)
+        return runs.take(torch.tensor(order, device=self.aside.device))
 
-    def set_runs(self, runs: Runs, lower_output: Tensor | None) -> None:
-        """Replace the runs. `lower_output` is `... x n`, or None at level 0."""
-        X = runs.X if lower_output is None else torch.cat([runs.X, lower_output[..., None]], -1)
-        self.set_train_data(X, runs.y, strict=False)
-        self.noise.known = runs.noise
+    @property
+    def outlier_rows(self) -> list[str]:
+        """The `rows` of the runs that it ignores."""
+        positions = [int(position) for position in self.aside[:, -1].tolist()]
+        return [self.rows[i] if i < len(self.rows) else str(i) for i in positions]
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+    @property
+    def wild_inputs(self) -> Tensor:
+        """Those of the outliers further from the other outputs than these spread, `k x d`."""
+        low, high = self.runs.y.detach().aminmax()
+        y = self.aside[:, -3]
+        return self.aside[torch.maximum(low - y, y - high) > high - low, :-3]
 
-    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        try:
-            return super().__call__(*args, **kwargs)
-        finally:
-            # GPyTorch would keep this cache through a change of parameters.
-            self._clear_cache()
+    def set_runs(self, runs: Runs, lower_output: Tensor | None = None) -> None:
+        """Give all components these runs to use. The chain fills in a missing lower output."""
+        if lower_output is None and self.heaviest.covar_module.is_augmented:
+            lower_output = torch.zeros_like(runs.X[..., 0])
+        for gp in self.components:
+            gp.set_runs(runs, lower_output)
 
-    def custom_fit(
-        self,
-        mll: MarginalLogLikelihood,
-        optimizer: Callable[..., Any] = fit_gpytorch_mll_scipy,
-        optimizer_kwargs: dict[str, Any] | None = None,
-        closure: Any = None,
-        closure_kwargs: dict[str, Any] | None = None,
-        **retry_options: Any,
-    ) -> MarginalLogLikelihood:
-        """What BoTorch's `fit_gpytorch_mll` calls: its optimiser, once, within our bounds."""
-        limits = {
-            "log_lengthscale": LOG_LENGTHSCALE_BOUNDS,
-            "warp_rate": WARP_BOUNDS,
-            "log_outputscale": LOG_VARIANCE_BOUNDS,
-            "log_noise": LOG_VARIANCE_BOUNDS,
-        }
-        names = {name: name.rpartition(".")[2] for name, _ in mll.named_parameters()}
-        bounds = {name: limits[last] for name, last in names.items() if last in limits}
-        options = {"bounds": bounds, "closure_kwargs": closure_kwargs, **(optimizer_kwargs or {})}
-        with warnings.catch_warnings():
-            # An interpolator's line search ends in rounding error, which BoTorch calls a failure.
-            warnings.filterwarnings("ignore", ".*ABNORMAL", OptimizationWarning)
-            optimizer(mll.train(), closure=closure, **options)
-        self.has_values.fill_(1)
-        return mll.eval()
+    def set_all_runs(self, runs: Runs, outliers: Tensor | None = None) -> None:
+        """Use these unbatched runs, except for the outliers, which are given or stay the same."""
+        if outliers is not None:
+            self.outliers = outliers.detach().to(self.outliers, copy=True)
+        table = torch.column_stack([*runs, torch.arange(len(runs.y)).to(runs.y)]).detach()
+        ignored = (table[:, None, :-2] == self.outliers).all(-1).any(-1)
+        self.aside = table[ignored]
+        self.set_runs(runs.take(~ignored) if len(self.aside) else runs)
+
+    def arrange(self, scaling: Scaling, names: Sequence[str]) -> list[LevelGP]:
+        """Start afresh on this scaling, with a component for each of these families' names."""
+        runs, known = self.runs, [family.name for family in self.families]
+        lower = self.heaviest.inputs[..., -1] if len(scaling.width) > runs.X.shape[-1] else None
+        repeats = [known.index(name) for i, name in enumerate(names) if name in names[:i]]
+        self._repeat(repeats, scaling)
+        self.set_runs(runs, lower)
+        self.smooth_link.fill_(scaling.treatment.smooth_link)
+        for gp in self.components:
+            gp.rescale(scaling)
+            gp.weight.zero_()
+            gp.covar_module.white.zero_()
+        further = iter(self.components[len(known) :])
+        return [
+            next(further) if name in names[:i] else self.components[known.index(name)]
+            for i, name in enumerate(names)
+        ]
+
+    def _repeat(self, repeats: list[int], scaling: Scaling) -> None:
+        first, runs = self.components[0], self.runs
+        terms, infer = len(first.mean_module.coefficients), first.noise.log_noise is not None
+        del self[len(self.families) :]
+        for index in repeats:
+            self.append(LevelGP(runs, scaling, self.families[index], terms, infer))
+            self.components[-1].train(self.training).weight.zero_()
+        self.repeats = self.repeats.new_tensor(repeats)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if any(key.startswith(prefix) for key in state):
+            # Version 1 had none of these.
+            outliers = state.setdefault(prefix + "outliers", self.outliers[:0])
+            repeats = state.setdefault(prefix + "repeats", self.repeats[:0])
+            state.setdefault(prefix + "smooth_link", torch.zeros_like(self.smooth_link))
+            if outliers.shape[1:] == self.outliers.shape[1:]:
+                self._make_room(outliers, [int(index) for index in repeats.tolist()])
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _make_room(self, outliers: Tensor, repeats: list[int]) -> None:
+        """Take the shape of a stored state, whose values are then copied in."""
+        runs, kernel = self.all_runs, self.heaviest.covar_module
+        if repeats != self.repeats.tolist() and max(repeats, default=0) < len(self.families):
+            unit = kernel.output_unit
+            self._repeat(repeats, Scaling(self.treatment, kernel.center, kernel.width, unit, unit))
+            self.set_runs(self.components[0].runs)
+        if len(outliers) or len(self.outliers):
+            self.set_all_runs(runs, outliers)

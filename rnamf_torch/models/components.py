@@ -3,51 +3,63 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self, cast
+from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch.data import Runs
-from rnamf_torch.inference import Chain, LowerOutput
-from rnamf_torch.levels import LevelGP
+from rnamf_torch.data import Runs, box_of, is_plain, match_rows
+from rnamf_torch.inference import Chain
+from rnamf_torch.levels import Level, LevelGP
 
-Fitter = Callable[[int, Runs, LowerOutput | None], None]
+VERSION = 2  # Of a state dict.
 
 
 class Components(ModuleList):
-    """A list of components for each level. The heaviest one's runs are the level's."""
+    """A `Level` of components for each level.
 
+    Attributes:
+        widths: The size of each input's range, `d`.
+        differentiable: Whether gradients of the chain reach the hyperparameters.
+    """
+
+    widths: Tensor
+    differentiable = False
     _cache: tuple[list[Tensor], Chain] | None = None
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        super().__init__(levels)
+        widths = box_of([level.runs for level in levels])[1]
+        self.register_buffer("widths", widths, persistent=False)
+        self.register_buffer("version", widths.new_tensor(VERSION))
+        for below, level in pairwise(levels):
+            nearest, _ = match_rows(level.runs.X, below.runs.X, widths)
+            level.set_runs(level.runs, below.runs.y[nearest])
+
+    @property
+    def levels(self) -> list[Level]:
+        """Cheapest first."""
+        return list(self)  # type: ignore[arg-type]
 
     def at(self, level: int) -> list[LevelGP]:
         """The components of one level."""
-        return list(cast(Sequence[LevelGP], self[level]))
+        return self.levels[level].components
 
     @property
     def heaviest(self) -> list[LevelGP]:
         """The component of each level with the most weight."""
-        return [max(self.at(level), key=lambda gp: float(gp.weight)) for level in range(len(self))]
-
-    @property
-    def widths(self) -> Tensor:
-        """The size of each input's range, `d`."""
-        return self.at(0)[0].covar_module.width
+        return [level.heaviest for level in self.levels]
 
     @property
     def signature(self) -> tuple[Any, ...]:
         """What two models must share for one to start from the other's values."""
-        return len(self), len(self.widths), [gp.covar_module.family.name for gp in self.at(0)]
-
-    def set_runs(self, level: int, runs: Runs, lower_output: Tensor | None) -> None:
-        """Give the same runs to all components of a level."""
-        for gp in self.at(level):
-            gp.set_runs(runs, lower_output)
+        return len(self), len(self.widths), [family.name for family in self.levels[0].families]
 
     def run_tensors(self) -> list[Tensor]:
         """Every component's inputs, outputs and known noise."""
-        components = [gp for level in range(len(self)) for gp in self.at(level)]
+        components = [gp for level in self.levels for gp in level.components]
         return [t for gp in components for t in (gp.inputs, gp.train_targets, gp.noise.known)]
 
     def require_ready(self) -> None:
@@ -60,7 +72,8 @@ class Components(ModuleList):
 
     def chain(self) -> Chain:
         """The factorised emulator, rebuilt if any parameter or run has changed in any way."""
-        if self._cache is not None:
+        has_graph = any(tensor.requires_grad for tensor in self.run_tensors())
+        if self._cache is not None and not (self.differentiable or has_graph):
             snapshot, chain = self._cache
             # By value: writes through `.data` leave no other trace.
             if all(map(torch.equal, self._state(), snapshot)):
@@ -68,29 +81,47 @@ class Components(ModuleList):
         self.require_ready()
         return self.rebuild()
 
-    def rebuild(self, fit: Fitter | None = None) -> Chain:
-        """Build the chain from level 0 up, calling `fit` on each level first if it is given."""
-        chain, all_runs = Chain(), [gp.runs for gp in self.heaviest]
+    def rebuild(self, fit: Callable[[Chain], None] | None = None) -> Chain:
+        """Build the chain from level 0 up. `fit` sets each level, given the chain below it."""
+        chain, all_runs = Chain(), [level.runs for level in self.levels]
         has_graph = any(part.requires_grad for runs in all_runs for part in runs)
-        is_single = not has_graph and not any(any(runs.batch_shapes) for runs in all_runs)
-        needs_grad = has_graph and torch.is_grad_enabled() and fit is None
+        # Whatever is computed under `torch.func` dies with the call.
+        is_lasting = not has_graph and is_plain(self.widths.clone())
+        is_single = is_lasting and not any(any(runs.batch_shapes) for runs in all_runs)
+        needs_grad = (has_graph or self.differentiable) and torch.is_grad_enabled() and fit is None
         # A chain made in inference mode could not serve gradients later.
         with torch.inference_mode(self.widths.is_inference()), torch.set_grad_enabled(needs_grad):
-            for level, live in enumerate(all_runs):
-                runs = Runs(*(part.clone() for part in live))
-                link = chain.link(runs.X, self.widths)
-                if is_single:
-                    self.set_runs(level, live, None if link.lower is None else link.lower.mean)
+            for level in self.levels:
                 if fit is not None:
-                    fit(level, runs, link.lower)
-                chain.append(self.at(level), runs, link)
+                    fit(chain)
+                live = level.runs
+                runs = Runs(*(part.clone() for part in live))
+                lower = chain.append(level, runs, self.differentiable)
+                if is_single:
+                    scale = chain.levels[-1].treatment.lower
+                    level.set_runs(
+                        live, None if lower is None else scale.inverse(lower.mean.detach())
+                    )
             # A chain that holds a graph could serve only one backward pass.
-            self._cache = None if has_graph else ([t.clone() for t in self._state()], chain)
+            if is_lasting and not self.differentiable:
+                self._cache = [t.clone() for t in self._state()], chain
         return chain
 
     def _state(self) -> list[Tensor]:
         values = [t.detach().reshape(-1) for t in (*self.parameters(), *self.buffers())]
         return [torch.cat(values), *self.run_tensors()]
+
+    def __getitem__(self, index: Any) -> Any:
+        return ModuleList(self.levels[index]) if isinstance(index, slice) else self.levels[index]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (version := int(state.get(prefix + "version", 1))) > VERSION:
+            raise ValueError(
+                f"The state dict has format version {version}, newer than this release reads "
+                f"({VERSION}). Upgrade rnamf_torch."
+            )
+        state[prefix + "version"] = self.widths.new_tensor(VERSION)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}

@@ -1,33 +1,38 @@
-"""Can the emulator be trusted? Leave-one-out residuals and a summary."""
+"""Can the emulator be trusted? Its runs, predicted without them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from rnamf_torch import metrics
-from rnamf_torch.inference import Mixture
-from rnamf_torch.levels import LOG_LENGTHSCALE_BOUNDS, LevelGP
+from rnamf_torch.data import match_rows
+from rnamf_torch.inference import Chain, Mixture
+from rnamf_torch.levels import from_logs, to_logs
+from rnamf_torch.models.components import Components
+
+_Z95 = 1.959963984540054
+_MAX_FOLDS = 50
 
 
 @dataclass(frozen=True)
 class LeaveOneOut:
-    """Each of a level's runs, predicted from its other runs and the levels below.
+    """Each of a level's runs, predicted without it, with the hyperparameters held fixed.
 
     Attributes:
         X: The inputs, `n x d`.
         y: The outputs, `n`.
         mean: The predictions, `n`.
         variance: Their variances, noise included, `n`.
+        sign: That of the outputs if the level is on the log scale, and otherwise 0.
     """
 
     X: Tensor
     y: Tensor
     mean: Tensor
     variance: Tensor
+    sign: int = 0
 
     @property
     def residual(self) -> Tensor:
@@ -37,54 +42,56 @@ class LeaveOneOut:
     @property
     def standardized(self) -> Tensor:
         """Residuals in standard deviations: about 95% lie within ±2 if the error bars hold."""
-        return self.residual / self.variance.sqrt()
+        mean, variance = self._on_own_scale(self.mean, self.variance)
+        return (self._on_own_scale(self.y, 0 * self.y)[0] - mean) / variance.sqrt()
 
+    @property
+    def interval(self) -> tuple[Tensor, Tensor]:
+        """The ends of each prediction's 95% interval, each `n`."""
+        mean, variance = self._on_own_scale(self.mean, self.variance)
+        ends = mean + _Z95 * variance.sqrt() * mean.new_tensor([[-1], [1]])
+        lower, upper = from_logs(ends, torch.zeros_like(ends), mean.new_tensor(self.sign))[0]
+        return lower, upper
 
-class Summary(str):
-    """Text that a notebook or prompt shows as it is."""
+    @property
+    def rmse(self) -> float:
+        """The root mean squared residual."""
+        return float(self.residual.square().mean().sqrt())
 
-    def __repr__(self) -> str:
-        return str(self)
+    @property
+    def coverage(self) -> float:
+        """The share of the outputs that lie in their 95% intervals."""
+        return float((self.standardized.abs() <= _Z95).double().mean())
 
-
-def leave_one_out(mixture: Mixture) -> LeaveOneOut:
-    """In closed form, with the hyperparameters held fixed."""
-    return LeaveOneOut(mixture.runs.X.clone(), mixture.runs.y.clone(), *mixture.leave_one_out())
+    def _on_own_scale(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return to_logs(mean, variance, mean.new_tensor(self.sign))
 
 
 @torch.no_grad()
-def describe_level(level: int, heaviest: LevelGP, mixture: Mixture, names: Sequence[str]) -> str:
-    """A few lines on one level. The hyperparameters are those of its heaviest kernel."""
-    kernel, scores = heaviest.covar_module, leave_one_out(mixture)
-    heading = f"Level {level}: {len(scores.y)} runs"
-    lower = mixture.predictors[0].lower
-    if lower is not None and lower.root is not None:
-        heading += f", {lower.root.shape[-1]} without an exact run of the level below"
-    shares = sorted(zip(mixture.weights, (p.family.name for p in mixture.predictors)), reverse=True)
-    lengthscales = [
-        f"{name} {value:.3g}{_bound_flag(log_value)}"
-        for name, value, log_value in zip(
-            [*names, "lower output"], kernel.lengthscale.tolist(), kernel.log_lengthscale.tolist()
-        )
-    ]
-    trend, noise = heaviest.mean_module, float(mixture.noise)
-    slope = f" {float(trend.slope):+.4g} * lower output" if len(trend.coefficients) > 1 else ""
-    rows = {
-        "kernel": ", ".join(f"{name} {weight:.0%}" for weight, name in shares),
-        "lengthscales": ", ".join(lengthscales),
-        "trend": f"{float(trend.constant):.4g}{slope}",
-        "noise": f"standard deviation {noise**0.5:.3g}" if noise else "none",
-        "leave-one-out": (
-            f"RMSE {metrics.rmse(scores.y, scores.mean):.3g} "
-            f"(the outputs' standard deviation is {float(scores.y.std()):.3g}), 95% intervals "
-            f"cover {metrics.coverage(scores.y, scores.mean, scores.variance):.0%}"
-        ),
-    }
-    return "\n".join([heading, *(f"  {name:<14}{text}" for name, text in rows.items())])
+def leave_one_out(mixture: Mixture) -> LeaveOneOut:
+    """Of one level, given the lower output at each run, in closed form."""
+    sign, runs = mixture.treatment.outputs.sign, mixture.runs
+    moments = from_logs(*mixture.leave_one_out(), sign)
+    return LeaveOneOut(runs.X.clone(), runs.y.clone(), *moments, int(sign))
 
 
-def _bound_flag(log_lengthscale: float) -> str:
-    shortest, longest = LOG_LENGTHSCALE_BOUNDS
-    if log_lengthscale <= shortest + 1e-3:
-        return " (at its lower bound: too few runs, or noise?)"
-    return " (at its upper bound: no effect seen)" if log_lengthscale >= longest - 1e-3 else ""
+@torch.no_grad()
+def cross_validate(components: Components) -> LeaveOneOut:
+    """Of the whole chain. Beyond `_MAX_FOLDS` costly inputs, several are left out at a time."""
+    whole = components.chain()
+    top = whole.levels[-1]
+    X, y, noise = top.runs
+    folds = X.unique(dim=0, return_inverse=True)[1] % _MAX_FOLDS
+    mean, variance = y.mean().repeat(len(y)), torch.full_like(y, torch.inf)
+    for fold in folds.unique():
+        rows, chain = folds == fold, Chain()
+        kept = [
+            m.runs.take(~match_rows(m.runs.X, X[rows], components.widths)[1]) for m in whole.levels
+        ]
+        if all(len(runs.y) for runs in kept):
+            for level, runs in zip(components.levels, kept):
+                chain.append(level, runs)
+            output = chain.levels[-1].output(chain.states(X[rows])[-1])
+            inferred = top.noise_at(output) - noise.mean()
+            mean[rows], variance[rows] = output.mean, output.variance + inferred + noise[rows]
+    return LeaveOneOut(X.clone(), y.clone(), mean, variance, int(top.treatment.outputs.sign))

@@ -75,6 +75,8 @@ class FidelityView(SingleOutputModel):
             model = self.model.condition_on_observations(inputs, Y, noise, **kwargs)
             return FidelityView(model, column=self.column)
         patterns = levels.reshape(-1, levels.shape[-1]).unique(dim=0)
+        if not isinstance(Y, Tensor) or not (noise is None or isinstance(noise, Tensor)):
+            raise TypeError("The fidelity view takes Y and noise as tensors, in the order of X.")
         Y = Y.unsqueeze(-1) if Y.ndim == 1 else Y
         views = []
         for pattern in patterns:
@@ -139,9 +141,11 @@ class _ByPattern(SingleOutputModel):
             masks = (mask[..., None, None] for mask in self._masks)
             return torch.stack([mask * matrix for mask, matrix in zip(masks, matrices)]).sum(0)
 
+        signs = [0 * p.mean if p.sign is None else p.sign.unsqueeze(-1) for p in parts]
         result = RecursivePosterior(
             choose([part.mean for part in parts]).squeeze(-1),
             choose([part.variance for part in parts]).squeeze(-1),
             lambda: choose([part.distribution.covariance_matrix for part in parts]),
+            choose(signs).detach().squeeze(-1),
         )
         return self._finish(result, X, output_indices, posterior_transform)

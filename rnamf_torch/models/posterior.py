@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -11,8 +11,16 @@ from botorch.posteriors.gpytorch import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor
+from torch.distributions import Normal
 
-from rnamf_torch.inference import Chain, State, cholesky
+from rnamf_torch.inference import Chain, Reading, State, cholesky
+from rnamf_torch.levels import (
+    LogNormal,
+    covariance_from_logs,
+    covariance_to_logs,
+    from_logs,
+    to_logs,
+)
 
 _JITTER = 1e-12
 
@@ -25,12 +33,25 @@ class Moments(NamedTuple):
 
 
 class RecursivePosterior(GPyTorchPosterior):
-    """A joint normal posterior whose covariance is only computed if it is needed.
+    """A joint normal or log-normal posterior whose covariance is only computed if it is needed.
 
     Its variance has no floor, unlike that of GPyTorch's distribution, so it is right in any units.
+
+    Args:
+        mean: `... x q`, in the user's units like the next two.
+        variance: `... x q`.
+        covariance: Gives `... x q x q`.
+        sign: That of each log-normal output and 0 for each normal one, or None if all are normal.
     """
 
-    def __init__(self, mean: Tensor, variance: Tensor, covariance: Callable[[], Tensor]) -> None:
+    def __init__(
+        self,
+        mean: Tensor,
+        variance: Tensor,
+        covariance: Callable[[], Tensor],
+        sign: Tensor | None = None,
+    ) -> None:
+        self.sign = None if sign is None or not sign.any() else sign.expand_as(mean)
         self._mean, self._variance, self._covariance = mean, variance, covariance
         self._is_mt = False
         self._needs_grad = torch.is_grad_enabled()
@@ -39,12 +60,38 @@ class RecursivePosterior(GPyTorchPosterior):
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
         """The joint distribution over the `q` points of each batch."""
         with torch.set_grad_enabled(self._needs_grad):
-            root = cholesky(self._covariance(), jitter=_JITTER)
+            (mean, variance), covariance = self._on_own_scale, self._covariance()
+            if self.sign is not None:
+                covariance = covariance_to_logs(covariance, self._mean, self.sign)
+            root = cholesky(covariance, jitter=_JITTER)
             # Undo the jitter on the diagonal, so that draws have exactly the stated variance.
-            root = root * (self._variance / root.square().sum(-1)).sqrt().unsqueeze(-1)
-            return MultivariateNormal(
-                self._mean, CholLinearOperator(TriangularLinearOperator(root))
-            )
+            root = root * (variance / root.square().sum(-1)).sqrt().unsqueeze(-1)
+            normal = MultivariateNormal(mean, CholLinearOperator(TriangularLinearOperator(root)))
+            return normal if self.sign is None else LogNormal.of(normal, self.sign)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        """Each output's, `... x q x 1`, after a first dimension if there are several values."""
+        if self.sign is None or value.numel() > 1:
+            return super().quantile(value)
+        mean, variance = self._on_own_scale
+        logs = Normal(mean, variance.sqrt()).icdf(value)
+        return from_logs(logs, torch.zeros_like(logs), self.sign)[0].unsqueeze(-1)
+
+    def density(self, value: Tensor) -> Tensor:
+        """Each output's at this value, shaped like `quantile`."""
+        if self.sign is None or value.numel() > 1:
+            return super().density(value)
+        mean, variance = (part[..., None] for part in self._on_own_scale)
+        marginals = LogNormal.of(
+            MultivariateNormal(mean, variance[..., None]), self.sign[..., None]
+        )
+        return marginals.log_prob(value.to(mean).expand_as(mean)).exp().unsqueeze(-1)
+
+    @property
+    def _on_own_scale(self) -> tuple[Tensor, Tensor]:
+        if self.sign is None:
+            return self._mean, self._variance
+        return to_logs(self._mean, self._variance, self.sign)
 
     @property
     def mean(self) -> Tensor:
@@ -74,7 +121,7 @@ class RecursivePosterior(GPyTorchPosterior):
 
 def moments(chain: Chain, X: Tensor, top: int | None = None) -> Moments:
     """Of levels 0 to `top` at `... x n x d` inputs."""
-    return _unpack(chain.map(_pack, X, top))
+    return _unpack(chain.map(partial(_pack, chain), X, top))
 
 
 def posterior(
@@ -86,7 +133,7 @@ def posterior(
     X = X.clone()
     fits_at_once = 0 < X.shape[:-1].numel() <= chain.chunk_size or bool(chain.batch_shape)
     states = chain.states(X, top) if fits_at_once else None
-    every = _unpack(_pack(states)) if states else moments(chain, X, top)
+    every = _unpack(_pack(chain, states)) if states else moments(chain, X, top)
 
     def at_own_level(values: Tensor) -> Tensor:
         if levels is None:
@@ -99,16 +146,20 @@ def posterior(
     if isinstance(observation_noise, Tensor):
         noise = noise + observation_noise.to(noise).squeeze(-1)
     elif observation_noise:
-        expected = torch.broadcast_tensors(*(mixture.noise for mixture in chain.levels[: top + 1]))
-        noise = noise + at_own_level(torch.stack(expected, dim=-1))
+        outputs = map(Reading, every.mean.unbind(-1), every.variance.unbind(-1))
+        expected = [mixture.noise_at(output) for mixture, output in zip(chain.levels, outputs)]
+        noise = noise + at_own_level(torch.stack(torch.broadcast_tensors(*expected), dim=-1))
+    sign = at_own_level(torch.stack([m.treatment.outputs.sign for m in chain.levels[: top + 1]]))
 
     def covariance() -> Tensor:
         joint = (
             chain.joint_covariance(states, levels) if states else _in_chunks(chain, X, top, levels)
         )
+        if sign.any():
+            joint = covariance_from_logs(joint, mean, sign)
         return joint + torch.diag_embed(noise)
 
-    return RecursivePosterior(mean.contiguous(), variance + noise, covariance)
+    return RecursivePosterior(mean.contiguous(), variance + noise, covariance, sign)
 
 
 def _in_chunks(chain: Chain, X: Tensor, top: int, levels: Tensor | None) -> Tensor:
@@ -121,8 +172,9 @@ def _in_chunks(chain: Chain, X: Tensor, top: int, levels: Tensor | None) -> Tens
     return torch.cat(parts).reshape(*X.shape[:-1], count)
 
 
-def _pack(states: Sequence[State]) -> Tensor:
-    columns = [state.mean for state in states] + [state.variance for state in states]
+def _pack(chain: Chain, states: Sequence[State]) -> Tensor:
+    outputs = [mixture.output(state) for mixture, state in zip(chain.levels, states)]
+    columns = [output.mean for output in outputs] + [output.variance for output in outputs]
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
 
 

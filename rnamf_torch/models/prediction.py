@@ -55,5 +55,6 @@ def _like(X: Any, values: Tensor, name: str) -> Any:
     array = values.cpu().numpy()
     pandas = sys.modules.get("pandas")  # Optional, and loaded already if X is one of its objects.
     if pandas is not None and isinstance(X, (pandas.DataFrame, pandas.Series)) and array.ndim == 1:
-        return pandas.Series(array, index=X.index, name=name)
+        index = X.index if len(X) == len(array) else X.dropna(how="all").index
+        return pandas.Series(array, index=index, name=name)
     return array

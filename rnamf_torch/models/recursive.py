@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -10,15 +9,16 @@ from typing import Any, Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
+from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import ModuleList
 
 from rnamf_torch import data
-from rnamf_torch.data import Runs, read_level
-from rnamf_torch.fitting import FitOptions, fit_level
-from rnamf_torch.inference import LowerOutput, observed_outputs
+from rnamf_torch.data import Treatment, read_level
+from rnamf_torch.fitting import FitOptions, fit_level, read_choices
+from rnamf_torch.inference import Chain
 from rnamf_torch.kernels import Factor, families_of
 from rnamf_torch.levels import (
+    Level,
     LevelGP,
     as_levels,
     assign_hyperparameters,
@@ -26,12 +26,14 @@ from rnamf_torch.levels import (
     require_options,
     trend_terms,
 )
-from rnamf_torch.models import diagnostics, storage
+from rnamf_torch.models import conditioning, diagnostics, storage, summary
 from rnamf_torch.models.base import SingleOutputModel, read_query
 from rnamf_torch.models.components import Components
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.posterior import Moments, moments, posterior
 from rnamf_torch.models.prediction import Prediction, predict
+
+Choice = bool | Sequence[bool | None] | None
 
 
 class RecursiveNonAdditiveModel(SingleOutputModel):
@@ -44,17 +46,27 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         train_X: A list of `n_l x d` inputs, cheapest level first. The levels need not be nested.
         train_Y: A list of `n_l` or `n_l x 1` outputs.
         train_Yvar: Known noise variances: for each level None, one number, or one a run.
-        kernel: `"rbf"`, `"matern32"`, `"matern52"` or a `Factor`. By default each level averages
-            several kernels, weighted by their evidence.
+        kernel: `"rbf"`, `"matern32"`, `"matern52"`, a `Factor`, or a GPyTorch kernel for the
+            inputs. By default each level averages several kernels, weighted by their evidence.
         trend: The prior mean: `"linear"` in the lower output, `"constant"` or `"zero"`.
         infer_noise: Whether to estimate a noise variance, for all levels or as a list of one a
             level. Without noise the emulator interpolates.
         hyperparameters: One dictionary a level, like the attribute of that name. The model is
             then ready without `fit`.
+        solver_noise: Whether the simulator has repeatable noise that was not declared. This and
+            the next four are True, False, None, or a list of one a level. With None, `fit` decides
+            for the default kernel, and does as the paper does for a named one.
+        ignore_outliers: Whether `fit` looks for diverged runs and failure codes, to leave out.
+        log_outputs: Whether to model the logarithm of outputs that have one sign.
+        log_inputs: Whether to take the logarithm of the inputs that are positive.
+        use_lower: Whether a level takes the output of the one below.
+        differentiable: Let gradients of predictions reach the hyperparameters, and the training
+            tensors that require them. Each prediction then factorises afresh.
 
     Attributes:
         input_names: The columns of `train_X`, if it held frames.
         fidelities: The value that stands for each level in a fidelity column.
+        choices: For each level, what the five keywords from `solver_noise` on have asked for.
     """
 
     def __init__(
@@ -63,10 +75,16 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         train_Y: Sequence[Any],
         train_Yvar: Sequence[Any] | None = None,
         *,
-        kernel: str | Factor | None = None,
+        kernel: str | Factor | Kernel | None = None,
         trend: str = "linear",
         infer_noise: bool | Sequence[bool] = False,
         hyperparameters: Sequence[Mapping[str, Any]] | None = None,
+        solver_noise: Choice = None,
+        ignore_outliers: Choice = None,
+        log_outputs: Choice = None,
+        log_inputs: Choice = None,
+        use_lower: Choice = None,
+        differentiable: bool = False,
     ) -> None:
         super().__init__()
         require_options(kernel, trend)
@@ -76,25 +94,30 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         if hyperparameters is not None and infer_noise is False:
             infer_noise = [bool(v.get("noise")) for v in as_levels(hyperparameters, count)]
         infer = data.read_noise_flags(infer_noise, count)
-        runs = table.for_model(infer).levels
+        self.choices = read_choices(
+            count,
+            solver_noise=solver_noise,
+            ignore_outliers=ignore_outliers,
+            log_outputs=log_outputs,
+            log_inputs=log_inputs,
+            use_lower=use_lower,
+        )
+        table = table.for_model(infer)
+        runs = [each if differentiable else each.detached() for each in table.levels]
         self.kernel, self.trend = kernel, trend
         self.input_names, self.fidelities = table.input_names, table.fidelities
 
-        self.members = Components()  # Stored states use this name.
-        for level, scaling in enumerate(data.scalings(runs, centered=trend != "zero")):
-            terms = trend_terms(trend, level)
-            components = [LevelGP(runs[level], scaling, k, terms, infer[level]) for k in kernels]
-            for gp in components[1:]:
-                gp.weight.zero_()
-            self.components.append(ModuleList(components))
-            if level:
-                lower, _ = observed_outputs(runs[level].X, runs[level - 1], self.components.widths)
-                self.components.set_runs(level, runs[level], lower)
+        levels, centered = [], trend != "zero"
+        for i, rows in enumerate(map(table.row_names, range(count))):
+            scaling = data.scaling_of(runs, i, Treatment.linear(runs[i].X), centered)
+            levels.append(Level(runs[i], rows, scaling, kernels, trend_terms(trend, i), infer[i]))
+        self.members = Components(levels)  # Stored states use this name.
+        self.differentiable = differentiable
         if hyperparameters is None:
             data.warn_of_doubts(runs)
         else:
-            for level, given in enumerate(as_levels(hyperparameters, len(runs))):
-                assign_hyperparameters(self.components.at(level), given, level)
+            for i, given in enumerate(as_levels(hyperparameters, count)):
+                assign_hyperparameters(levels, i, given, centered)
             self.eval().components.chain()
 
     @classmethod
@@ -151,6 +174,15 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         return self.members
 
     @property
+    def differentiable(self) -> bool:
+        """See the constructor. It may be switched at any time."""
+        return self.components.differentiable
+
+    @differentiable.setter
+    def differentiable(self, value: bool) -> None:
+        self.components.differentiable = value
+
+    @property
     def levels(self) -> list[LevelGP]:
         """Each level's `ExactGP`; where it averages several, the one with the most weight."""
         return self.components.heaviest
@@ -178,19 +210,19 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
     @property
     def train_X(self) -> list[Tensor]:
-        """A copy of each level's inputs, `n_l x d`, without exact repeats."""
-        return [gp.runs.X.clone() for gp in self.levels]
+        """A copy of each level's inputs, `n_l x d`, with outliers and without exact repeats."""
+        return [level.all_runs.X.clone() for level in self.components.levels]
 
     @property
     def train_Y(self) -> list[Tensor]:
         """A copy of each level's outputs, `n_l`."""
-        return [gp.runs.y.clone() for gp in self.levels]
+        return [level.all_runs.y.clone() for level in self.components.levels]
 
     @property
     def hyperparameters(self) -> list[dict[str, Any]]:
         """One dictionary a level, which the constructor takes back (see docs/api.md)."""
         self.components.require_ready()
-        return [read_hyperparameters(self.components.at(level)) for level in range(self.num_levels)]
+        return [read_hyperparameters(level) for level in self.components.levels]
 
     def fit(
         self,
@@ -212,21 +244,28 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         if method not in ("map", "mle"):
             raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
         if num_restarts is None:
-            num_restarts = max(4 // len(self.components.at(0)), 1)
+            num_restarts = max(4 // len(self.components.levels[0].families), 1)
         data.require_count(num_restarts, "num_restarts")
         self._require_unbatched("fit")
         source = self if warm_start is True else warm_start or None
         if source is not None and source.components.signature != self.components.signature:
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
         is_papers = self.kernel is not None and self.trend != "linear"
-        options = FitOptions(method == "map", method == "mle" or is_papers, num_restarts)
+        is_automatic = self.kernel is None and method == "map"
+        levels = self.components.levels
 
-        def fit_one(level: int, runs: Runs, lower: LowerOutput | None) -> None:
-            is_warm = source is not None and source.levels[level].is_ready
-            previous = source.components.at(level) if source is not None and is_warm else None
-            fit_level(level, self.components.at(level), runs, lower, options, previous)
+        def fit_next(below: Chain) -> None:
+            index = len(below.levels)
+            choices = self.choices[index] if is_automatic else self.choices[index].settled()
+            plug_in, centered = method == "mle" or is_papers, self.trend != "zero"
+            options = FitOptions(method == "map", plug_in, num_restarts, centered, choices)
+            is_warm = source is not None and source.levels[index].is_ready
+            previous = source.components.levels[index] if source is not None and is_warm else None
+            fit_level(levels, below, options, previous)
 
-        self.components.rebuild(fit_one)
+        self.components.rebuild(fit_next)
+        for index, level in enumerate(levels):
+            data.warn_of_outliers(index, level.outlier_rows, level.aside[:, -3].tolist())
         return self.eval()
 
     def posterior(
@@ -238,7 +277,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         *,
         level: int = -1,
     ) -> Posterior:
-        """The joint normal posterior of one level, the top by default.
+        """The joint posterior of one level, the top by default: normal, or log-normal.
 
         Args:
             X: `... x q x d` inputs.
@@ -291,34 +330,22 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             level: The level that was run. To add the levels below too, condition on each.
         """
         self.components.require_ready()
-        level = read_level(level, self.num_levels)
-        old = self.levels[level].runs
-        runs = old.extended(data.read_more_runs(X, Y, noise, old, self.input_names))
-        data.require_size(runs.y.shape[-1], level)
-        if not any(runs.batch_shapes) and self.levels[level].noise.log_noise is None:
-            runs = runs.take(data.distinct_rows(runs, level))
-
-        model = copy.deepcopy(
-            self, {id(t): t for t in self.components.run_tensors() if t.requires_grad}
-        )
-        # The chain fills the lower outputs in.
-        model.components.set_runs(level, runs, torch.zeros_like(runs.X[..., 0]) if level else None)
-        if not model.batch_shape:
-            model.components.chain()
-        return model
+        return conditioning.conditioned(self, X, Y, noise, read_level(level, self.num_levels))
 
     def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
-        """For each level, every run predicted from the others, with fixed hyperparameters."""
+        """For each level, every run predicted from the others, given the lower output there."""
         self._require_unbatched("leave_one_out")
         return [diagnostics.leave_one_out(mixture) for mixture in self.components.chain().levels]
 
+    def cross_validate(self) -> diagnostics.LeaveOneOut:
+        """Each costly run predicted as a new one would be: its input is left out at every level."""
+        self._require_unbatched("cross_validate")
+        return diagnostics.cross_validate(self.components)
+
     def summary(self) -> str:
-        """Each level's size, kernel, lengthscales, noise and leave-one-out scores, as text."""
+        """What each level chose and estimated, and whether the cheap runs help, as text."""
         self._require_unbatched("summary")
-        names = self.input_names or [f"x{column}" for column in range(self.dim)]
-        parts = enumerate(zip(self.levels, self.components.chain().levels))
-        texts = [diagnostics.describe_level(i, gp, mixture, names) for i, (gp, mixture) in parts]
-        return diagnostics.Summary("\n".join(texts))
+        return summary.describe(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs, options and hyperparameters to one file, atomically."""
@@ -326,14 +353,14 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         storage.save(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, kernel: Factor | None = None) -> Self:
+    def load(cls, path: str | os.PathLike[str], *, kernel: Factor | Kernel | None = None) -> Self:
         """Read a file that `save` wrote, onto the CPU. A kernel of your own is passed again."""
         return storage.load(cls, path, kernel)
 
     def __repr__(self) -> str:
-        kernel = type(self.kernel).__name__ if isinstance(self.kernel, Factor) else self.kernel
+        kernel = self.kernel and self.components.levels[0].families[0].name
         return (
-            f"{type(self).__name__}(runs={[gp.runs.y.shape[-1] for gp in self.levels]}, "
+            f"{type(self).__name__}(runs={[y.shape[-1] for y in self.train_Y]}, "
             f"inputs={self.dim}, kernel={kernel or 'averaged'}, trend={self.trend}, "
             f"{'fitted' if all(gp.is_ready for gp in self.levels) else 'not fitted'})"
         )

@@ -14,18 +14,20 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 
 from rnamf_torch.data import no_data_warnings, read_levels, read_noise_flags
+from rnamf_torch.fitting import Choices, read_choices
 from rnamf_torch.kernels import Factor
 from rnamf_torch.levels import require_options
 
 FORMAT = "rnamf_torch.model"
-VERSION = 1
+VERSION = 2
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write an emulator's runs, options and state."""
-    runs = [gp.runs for gp in model.levels]
+    runs = [level.all_runs for level in model.components.levels]
     X, y, noise = ([part.detach().cpu().clone() for part in parts] for parts in zip(*runs))
     names = model.input_names
     content = {
@@ -34,10 +36,12 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         "train_X": X,
         "train_Y": y,
         "train_Yvar": noise,
-        "kernel": "custom" if isinstance(model.kernel, Factor) else model.kernel,
+        "kernel": "custom" if isinstance(model.kernel, (Factor, Kernel)) else model.kernel,
         "members": _kernel_names(model),
         "trend": model.trend,
         "infer_noise": [gp.noise.log_noise is not None for gp in model.levels],
+        "choices": {name: list(flags) for name, flags in zip(Choices._fields, zip(*model.choices))},
+        "rows": [level.rows for level in model.components.levels],
         "input_names": None if names is None else [str(name) for name in names],
         "fidelities": [float(value) for value in model.fidelities],
     }
@@ -45,13 +49,13 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     _write(path, {**{key: _plain(value) for key, value in content.items()}, "state": state})
 
 
-def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
+def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None) -> Any:
     """Build an emulator of this class from what `save` wrote."""
     with open(path, "rb") as file:
         content = _read(file, path)
     if (content["kernel"] == "custom") != (kernel is not None):
         raise ValueError(
-            f"Pass kernel= to load {path} if, and only if, it was saved with a Factor."
+            f"Pass kernel= to load {path} if, and only if, it was saved with a kernel of your own."
         )
     with no_data_warnings():
         model = cls(
@@ -59,6 +63,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
             kernel=kernel or content["kernel"],
             trend=content["trend"],
             infer_noise=content["infer_noise"],
+            **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
     stored, ours = content["members"], _kernel_names(model)
@@ -67,6 +72,8 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
             f"{path} was saved with the kernels {stored}, not {ours}. Pass the same kernel=."
         )
     model.input_names, model.fidelities = content["input_names"], content["fidelities"]
+    for level, rows in zip(model.components.levels, content["rows"]):
+        level.rows[: len(rows)] = map(str, rows)
     try:
         model.load_state_dict(content["state"])
     except RuntimeError as error:
@@ -77,7 +84,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | None) -> Any:
 
 
 def _kernel_names(model: Any) -> list[str]:
-    return [gp.covar_module.family.name for gp in model.components.at(0)]
+    return [family.name for family in model.components.levels[0].families]
 
 
 def _plain(value: Any) -> Any:
@@ -144,6 +151,8 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
             "Upgrade rnamf_torch."
         )
     try:
+        if version == 1:
+            content |= {"choices": {}, "rows": [[]] * len(content["train_X"])}
         _require_consistent(content)
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
@@ -156,6 +165,7 @@ def _require_consistent(content: dict[str, Any]) -> None:
     table = read_levels(content["train_X"], content["train_Y"], content["train_Yvar"])
     count, dim = len(table.levels), table.levels[0].X.shape[1]
     table.for_model(read_noise_flags(content["infer_noise"], count))
+    read_choices(count, **content["choices"])
     require_options(None if content["kernel"] == "custom" else content["kernel"], content["trend"])
 
     def is_distinct(key: str, kind: type, size: int) -> bool:
@@ -166,6 +176,7 @@ def _require_consistent(content: dict[str, Any]) -> None:
     rules = {
         "version": ("a whole number from 1", content["version"] in range(1, VERSION + 1)),
         "members": ("kernels' names", is_distinct("members", str, len(content["members"]) or 1)),
+        "rows": (f"{count} lists of names", len(content["rows"]) == count),
         "input_names": (
             f"None or {dim} different names",
             content["input_names"] is None or is_distinct("input_names", str, dim),
@@ -180,5 +191,6 @@ def _require_consistent(content: dict[str, Any]) -> None:
         if not holds:
             raise ValueError(f"{key} must be {rule}, not {content[key]!r}.")
     for name, value in dict(content["state"]).items():
-        if not torch.is_tensor(value) or not value.isfinite().all():
+        # GPyTorch's constraints store infinite bounds.
+        if not torch.is_tensor(value) or not (name.endswith("_bound") or value.isfinite().all()):
             raise ValueError(f"{name} in its state is not a finite tensor.")

@@ -18,7 +18,7 @@ def choose(model=None, **options):
 def test_units_do_not_change_the_choice(criterion, options):
     (X, Y), scale, shift = runs_of("currin"), tensor([1e-9, 1e5]), tensor([3e-9, -7e5])
     other = RecursiveNonAdditiveModel(
-        [x * scale + shift for x in X], [1e-9 * y + 1e-6 for y in Y], **options
+        [x * scale + shift for x in X], [1e-9 * y for y in Y], **options
     )
     expected = choose(fitted("currin", **options), criterion=criterion)
     run = suggest(

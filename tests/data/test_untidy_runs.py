@@ -61,11 +61,13 @@ def test_an_untidy_copy_gives_the_same_answer(options, copy, seed):
 
 @EVERY_MODEL
 @pytest.mark.parametrize("nested", [True, False])
-@pytest.mark.parametrize(("factor", "offset"), [(1e-9, 0), (1, 1e6), (-40, 3)])
+@pytest.mark.parametrize(("factor", "offset"), [(-1e-9, 0), (1, 1e6), (-40, 3)])
 def test_units_and_a_constant_column_change_nothing(options, nested, factor, offset):
     def convert(x):
         return torch.cat([x * tensor([1e-9, 1e5]), torch.full_like(x[:, :1], 0.1)], 1)
 
+    # The log scale has a zero of its own, so only a factor leaves it alone.
+    options = {**options, "log_outputs": False} if offset else options
     X, Y = runs_of("currin", nested=nested)
     model = RecursiveNonAdditiveModel(
         [*map(convert, X)], [factor * y + offset for y in Y], **options
@@ -107,7 +109,9 @@ def test_a_constant_output(options, value, nested):
         model = RecursiveNonAdditiveModel(X, [cheap, 0 * Y[1] + value], **options).fit()
         posterior = model.posterior(TEST)
         assert (posterior.mean - value).abs().max() < 1e-5
-        assert 0 < posterior.variance.min() <= posterior.variance.max() < 1e-6
+        # The paper's model is sure of itself. The default knows that it has seen nothing yet.
+        least, most = posterior.variance.aminmax()
+        assert 0 < least <= most < 1e-6 if options else 1e-6 < least <= most < 1
 
 
 @EVERY_MODEL

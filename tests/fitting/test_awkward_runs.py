@@ -67,9 +67,9 @@ def test_outputs_whose_variance_cannot_be_held_are_named(size):
 def test_kernels_that_fail_get_no_weight(broken, monkeypatch):
     evaluate = Objective.__call__
 
-    def failing(self, parameters, families):
-        value, gradient = evaluate(self, parameters, families)
-        fails = torch.tensor([broken in family.name for family in families])
+    def failing(self, parameters, owners):
+        value, gradient = evaluate(self, parameters, owners)
+        fails = torch.tensor([broken in self.candidates[i].family.name for i in owners])
         return value.where(~fails, FAILED), gradient * ~fails[:, None]
 
     monkeypatch.setattr(Objective, "__call__", failing)

@@ -6,7 +6,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 from rnamf_torch import ALC, DataWarning, RecursiveNonAdditiveModel, nested_design, rmse, suggest
-from rnamf_torch.fitting.objective import Objective, UnitRuns
+from rnamf_torch.fitting.candidates import Candidate, Layout, UnitRuns, View
+from rnamf_torch.fitting.objective import Objective
 from rnamf_torch.kernels.families import AVERAGED, families_of
 from rnamf_torch.test_functions import currin, park
 from tests.helpers import CASES, KERNELS, MODELS, case_model, fitted, points, runs_of, tensor
@@ -28,14 +29,17 @@ def test_analytic_gradient_agrees_with_differences(family, restricted, untidy):
     y = torch.sin(4 * X.sum(1)) + lower[:, 0]
     noise, root = (0.01 * y.abs(), 0.05 * points(12, 3)) if untidy else (0 * y, None)
     runs = UnitRuns(X, lower, torch.cat([1 + 0 * lower, lower], 1), y, noise, root)
-    objective = Objective(runs, [family], 1e-8, untidy, restricted, slope=0.8)
-    row = points(1, objective.layout.size, seed=2) - 1.5
-    steps = 1e-5 * torch.eye(objective.layout.size, dtype=torch.float64)
-    families = [family] * len(steps)
-    expected = (
-        objective.values(row + steps, families) - objective.values(row - steps, families)
-    ) / 2e-5
-    torch.testing.assert_close(objective(row, [family])[1][0], expected, rtol=1e-5, atol=1e-6)
+    view = View(None, runs, torch.arange(12), None, 0.0)
+    kinds = [(False, False), (True, False), (False, True), (True, True)]
+    candidates = [Candidate(family, view, 1e-8, white, alone) for white, alone in kinds]
+    layout = Layout.of(candidates, untidy)
+    objective = Objective(candidates, layout, untidy, restricted, slopes=[0.8] * 4)
+    row = points(1, layout.size, seed=2) - 1.5
+    steps = 1e-5 * torch.eye(layout.size, dtype=torch.float64)
+    gradients = objective(row.expand(4, -1), [0, 1, 2, 3])[1]
+    for owner, gradient in enumerate(gradients):
+        ahead, behind = (objective.values(row + s, [owner] * len(s)) for s in (steps, -steps))
+        torch.testing.assert_close(gradient, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

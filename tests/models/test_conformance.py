@@ -208,8 +208,9 @@ def test_fantasies_for_some_outputs_only(face):
     model, inputs = face
     X, mask = inputs(1), torch.tensor([[True, False]])
     both = ModelList(model, model).fantasize(X, ListSampler(draws(), draws()), evaluation_mask=mask)
-    shares = both.posterior(X).variance / model.posterior(X).variance
-    torch.testing.assert_close(shares, tensor([0, 1]).expand(4, 1, 2), atol=1e-2, rtol=0)
+    observed, untouched = both.posterior(X).variance.split(1, dim=-1)
+    assert observed.max() < 1e-6  # The nugget's worth, on outputs that spread by 3.
+    torch.testing.assert_close(untouched, model.posterior(X).variance.expand(4, 1, 1))
 
 
 def test_gibbon_avoids_a_pending_point(face):

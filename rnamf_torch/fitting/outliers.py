@@ -1,0 +1,117 @@
+"""Runs that may have diverged or failed. A fit without them has the last word on most."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import Runs, common_sign, match_rows
+
+_WILD_GAP = 20.0  # In ranges of the other outputs.
+_MIN_KEPT = 4
+_SUSPECT_Z = 4.5
+_LEAST_ERROR = 2.0  # In quarters of the range of the outputs.
+_MAX_SHARE = 0.15
+_EXTREME = 3.0  # In interquartile ranges from the median.
+
+
+def wild_runs(runs: Runs) -> Tensor:
+    """Which of `n` outputs are failure codes, or far beyond the others on any scale."""
+    wild = torch.zeros_like(runs.y, dtype=torch.bool)
+    while True:
+        rest = runs.take(~wild)
+        found = _beyond_a_gap(rest, 1) | _beyond_a_gap(rest, -1) | _negative_code(rest.y)
+        if not found.any() or len(rest.y) - int(found.sum()) < _MIN_KEPT:
+            return wild
+        wild[(~wild).nonzero()[found]] = True
+
+
+def echoed(runs: Runs, other: Runs, width: Tensor) -> Tensor:
+    """Which runs are extreme where another level's is too, as at a real peak, `n`."""
+    nearest, same = match_rows(runs.X, other.X, width)
+    ours, theirs = _remoteness(runs.y), _remoteness(other.y)[nearest]
+    agree = (ours * theirs > 0) & (torch.minimum(ours.abs(), theirs.abs()) > _EXTREME)
+    return same & agree & (runs.y != other.y[nearest]) & ~_looks_like_a_code(runs.y)
+
+
+def suspects(precision: Tensor, weighted: Tensor, y: Tensor) -> list[int]:
+    """The runs that the others predict far worse than they do each other.
+
+    The worst is deleted in turn, so that outliers cannot hide each other (Rosner 1983).
+
+    Args:
+        precision: Of the `n` outputs, `n x n`.
+        weighted: The precision times the outputs, `n`.
+        y: The outputs.
+    """
+    size, deleted, count = len(y), [], 0
+    kept, total = torch.ones_like(y, dtype=torch.bool), float(weighted @ y)
+    for step in range(max(int(_MAX_SHARE * size), 1) if size >= 2 * _MIN_KEPT else 0):
+        gains = (weighted**2 / precision.diagonal()).where(kept, 0.0).nan_to_num(0, 0, 0)
+        row = int(gains.argmax())
+        error, total = weighted[row] / precision[row, row], total - float(gains[row])
+        kept[row] = False
+        deleted.append(row)
+        is_far = error.abs() > _LEAST_ERROR * _spread(y[kept])
+        if is_far and gains[row] > _SUSPECT_Z**2 * total / (size - step - 3):
+            count = len(deleted)
+        column = precision[row] / precision[row, row]
+        weighted, precision = (
+            weighted - column * weighted[row],
+            precision - column.outer(precision[row]),
+        )
+    return deleted[:count]
+
+
+def _spread(y: Tensor) -> Tensor:
+    return (y.max() - y.min()) / 16
+
+
+def _beyond_a_gap(runs: Runs, side: int) -> Tensor:
+    y, order = (side * runs.y).sort()
+    found = torch.zeros_like(y, dtype=torch.bool)
+    ranges, gaps = (y - y[0])[:-1], y.diff()
+    is_wide = gaps > _WILD_GAP * ranges
+    # Outputs over decades have wide gaps too, but not between their logarithms.
+    if (sign := common_sign(y)) != 0:
+        logs = sign * (sign * y).log()
+        is_wide &= logs.diff() > (logs - logs[0])[:-1]
+    for last in is_wide.nonzero()[:, 0].tolist():
+        bulk, beyond = y[: last + 1], order[last + 1 :]
+        is_code = len(y[last + 1 :].unique()) == 1 and bool(_looks_like_a_code(runs.y[beyond[:1]]))
+        # A bulk of ties is a plateau, beside which any value is a surprise.
+        is_varied = len(bulk.unique()) >= max(_MIN_KEPT, len(bulk) / 2)
+        if is_varied and (
+            is_code or (len(beyond) < len(bulk) / 2 and not _adjacent(runs.X, beyond))
+        ):
+            found[beyond] = True
+            break
+    return found
+
+
+def _negative_code(y: Tensor) -> Tensor:
+    """One negative whole number, well apart from measurements that are all positive."""
+    negative, rest = y < 0, y[y >= 0]
+    codes = y[negative].unique()
+    if len(codes) != 1 or len(rest) < 2 * _MIN_KEPT or not _looks_like_a_code(codes).all():
+        return torch.zeros_like(negative)
+    is_measured = (rest != rest.round()).float().mean() > 0.5 or codes[0] <= -99
+    # An output that is clipped at a negative value has others between it and zero.
+    return negative & is_measured & (rest.min() - codes[0] > rest.quantile(0.25) - rest.min())
+
+
+def _looks_like_a_code(y: Tensor) -> Tensor:
+    return (y == y.round()) & ((y < 0) | (y.abs() >= 99))
+
+
+def _adjacent(X: Tensor, rows: Tensor) -> bool:
+    """Whether most of these runs are each other's nearest neighbours, as beyond a front."""
+    unit = X / (X.amax(0) - X.amin(0)).clamp_min(torch.finfo(X.dtype).tiny)
+    distances = torch.cdist(unit[rows], unit, compute_mode="donot_use_mm_for_euclid_dist")
+    distances[range(len(rows)), rows] = torch.inf
+    return bool(torch.isin(distances.argmin(1), rows).float().mean() > 0.5)
+
+
+def _remoteness(y: Tensor) -> Tensor:
+    low, middle, high = y.quantile(y.new_tensor([0.25, 0.5, 0.75]))
+    return ((y - middle) / (high - low)).nan_to_num(0)

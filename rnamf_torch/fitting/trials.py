@@ -1,0 +1,157 @@
+"""Trial fits of one level, with and without some runs, on each scale that stands a chance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import Runs, Scale, box_of, scaling_of, varies
+from rnamf_torch.fitting import outliers
+from rnamf_torch.fitting.candidates import View, candidates_for, view_of
+from rnamf_torch.fitting.estimates import Estimate, Estimator
+from rnamf_torch.fitting.options import FitOptions
+from rnamf_torch.fitting.treatments import InputScales, output_scales, treatment_for
+from rnamf_torch.fitting.weights import Average, averaged, best_of
+from rnamf_torch.inference import Chain
+from rnamf_torch.levels import NUGGET, Level
+
+_ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
+_NUGGET_MATTERS = 0.1
+_FINE_NUGGET = 1e-13
+_HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapolates badly to 0.
+_OUTLIER_COST = 8.0  # In log evidence, beyond that of a value drawn from the outputs' range.
+_OUTLIER_ROUNDS = 3
+
+
+class Trials:
+    """Fits of one level to subsets of its runs. None of them changes the level."""
+
+    def __init__(
+        self, levels: Sequence[Level], below: Chain, options: FitOptions, previous: Level | None
+    ) -> None:
+        self._index, self._below = len(below.levels), below
+        self.level, self._all = levels[self._index], [each.all_runs.detached() for each in levels]
+        self.runs, first = self._all[self._index], self.level.heaviest
+        self._lower = below.levels[-1].runs.detached() if self._index else None
+        self._terms, self._inputs = len(first.mean_module.coefficients), InputScales(self._all)
+        self._is_automatic = options.use_prior and len(self.level.families) > 1
+        self._nugget = NUGGET if self._is_automatic else float(first.noise.nugget)
+
+        infer_noise, choices = first.noise.log_noise is not None, options.choices
+        if infer_noise or self.runs.noise.any():
+            choices = choices._replace(solver_noise=False)
+        if self._lower is None:
+            choices = choices._replace(use_lower=True)
+        elif choices.use_lower is None and not varies(self._lower.y):
+            choices = choices._replace(use_lower=False)
+        if choices.log_outputs is None and not options.centered:
+            choices = choices._replace(log_outputs=False)
+        self._choices, self._centered = choices, options.centered
+        starts = [] if previous is None else [gp for gp in previous.components if gp.weight > 0]
+        self._estimator = Estimator(options, self._index > 0, infer_noise, starts)
+
+    def without_outliers(self) -> tuple[Tensor, list[Estimate]]:
+        """Which of the `n` runs to ignore, and the estimates without them."""
+        runs, width = self.runs, box_of(self._all)[1]
+        trusted = torch.zeros_like(runs.y, dtype=torch.bool)
+        for other in self._all[max(self._index - 1, 0) : self._index + 2]:
+            trusted |= outliers.echoed(runs, other, width)
+        ignored = outliers.wild_runs(runs) & ~trusted
+        estimates = self.estimates(ignored)
+        for _ in range(_OUTLIER_ROUNDS):
+            best = best_of(estimates)
+            view, doubted = best.candidate.view, ignored.clone()
+            rows = outliers.suspects(*self._estimator.precision(best), view.runs.y)
+            doubted[(~ignored).nonzero()[view.order[rows]]] = True
+            doubted &= ~trusted
+            if not (count := int((doubted & ~ignored).sum())):
+                break
+            trial, y = self.estimates(doubted), runs.y[~ignored]
+            cost = _OUTLIER_COST + math.log(y.max() - y.min())
+            if best_of(trial).score - count * cost <= best.score:
+                break
+            ignored, estimates = doubted, trial
+        return ignored, estimates
+
+    def estimates(self, ignored: Tensor) -> list[Estimate]:
+        """Of every candidate that stands a chance, without these runs."""
+        runs, choices = self.runs.take(~ignored), self._choices
+        outputs = output_scales(runs.y, choices.log_outputs, self._index)
+        scales = [(inputs, own) for inputs in self._first_input_scales() for own in outputs]
+        views = [self._view(runs, *pair) for pair in scales]
+        if self._is_automatic and views[0].runs.y.abs().max() < _ALL_EQUAL:
+            first = candidates_for(views, self.level.families, self._nugget, choices)[0]
+            return [self._estimator.unseen(first)]
+        estimates = self._estimate(views)
+        is_rough_below = self._index and self._below.levels[-1].rough
+        if is_rough_below and choices.use_lower is not False:
+            views = [self._view(runs, *pair, smooth_link=True) for pair in scales]
+            estimates += self._estimate(views, use_lower=True)
+        if not estimates:
+            raise ValueError(
+                f"Level {self._index} cannot be fitted: the covariance of its runs is singular or "
+                "overflows for every kernel. Remove wild outputs, or pass infer_noise=True."
+            )
+
+        estimates.sort(key=lambda estimate: -estimate.score)
+        scale, _, _, smooth_link = estimates[0].candidate.view.scaling.treatment
+        logs = scale.floor != 0
+        if choices.log_inputs is None and (hinted := self._inputs.hinted(estimates) & ~logs).any():
+            scale = self._inputs.scale(logs | hinted)
+            views = [self._view(runs, scale, own, smooth_link) for own in outputs]
+            estimates += self._estimate([replace(view, handicap=_HINT_HANDICAP) for view in views])
+        return estimates
+
+    def finished(self, estimates: list[Estimate]) -> Average:
+        """Their average. A very smooth response is fitted more closely than the nugget allows."""
+        average, best = averaged(estimates), best_of(estimates)
+        if not self._is_automatic or not best.evidence:
+            return average
+        # The degrees of freedom that the nugget takes up.
+        if (
+            self._nugget * best.outputscale * self._estimator.precision(best)[0].trace()
+            < _NUGGET_MATTERS
+        ):
+            return average
+        finer = self._estimator.refined([estimate for estimate, _ in average], _FINE_NUGGET)
+        rivals: dict[tuple[str, bool], list[Estimate]] = {}
+        for estimate in [*(estimate for estimate, _ in average), *finer]:
+            candidate = estimate.candidate
+            rivals.setdefault((candidate.family.name, candidate.white), []).append(estimate)
+        return averaged([best_of(pair) for pair in rivals.values()])
+
+    def _first_input_scales(self) -> list[Scale]:
+        inputs, choice = self._inputs, self._choices.log_inputs
+        if choice is not None:
+            return [inputs.scale(inputs.positive & choice)]
+        logs = inputs.sampled_in_logs
+        if self._index:
+            logs = logs | (self._below.levels[-1].treatment.inputs.floor != 0)
+        return [inputs.scale(logs), inputs.scale(logs & False)][
+            : 1 + int(inputs.sampled_in_logs.any())
+        ]
+
+    def _view(self, runs: Runs, inputs: Scale, outputs: Scale, smooth_link: bool = False) -> View:
+        treatment = treatment_for(inputs, outputs, self._lower, smooth_link)
+        levels = [
+            *(m.runs.detached() for m in self._below.levels),
+            runs,
+            *self._all[self._index + 1 :],
+        ]
+        scaling = scaling_of(levels, self._index, treatment, self._centered)
+        return view_of(runs, self._below.link(runs.X, treatment).lower, scaling, self._terms)
+
+    def _estimate(self, views: Sequence[View], **decided: bool) -> list[Estimate]:
+        # Views go in one batch if they have the same shapes, as they nearly always do.
+        batches: dict[tuple[object, ...], list[View]] = {}
+        for view in views:
+            root = view.runs.root
+            batches.setdefault((*view.columns.tolist(), root is None), []).append(view)
+        options = self.level.families, self._nugget, self._choices._replace(**decided)
+        return [
+            e for own in batches.values() for e in self._estimator(candidates_for(own, *options))
+        ]

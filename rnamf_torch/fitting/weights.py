@@ -1,0 +1,86 @@
+"""From the evidence of a level's candidates to the average that it predicts with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rnamf_torch.fitting.estimates import Estimate
+
+Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
+
+# No candidate is the truth, so raw evidence is too sure of the best, and so are its error bars.
+# These corrections are empirical (see docs/method.md).
+_KERNEL_TEMPERATURE = 3.0
+_NOISE_TEMPERATURE = 1.5
+_INFLATION_IN_AN_AVERAGE = 3.0
+_INFLATION_OF_ONE_KERNEL = 6.0  # It has no disagreement to widen its error bars.
+_NEGLIGIBLE_KERNEL = 0.01
+_NEGLIGIBLE_NOISE = 0.3
+_NEGLIGIBLE_LINK = 0.1
+_ODDS_OF_A_LINK = 2.5  # In logs. Whoever passes cheap runs expects them to help.
+_CONVINCING_EVIDENCE = 5.0
+_RUNS_TO_TRUST_A_VARIANCE = 8
+
+
+def best_of(estimates: Sequence[Estimate]) -> Estimate:
+    """The one with the highest score."""
+    return max(estimates, key=lambda estimate: estimate.score)
+
+
+def averaged(estimates: Sequence[Estimate]) -> Average:
+    """Those on the best view that keep some weight.
+
+    The kinds with and without solver noise each get the weight of their best kernel.
+    """
+    view = best_of(estimates).candidate.view
+    kinds: dict[bool, list[Estimate]] = {}
+    for estimate in estimates:
+        if estimate.candidate.view is view:
+            kinds.setdefault(estimate.candidate.white, []).append(estimate)
+    scores = [np.array([estimate.score for estimate in kind]) for kind in kinds.values()]
+    parts = [
+        list(zip(kind, _shares(own / _KERNEL_TEMPERATURE, _NEGLIGIBLE_KERNEL)))
+        for kind, own in zip(kinds.values(), scores)
+    ]
+    return _blend(
+        parts, np.array([own.max() for own in scores]) / _NOISE_TEMPERATURE, _NEGLIGIBLE_NOISE
+    )
+
+
+def linked_or_alone(linked: Average, alone: Average, error_ratio: float) -> Average:
+    """Weigh the averages that take and that ignore the level below.
+
+    Evidence is earned at the level's runs, where the lower output is known. So the errors that
+    they expect at new inputs count too: `error_ratio` is that of `alone` over that of `linked`.
+    """
+    ours, theirs = (best_of([estimate for estimate, _ in each]) for each in (linked, alone))
+    evidence = _CONVINCING_EVIDENCE * math.asinh((ours.score - theirs.score) / _CONVINCING_EVIDENCE)
+    runs = max(len(ours.candidate.view.order) - _RUNS_TO_TRUST_A_VARIANCE, 0)
+    odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE + runs * math.log(error_ratio)
+    a, b = (each.candidate.view.scaling.treatment for each in (ours, theirs))
+    if a.inputs.floor.equal(b.inputs.floor) and a.outputs.is_log == b.outputs.is_log:
+        return _blend([linked, alone], np.array([odds, 0]), _NEGLIGIBLE_LINK)
+    return linked if odds > 0 else alone
+
+
+def inflation(estimate: Estimate, is_averaged: bool) -> float:
+    """What the uncertainty of the outputscale, and of the other parameters, adds to a variance."""
+    freedom = estimate.freedom
+    per_parameter = _INFLATION_IN_AN_AVERAGE if is_averaged else _INFLATION_OF_ONE_KERNEL
+    return freedom / max(freedom - 2, 1) * (1 + per_parameter * estimate.fitted / freedom)
+
+
+def _blend(parts: Sequence[Average], scores: np.ndarray, negligible: float) -> Average:
+    shares = zip(parts, _shares(scores, negligible))
+    pairs = [(estimate, float(share * own)) for part, share in shares for estimate, own in part]
+    return sorted((pair for pair in pairs if pair[1] > 0), key=lambda pair: -pair[1])
+
+
+def _shares(scores: np.ndarray, negligible: float) -> np.ndarray:
+    weights = np.exp(scores - scores.max())
+    # Subtracting, where a cut-off would jump, keeps the model continuous in its data.
+    weights = (weights / weights.sum() - negligible).clip(min=0)
+    return weights / weights.sum()

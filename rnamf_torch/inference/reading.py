@@ -1,0 +1,93 @@
+"""A level's output as a user or the level above takes it.
+
+A level's state is the smooth part of its output, on its own scale. A reading adds the solver noise,
+and changes the scale. To the smooth part, either is a gain at each point.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import Scale
+from rnamf_torch.levels import from_logs, to_logs
+
+_SAME_INPUT = 1e-6  # Of each input's range.
+
+
+class Reading(NamedTuple):
+    """An output at `... x m` points.
+
+    Attributes:
+        mean: `... x m`.
+        variance: `... x m`, the smooth part's times the squared gain, plus `white`.
+        gain: `... x m`, or None for 1.
+        white: The variance that only equal inputs share, `... x m`, or None for 0.
+        position: The inputs in units of their range, `... x m x d`, if there is a `white`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    gain: Tensor | None = None
+    white: Tensor | None = None
+    position: Tensor | None = None
+
+    def converted(self, source: Scale, target: Scale) -> Reading:
+        """On another scale, with a normal and a log-normal matched by their moments."""
+        if source.is_log == target.is_log:
+            return self
+        if source.is_log:
+            mean, variance = from_logs(self.mean, self.variance, source.sign)
+        else:
+            above_floor = self.mean.where(self.mean / target.floor > 1, target.floor)
+            mean, variance = to_logs(above_floor, self.variance, target.sign)
+        growth = variance / self.variance
+        gain = growth.sqrt() if self.gain is None else self.gain * growth.sqrt()
+        white = None if self.white is None else self.white * growth
+        return Reading(mean, variance, gain, white, self.position)
+
+    def smooth(self, variance: Tensor) -> Tensor:
+        """What a `... x m` variance of the smooth part is worth here."""
+        return variance if self.gain is None else self.gain**2 * variance
+
+    def shares(self, smooth: Tensor, with_white: bool) -> Tensor:
+        """The same for `... x m x k` shares by level. The solver noise goes to the last."""
+        shares = smooth if self.gain is None else self.gain.unsqueeze(-1) ** 2 * smooth
+        if self.white is None or not with_white:
+            return shares
+        return shares + torch.nn.functional.pad(self.white[..., None], (shares.shape[-1] - 1, 0))
+
+    def covariance(self, other: Reading, smooth: Tensor) -> Tensor:
+        """With the same reading of other points, from that of the smooth parts, `... x m x n`."""
+        if self.gain is not None and other.gain is not None:
+            smooth = smooth * self.gain.unsqueeze(-1) * other.gain.unsqueeze(-2)
+        if self.white is None or other.white is None:
+            return smooth
+        assert self.position is not None and other.position is not None
+        is_same = torch.cdist(self.position, other.position, p=torch.inf) <= _SAME_INPUT
+        rows, columns = (_root(side.white) for side in (self, other) if side.white is not None)
+        return smooth + is_same * rows.unsqueeze(-1) * columns.unsqueeze(-2)
+
+    def where(self, mask: Tensor, other: Reading) -> Reading:
+        """This at the points under the mask, and the other elsewhere."""
+
+        def choose(ours: Tensor | None, theirs: Tensor | None, default: float) -> Tensor | None:
+            if ours is None and theirs is None:
+                return None
+            fill = self.mean.new_tensor(default)
+            return (fill if ours is None else ours).where(mask, fill if theirs is None else theirs)
+
+        return Reading(
+            self.mean.where(mask, other.mean),
+            self.variance.where(mask, other.variance),
+            choose(self.gain, other.gain, 1.0),
+            choose(self.white, other.white, 0.0),
+            other.position if self.position is None else self.position,
+        )
+
+
+def _root(variance: Tensor) -> Tensor:
+    # The gradient of a plain square root is infinite at 0.
+    return variance.where(variance > 0, 1.0).sqrt() * (variance > 0)
