@@ -14,9 +14,9 @@ from rnamf_torch.fitting.borrowed import fit_borrowed
 from rnamf_torch.fitting.estimates import Estimate
 from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.fitting.trials import Trials
-from rnamf_torch.fitting.weights import Average, inflation, linked_or_alone
+from rnamf_torch.fitting.weights import Average, Outlook, inflation, linked_or_alone
 from rnamf_torch.inference import Chain
-from rnamf_torch.levels import Level
+from rnamf_torch.levels import Level, from_logs
 
 _PROBES = 128
 _PROBE_STEP = 0.35  # Of the difference between two runs.
@@ -44,14 +44,16 @@ def fit_level(
     if len(averages) == 1:
         return bench.install(averages[0])
     linked, alone = averages
-    bench.install(linked_or_alone(linked, alone, bench.error(alone) / bench.error(linked)))
+    theirs, ours = bench.outlook(alone), bench.outlook(linked)
+    bench.install(linked_or_alone(linked, alone, (ours, theirs), bool(below.levels[-1].noise)))
 
 
 def _bounded(estimates: list[Estimate], trials: Trials, bench: _Bench) -> Average:
     """Their average, on the linear scale if the log scale's long tail would swamp the outputs."""
     average, y = trials.finished(estimates), bench.level.runs.y
     linear = [estimate for estimate in estimates if not estimate.candidate.view.is_log]
-    if linear and average[0][0].candidate.view.is_log and bench.error(average) > y.max() - y.min():
+    is_log = average[0][0].candidate.view.is_log
+    if linear and is_log and bench.outlook(average).expected > y.max() - y.min():
         return trials.finished(linear)
     return average
 
@@ -62,7 +64,7 @@ class _Bench:
     def __init__(self, level: Level, below: Chain, options: FitOptions, X: Tensor) -> None:
         self.level, self._below, self._options, self._X = level, below, options, X
         self._installed: list[tuple[int, float]] = []
-        self._errors: list[tuple[Average, float]] = []
+        self._outlooks: list[tuple[Average, Outlook]] = []
 
     def install(self, average: Average) -> None:
         """Make it the level's."""
@@ -80,19 +82,26 @@ class _Bench:
             gp.weight.fill_(weight)
         self._installed = key
 
-    def error(self, average: Average) -> float:
-        """The root mean squared error that it expects of a new run, in the user's units."""
-        for known, error in self._errors:
+    def outlook(self, average: Average) -> Outlook:
+        """That of the chain with this average on top."""
+        for known, outlook in self._outlooks:
             if known is average:
-                return error
+                return outlook
         self.install(average)
         chain = self._below.copy()
         chain.append(self.level, self.level.runs.detached())
         top = chain.levels[-1]
         output = top.output(chain.states(_probes(self._X, top.treatment.inputs))[-1])
-        error = float((output.variance + top.noise_at(output)).mean().nan_to_num(math.inf).sqrt())
-        self._errors.append((average, min(max(error, 1e-150), 1e150)))
-        return self._errors[-1][1]
+        left_out, _ = from_logs(*top.leave_one_out(), top.treatment.outputs.sign)
+        errors = torch.stack(
+            [
+                (output.variance + top.noise_at(output)).mean().sqrt(),
+                (left_out - top.runs.y).abs().mean(),
+            ]
+        )
+        outlook = Outlook(*errors.nan_to_num(math.inf).clamp(1e-150, 1e150).tolist())
+        self._outlooks.append((average, outlook))
+        return outlook
 
 
 def _probes(X: Tensor, scale: Scale) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,13 @@ Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
 # These corrections are empirical (see docs/method.md).
 _KERNEL_TEMPERATURE = 3.0
 _NOISE_TEMPERATURE = 1.5
-_INFLATION_IN_AN_AVERAGE = 3.0
+_INFLATION_IN_AN_AVERAGE = 4.0
 _INFLATION_OF_ONE_KERNEL = 6.0  # It has no disagreement to widen its error bars.
 _NEGLIGIBLE_KERNEL = 0.01
 _NEGLIGIBLE_NOISE = 0.3
 _NEGLIGIBLE_LINK = 0.1
 _ODDS_OF_A_LINK = 2.5  # In logs. Whoever passes cheap runs expects them to help.
-_CONVINCING_EVIDENCE = 5.0
+_CONVINCING = 5.0  # Log evidence beyond this counts less and less.
 _RUNS_TO_TRUST_A_VARIANCE = 8
 
 
@@ -50,16 +51,34 @@ def averaged(estimates: Sequence[Estimate]) -> Average:
     )
 
 
-def linked_or_alone(linked: Average, alone: Average, error_ratio: float) -> Average:
-    """Weigh the averages that take and that ignore the level below.
+class Outlook(NamedTuple):
+    """How well an average should predict a new run, in the user's units.
 
-    Evidence is earned at the level's runs, where the lower output is known. So the errors that
-    they expect at new inputs count too: `error_ratio` is that of `alone` over that of `linked`.
+    Attributes:
+        expected: The root mean of its own variance at new inputs.
+        left_out: Its mean absolute leave-one-out error, given what is known of the lower output.
     """
+
+    expected: float
+    left_out: float
+
+
+def linked_or_alone(
+    linked: Average, alone: Average, outlooks: tuple[Outlook, Outlook], is_lower_noisy: bool
+) -> Average:
+    """Weigh the averages that take and that ignore the level below, given their outlooks."""
     ours, theirs = (best_of([estimate for estimate, _ in each]) for each in (linked, alone))
-    evidence = _CONVINCING_EVIDENCE * math.asinh((ours.score - theirs.score) / _CONVINCING_EVIDENCE)
-    runs = max(len(ours.candidate.view.order) - _RUNS_TO_TRUST_A_VARIANCE, 0)
-    odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE + runs * math.log(error_ratio)
+    expected, left_out = (math.log(b / a) for a, b in zip(*outlooks))
+    runs = len(ours.candidate.view.order)
+    if is_lower_noisy or ours.candidate.view.scaling.treatment.smooth_link:
+        # The link predicts the first few runs well, which wins it evidence that may not last.
+        odds = _ODDS_OF_A_LINK + runs * (expected + left_out) / 2
+    else:
+        # Evidence and left-out errors both come from runs where the lower output is known.
+        # Only the expected error counts what it costs not to know it.
+        evidence = _CONVINCING * math.asinh((ours.score - theirs.score) / _CONVINCING)
+        trusted = max(runs - _RUNS_TO_TRUST_A_VARIANCE, 0)
+        odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE + trusted * expected
     a, b = (each.candidate.view.scaling.treatment for each in (ours, theirs))
     if a.inputs.floor.equal(b.inputs.floor) and a.outputs.is_log == b.outputs.is_log:
         return _blend([linked, alone], np.array([odds, 0]), _NEGLIGIBLE_LINK)

@@ -83,9 +83,9 @@ def test_a_total_under_one_level_s_frame_is_refused():
 
 
 def test_rows_are_named_as_the_user_knows_them():
-    assert read_sheet(frame(), *COLUMNS.values()).name_rows(1, [1, 2]) == "rows 4, 5"
+    assert read_sheet(frame(), *COLUMNS.values()).row_names(1)[1:] == ["4", "5"]
     filtered = read_sheet(frame().drop(index=2), *COLUMNS.values())
-    assert filtered.name_rows(1, torch.tensor([False, True, False])) == "row 3 (index 4)"
+    assert filtered.row_names(1)[1] == "3 (index 4)"
 
 
 def test_reading_keeps_gradients():
