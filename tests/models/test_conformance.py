@@ -140,11 +140,12 @@ def reference(name, pending):
     return evaluate(name, for_criterion(name, gp, ModelListGP), plain, pending)[0]
 
 
-@pytest.fixture(scope="module", params=["model", "view"])
+@pytest.fixture(scope="module", params=["normal", "log-normal", "view"])
 def face(request):
-    """The model or its fidelity view, and a source of inputs for it."""
-    model = fitted("currin")
-    return (model, plain) if request.param == "model" else (model.fidelity_view(), with_fidelity)
+    """The model on either scale or its fidelity view, and a source of inputs for it."""
+    if request.param == "view":
+        return fitted("currin").fidelity_view(), with_fidelity
+    return fitted("currin", kernel="rbf", log_outputs=request.param == "log-normal"), plain
 
 
 @pytest.mark.parametrize(("name", "pending"), CASES)
