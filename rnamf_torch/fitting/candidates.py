@@ -57,6 +57,11 @@ class View:
     log_jacobian: float
     handicap: float = 0.0
 
+    @property
+    def shape(self) -> tuple[bool, ...]:
+        """What views must share for their candidates to have one `Layout`."""
+        return *self.columns.tolist(), self.runs.root is None, bool(self.runs.noise.any())
+
     @cached_property
     def is_log(self) -> bool:
         """Whether the outputs are on the log scale."""
@@ -153,6 +158,5 @@ def candidates_for(
         for view in views
         for white in noises
         for alone in links
-        # Under noise a warp can seldom be told, so it is not worth its time.
-        if not (white and family.warped and len(noises) > 1)
+        if family.with_noise or not white or len(noises) == 1
     ]

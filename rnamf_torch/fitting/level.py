@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -11,13 +12,13 @@ from torch import Tensor
 
 from rnamf_torch.data import Scale
 from rnamf_torch.fitting.borrowed import fit_borrowed
-from rnamf_torch.fitting.estimates import Estimate
 from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.fitting.trials import Trials
 from rnamf_torch.fitting.weights import Average, Outlook, inflation, linked_or_alone
 from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, from_logs
 
+_FAR_BETTER = 4.0
 _PROBES = 128
 _PROBE_STEP = 0.35  # Of the difference between two runs.
 
@@ -39,23 +40,20 @@ def fit_level(
     level.set_all_runs(level.all_runs, torch.column_stack(trials.runs[:2])[ignored])
 
     bench = _Bench(level, below, options, torch.cat([each.runs.X.detach() for each in levels]))
-    groups = [[e for e in estimates if e.candidate.alone is alone] for alone in (False, True)]
-    averages = [_bounded(group, trials, bench) for group in groups if group]
+    linear = cache(lambda: trials.estimates(ignored, log_outputs=False))
+    averages = []
+    for is_alone in sorted({estimate.candidate.alone for estimate in estimates}):
+        average = trials.finished([e for e in estimates if e.candidate.alone is is_alone])
+        if options.choices.log_outputs is None and bench.has_a_long_tail(average):
+            rivals = [estimate for estimate in linear() if estimate.candidate.alone is is_alone]
+            if rivals and bench.is_far_better(rival := trials.finished(rivals), average):
+                average = rival
+        averages.append(average)
     if len(averages) == 1:
         return bench.install(averages[0])
     linked, alone = averages
     theirs, ours = bench.outlook(alone), bench.outlook(linked)
     bench.install(linked_or_alone(linked, alone, (ours, theirs), bool(below.levels[-1].noise)))
-
-
-def _bounded(estimates: list[Estimate], trials: Trials, bench: _Bench) -> Average:
-    """Their average, on the linear scale if the log scale's long tail would swamp the outputs."""
-    average, y = trials.finished(estimates), bench.level.runs.y
-    linear = [estimate for estimate in estimates if not estimate.candidate.view.is_log]
-    is_log = average[0][0].candidate.view.is_log
-    if linear and is_log and bench.outlook(average).expected > y.max() - y.min():
-        return trials.finished(linear)
-    return average
 
 
 class _Bench:
@@ -81,6 +79,16 @@ class _Bench:
             gp.uncertain_terms.fill_(0 if options.plug_in else terms)
             gp.weight.fill_(weight)
         self._installed = key
+
+    def has_a_long_tail(self, average: Average) -> bool:
+        """Whether it is on the log scale, and expects to do no better than a constant."""
+        is_log = average[0][0].candidate.view.is_log
+        return is_log and self.outlook(average).expected > float(self.level.runs.y.std())
+
+    def is_far_better(self, rival: Average, average: Average) -> bool:
+        """Whether the rival's errors are smaller on both counts, and much smaller on the whole."""
+        ratios = [ours / theirs for ours, theirs in zip(self.outlook(average), self.outlook(rival))]
+        return min(ratios) > 1 and math.prod(ratios) > _FAR_BETTER
 
     def outlook(self, average: Average) -> Outlook:
         """That of the chain with this average on top."""

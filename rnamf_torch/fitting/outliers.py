@@ -10,7 +10,8 @@ from rnamf_torch.data import Runs, common_sign, match_rows
 _WILD_GAP = 20.0  # In ranges of the other outputs.
 _MIN_KEPT = 4
 _SUSPECT_Z = 4.5
-_LEAST_ERROR = 2.0  # In quarters of the range of the outputs.
+_CONFIRMED_Z = 6.0
+_LEAST_ERROR = 0.125  # Of the range of the other outputs. Smaller errors pass for solver noise.
 _MAX_SHARE = 0.15
 _EXTREME = 3.0  # In interquartile ranges from the median.
 
@@ -52,7 +53,7 @@ def suspects(precision: Tensor, weighted: Tensor, y: Tensor) -> list[int]:
         error, total = weighted[row] / precision[row, row], total - float(gains[row])
         kept[row] = False
         deleted.append(row)
-        is_far = error.abs() > _LEAST_ERROR * _spread(y[kept])
+        is_far = error.abs() > _least_error(y[kept])
         if is_far and gains[row] > _SUSPECT_Z**2 * total / (size - step - 3):
             count = len(deleted)
         column = precision[row] / precision[row, row]
@@ -63,8 +64,15 @@ def suspects(precision: Tensor, weighted: Tensor, y: Tensor) -> list[int]:
     return deleted[:count]
 
 
-def _spread(y: Tensor) -> Tensor:
-    return (y.max() - y.min()) / 16
+def predicted(precision: Tensor, weighted: Tensor, y: Tensor, doubted: Tensor) -> Tensor:
+    """Which of the `k` runs under the mask `doubted` the others predict, `k`. See `suspects`."""
+    covariance = torch.linalg.pinv(precision[doubted][:, doubted], hermitian=True)
+    errors = (covariance @ weighted[doubted]).abs()
+    return errors < (_CONFIRMED_Z * covariance.diagonal().sqrt()).maximum(_least_error(y[~doubted]))
+
+
+def _least_error(y: Tensor) -> Tensor:
+    return _LEAST_ERROR * (y.max() - y.min())
 
 
 def _beyond_a_gap(runs: Runs, side: int) -> Tensor:

@@ -21,9 +21,12 @@ from rnamf_torch.levels import NUGGET, Level
 
 _ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
 _NUGGET_MATTERS = 0.1
+_FINE_GAIN = 2.0
 _FINE_NUGGET = 1e-13
 _HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapolates badly to 0.
-_OUTLIER_COST = 8.0  # In log evidence, beyond that of a value drawn from the outputs' range.
+# In log evidence, beyond the cost of a value drawn from the outputs' range. Solver noise often has
+# long tails of its own.
+_OUTLIER_COST, _OUTLIER_COST_IN_NOISE = 8.0, 16.0
 _OUTLIER_ROUNDS = 3
 
 
@@ -63,23 +66,51 @@ class Trials:
         ignored = outliers.wild_runs(runs) & ~trusted
         estimates = self.estimates(ignored)
         for _ in range(_OUTLIER_ROUNDS):
-            best = best_of(estimates)
-            view, doubted = best.candidate.view, ignored.clone()
-            rows = outliers.suspects(*self._estimator.precision(best), view.runs.y)
-            doubted[(~ignored).nonzero()[view.order[rows]]] = True
-            doubted &= ~trusted
-            if not (count := int((doubted & ~ignored).sum())):
+            if not (doubted := self._suspects(estimates, ignored) & ~trusted).any():
                 break
-            trial, y = self.estimates(doubted), runs.y[~ignored]
-            cost = _OUTLIER_COST + math.log(y.max() - y.min())
-            if best_of(trial).score - count * cost <= best.score:
+            trial = self.estimates(ignored | doubted)
+            if (cleared := self._cleared(best_of(trial), ignored, doubted)).equal(doubted):
                 break
-            ignored, estimates = doubted, trial
+            if cleared.any():
+                doubted &= ~cleared
+                trial = self.estimates(ignored | doubted)
+            best, y = best_of(trial), runs.y[~ignored]
+            cost = _OUTLIER_COST_IN_NOISE if best.candidate.white else _OUTLIER_COST
+            gain = (best.score - best_of(estimates).score) / int(doubted.sum())
+            if gain <= cost + math.log(y.max() - y.min()):
+                break
+            ignored, estimates = ignored | doubted, trial
         return ignored, estimates
 
-    def estimates(self, ignored: Tensor) -> list[Estimate]:
+    def _suspects(self, estimates: list[Estimate], ignored: Tensor) -> Tensor:
+        """A kernel that passes through an outlier may hide it, so one with noise is asked too."""
+        doubted, best = torch.zeros_like(ignored), best_of(estimates)
+        noisy = [estimate for estimate in estimates if estimate.candidate.white]
+        for estimate in [best] if best.candidate.white or not noisy else [best, best_of(noisy)]:
+            view = estimate.candidate.view
+            if rows := outliers.suspects(*self._estimator.precision(estimate), view.runs.y):
+                doubted[(~ignored).nonzero()[view.order[rows]]] = True
+                break
+        return doubted
+
+    def _cleared(self, without: Estimate, ignored: Tensor, doubted: Tensor) -> Tensor:
+        """Which doubted runs a fit without them predicts well enough after all."""
+        cleared, old = torch.zeros_like(doubted), without.candidate.view
+        included = ~ignored & old.scaling.treatment.outputs.fits(self.runs.y)
+        runs = self.runs.take(included)
+        lower = self._below.link(runs.X, old.scaling.treatment).lower
+        view = view_of(runs, lower, old.scaling, self._terms)
+        if view.shape == old.shape:
+            rows = included.nonzero()[view.order, 0]
+            estimate = without._replace(candidate=without.candidate._replace(view=view))
+            precision, weighted = self._estimator.precision(estimate)
+            is_fine = outliers.predicted(precision, weighted, view.runs.y, doubted[rows])
+            cleared[rows[doubted[rows]]] = is_fine
+        return cleared
+
+    def estimates(self, ignored: Tensor, **decided: bool) -> list[Estimate]:
         """Of every candidate that stands a chance, without these runs."""
-        runs, choices = self.runs.take(~ignored), self._choices
+        runs, choices = self.runs.take(~ignored), self._choices._replace(**decided)
         outputs = output_scales(runs.y, choices.log_outputs, self._index)
         scales = [(inputs, own) for inputs in self._first_input_scales() for own in outputs]
         views = [self._view(runs, *pair) for pair in scales]
@@ -118,6 +149,8 @@ class Trials:
         ):
             return average
         finer = self._estimator.refined([estimate for estimate, _ in average], _FINE_NUGGET)
+        if not finer or best_of(finer).score < best.score + _FINE_GAIN:
+            return average
         rivals: dict[tuple[str, bool], list[Estimate]] = {}
         for estimate in [*(estimate for estimate, _ in average), *finer]:
             candidate = estimate.candidate
@@ -147,10 +180,9 @@ class Trials:
 
     def _estimate(self, views: Sequence[View], **decided: bool) -> list[Estimate]:
         # Views go in one batch if they have the same shapes, as they nearly always do.
-        batches: dict[tuple[object, ...], list[View]] = {}
+        batches: dict[tuple[bool, ...], list[View]] = {}
         for view in views:
-            root = view.runs.root
-            batches.setdefault((*view.columns.tolist(), root is None), []).append(view)
+            batches.setdefault(view.shape, []).append(view)
         options = self.level.families, self._nugget, self._choices._replace(**decided)
         return [
             e for own in batches.values() for e in self._estimator(candidates_for(own, *options))

@@ -20,6 +20,7 @@ class Family(NamedTuple):
     warped: bool = False  # Each input is stretched towards one end of its range.
     ridged: bool = False  # One more factor acts along a learned direction.
     handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
+    with_noise: bool = True  # Worth a trial with solver noise, which blurs kernels' differences.
     borrowed: Kernel | None = None  # Each level takes a copy, in the place of `factor`.
 
 
@@ -28,8 +29,12 @@ _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
 # The link stays smooth throughout: a Matérn link was less accurate, and is slower.
 AVERAGED = (
     Family("rbf", _FACTORS["rbf"], _FACTORS["rbf"]),
-    Family("warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True, handicap=1),
-    Family("matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1),
+    Family(
+        "warped rbf", _FACTORS["rbf"], _FACTORS["rbf"], warped=True, handicap=1, with_noise=False
+    ),
+    Family(
+        "matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1, with_noise=False
+    ),
     Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
 )
 
