@@ -21,6 +21,8 @@ from rnamf_torch.levels import UNLINKED, LevelGP
 _SUBSET_RUNS = 120
 _AVERAGED_RUNS = 400
 _HOPELESS = 18.0  # A log posterior this far behind ends with no weight.
+# The warp's curvature ends at the ends of its range, which must not be where the outer runs lie.
+_WARP_REACH = 1.02
 _SLOPE_SD = 4.0  # In these units, the slope of an output that equals the lower one.
 
 
@@ -62,7 +64,9 @@ class Estimate(NamedTuple):
             kernel.log_lengthscale[-1] = UNLINKED
         kernel.log_outputscale.fill_(log_outputscale)
         if kernel.warp_rate is not None:
-            kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.bend]
+            kernel.warp_rate.zero_()[columns[: kernel.dim]] = row[layout.bend] * _WARP_REACH
+            kernel.width[: kernel.dim] *= _WARP_REACH
+            kernel.log_lengthscale[: kernel.dim] -= math.log(_WARP_REACH)
         if kernel.ridge is not None:
             kernel.ridge.zero_()
             if candidate.family.ridged:
@@ -94,8 +98,8 @@ class Estimator:
         self._previous = previous
 
     @torch.inference_mode()
-    def __call__(self, candidates: Sequence[Candidate]) -> list[Estimate]:
-        """Those that work, and that are not hopelessly behind the best."""
+    def __call__(self, candidates: Sequence[Candidate], apart: bool) -> list[Estimate]:
+        """Those that work, and that are not hopelessly behind. See `Optimizer.minimize`."""
         runs, layout = candidates[0].view.runs, Layout.of(candidates, self.infer_noise)
         optimizer = self._optimizer(candidates, layout)
         size, count = len(runs.y), 1 if self._previous else self.options.num_restarts
@@ -103,12 +107,14 @@ class Estimator:
             # Starts are tried on a subset.
             rows = np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False)
             scout = self._optimizer(candidates, layout, rows=torch.from_numpy(np.sort(rows)))
-            starts, _ = scout.minimize(scout.screen(count), _HOPELESS)
+            starts, _ = scout.minimize(scout.screen(count), _HOPELESS, apart)
         else:
             starts = optimizer.screen(count)
         starts = self._with_warm_starts(starts, optimizer)
         # With many runs one candidate takes all the weight, so only the heaviest is finished.
-        optima, values = optimizer.minimize(starts, 0.0 if size > _AVERAGED_RUNS else _HOPELESS)
+        optima, values = optimizer.minimize(
+            starts, 0.0 if size > _AVERAGED_RUNS else _HOPELESS, apart
+        )
 
         if runs.root is not None and runs.regressors.shape[1] > 1:
             # The slope scales the errors that it is estimated under, so estimate it once more.
@@ -210,7 +216,8 @@ def _read(gp: LevelGP, candidate: Candidate, layout: Layout) -> np.ndarray:
     row = scaling.width.new_zeros(layout.size)
     row[: layout.link.stop] = (kernel.lengthscale.to(row) / scaling.width).log()[columns]
     if kernel.warp_rate is not None:
-        row[layout.bend] = kernel.warp_rate.to(row)[columns[: kernel.dim]]
+        stretch = (scaling.width / kernel.width.to(row))[: kernel.dim]
+        row[layout.bend] = (kernel.warp_rate.to(row) * stretch)[columns[: kernel.dim]]
     if kernel.ridge is not None and candidate.family.ridged:
         gain = ridge_gain(layout.inputs.stop)
         row[layout.bend] = kernel.ridge.to(row)[columns[: kernel.dim]] / gain

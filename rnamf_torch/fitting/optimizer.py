@@ -46,21 +46,23 @@ class Optimizer:
         best = np.take_along_axis(rows, ranks, axis=1)[kind_of]
         return Points(np.arange(len(kinds)).repeat(best.shape[1]), np.concatenate(best))
 
-    def minimize(self, starts: Points, margin: float = np.inf) -> tuple[Points, np.ndarray]:
+    def minimize(
+        self, starts: Points, margin: float = np.inf, apart: bool = True
+    ) -> tuple[Points, np.ndarray]:
         """Each candidate's best optimum, and its negative log posterior.
 
         A start that trails the best by more than `margin` is given up, and so is a candidate that
-        has no other. Those that are alone race only each other.
+        has no other. With `apart`, those that are alone race only each other.
         """
         candidates = [self.objective.candidates[i] for i in starts.owners]
-        races = np.array([int(candidate.alone) for candidate in candidates])
+        races = np.array([int(candidate.alone and apart) for candidate in candidates])
         handicaps = np.array([candidate.handicap for candidate in candidates])
         # The first step is as long as the gradient, which would overshoot onto a plateau.
         scale = 1 / max(float(self.objective.freedom.min()), 1)
         ftol, gtol = (5e-5 if self._use_prior else 1e-8), 1e-2
         if any(candidate.family.ridged for candidate in candidates):
             # A ridge has long valleys, where slow progress does not mean the end.
-            ftol, gtol = RIDGE_FTOL, 3e-2
+            ftol, gtol = 1e-7, 3e-2
         lowest, calls = np.full(2, np.inf), np.zeros(len(races))
         hopeless: set[float] = set()
 
@@ -121,6 +123,3 @@ class Optimizer:
             for i in range(0, len(owners), size)
         ]
         return [np.concatenate([piece.cpu().numpy() for piece in part]) for part in zip(*parts)]
-
-
-RIDGE_FTOL = 1e-7

@@ -26,7 +26,7 @@ _FINE_NUGGET = 1e-13
 _HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapolates badly to 0.
 # In log evidence, beyond the cost of a value drawn from the outputs' range. Solver noise often has
 # long tails of its own.
-_OUTLIER_COST, _OUTLIER_COST_IN_NOISE = 8.0, 16.0
+_OUTLIER_COST, _OUTLIER_COST_IN_NOISE = 11.0, 16.0
 _OUTLIER_ROUNDS = 3
 
 
@@ -49,7 +49,7 @@ class Trials:
             choices = choices._replace(solver_noise=False)
         if self._lower is None:
             choices = choices._replace(use_lower=True)
-        elif choices.use_lower is None and not varies(self._lower.y):
+        elif choices.use_lower is None and varies(self.runs.y) and not varies(self._lower.y):
             choices = choices._replace(use_lower=False)
         if choices.log_outputs is None and not options.centered:
             choices = choices._replace(log_outputs=False)
@@ -183,7 +183,11 @@ class Trials:
         batches: dict[tuple[bool, ...], list[View]] = {}
         for view in views:
             batches.setdefault(view.shape, []).append(view)
+        # Only a noisy level below can win on evidence by far, and still predict worse than none.
+        apart = any(below.rough or below.noise for below in self._below.levels)
         options = self.level.families, self._nugget, self._choices._replace(**decided)
         return [
-            e for own in batches.values() for e in self._estimator(candidates_for(own, *options))
+            e
+            for own in batches.values()
+            for e in self._estimator(candidates_for(own, *options), apart)
         ]

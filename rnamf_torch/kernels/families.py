@@ -36,6 +36,7 @@ AVERAGED = (
         "matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1, with_noise=False
     ),
     Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
+    Family("rough matern", _FACTORS["matern32"], _FACTORS["rbf"], handicap=1, with_noise=False),
 )
 
 

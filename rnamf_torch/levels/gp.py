@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions.warnings import OptimizationWarning
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.optim.fit import fit_gpytorch_mll_scipy
@@ -90,6 +91,7 @@ class LevelGP(ExactGP, GPyTorchModel):
         return cast(Sequence[Tensor], self.train_inputs)[0]
 
     @property
+    @torch.enable_grad()
     def runs(self) -> Runs:
         """The runs, without the lower output."""
         y = self.train_targets
@@ -118,6 +120,7 @@ class LevelGP(ExactGP, GPyTorchModel):
         moved = (kernel.log_lengthscale != INITIAL_LOG_LENGTHSCALE).any()
         return bool(self.has_values or moved or kernel.log_outputscale != 0)
 
+    @torch.enable_grad()
     def set_runs(self, runs: Runs, lower_output: Tensor | None) -> None:
         """Replace the runs. `lower_output` is `... x n`, or None at level 0."""
         X = runs.X if lower_output is None else torch.cat([runs.X, lower_output[..., None]], -1)
@@ -128,6 +131,19 @@ class LevelGP(ExactGP, GPyTorchModel):
         """Change the scales and units. The hyperparameters must then be set again."""
         self.covar_module.rescale(scaling)
         self.mean_module.rescale(scaling)
+
+    def posterior(
+        self,
+        X: Tensor,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """BoTorch's, at `... x q x D` inputs of any precision."""
+        if list(kwargs.get("output_indices") or [0]) != [0]:
+            raise ValueError("A level has one output, so output_indices must be [0].")
+        result = super().posterior(X.to(self.inputs), observation_noise, **kwargs)
+        return result if posterior_transform is None else posterior_transform(result, X=X)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -13,9 +14,11 @@ from rnamf_torch.data import Runs, Scaling, Treatment
 from rnamf_torch.kernels import Family
 from rnamf_torch.levels.gp import LevelGP
 
+_STANDING = 4  # Every version of a stored state has these components.
+
 
 class Level(ModuleList):
-    """One component for each family, and then one for each further use of a family.
+    """One component for each of the first few families, and then those that a fit has called for.
 
     The heaviest component's runs are the level's, apart from its outliers.
 
@@ -27,7 +30,7 @@ class Level(ModuleList):
 
     outliers: Tensor
     smooth_link: Tensor
-    repeats: Tensor  # The index of each further component's family.
+    further: Tensor  # The index of each further component's family.
     aside: Tensor  # Each ignored run's inputs, output, known noise and position.
 
     def __init__(
@@ -39,14 +42,16 @@ class Level(ModuleList):
         terms: int,
         infer: bool,
     ) -> None:
-        super().__init__(LevelGP(runs, scaling, family, terms, infer) for family in families)
+        super().__init__(
+            LevelGP(runs, scaling, family, terms, infer) for family in families[:_STANDING]
+        )
         self.families, dim = tuple(families), runs.X.shape[-1]
         self.rows = rows
         for gp in self.components[1:]:
             gp.weight.zero_()
         self.register_buffer("outliers", runs.X.new_zeros(0, dim + 1))
         self.register_buffer("smooth_link", runs.X.new_zeros(()))
-        self.register_buffer("repeats", runs.X.new_zeros(0))
+        self.register_buffer("further", runs.X.new_zeros(0))
         self.register_buffer("aside", runs.X.new_zeros(0, dim + 3), persistent=False)
 
     def __getitem__(self, index: Any) -> Any:
@@ -77,6 +82,7 @@ class Level(ModuleList):
         return self.heaviest.runs
 
     @property
+    @torch.enable_grad()
     def all_runs(self) -> Runs:
         """With the outliers back in their places."""
         if not len(self.aside):
@@ -101,12 +107,13 @@ class Level(ModuleList):
         return self.aside[torch.maximum(low - y, y - high) > high - low, :-3]
 
     def set_runs(self, runs: Runs, lower_output: Tensor | None = None) -> None:
-        """Give all components these runs to use. The chain fills in a missing lower output."""
+        """Give all components these runs, with any graph. The chain fills in the lower output."""
         if lower_output is None and self.heaviest.covar_module.is_augmented:
             lower_output = torch.zeros_like(runs.X[..., 0])
         for gp in self.components:
             gp.set_runs(runs, lower_output)
 
+    @torch.enable_grad()
     def set_all_runs(self, runs: Runs, outliers: Tensor | None = None) -> None:
         """Use these unbatched runs, except for the outliers, which are given or stay the same."""
         if outliers is not None:
@@ -119,46 +126,55 @@ class Level(ModuleList):
     def arrange(self, scaling: Scaling, names: Sequence[str]) -> list[LevelGP]:
         """Start afresh on this scaling, with a component for each of these families' names."""
         runs, known = self.runs, [family.name for family in self.families]
-        lower = self.heaviest.inputs[..., -1] if len(scaling.width) > runs.X.shape[-1] else None
-        repeats = [known.index(name) for i, name in enumerate(names) if name in names[:i]]
-        self._repeat(repeats, scaling)
+        lower = (
+            self.heaviest.inputs.detach()[..., -1]
+            if len(scaling.width) > runs.X.shape[-1]
+            else None
+        )
+        is_further = [
+            name in names[:i] or name in known[_STANDING:] for i, name in enumerate(names)
+        ]
+        indices = [known.index(name) for name in compress(names, is_further)]
+        self._set_further(indices, scaling)
         self.set_runs(runs, lower)
         self.smooth_link.fill_(scaling.treatment.smooth_link)
         for gp in self.components:
             gp.rescale(scaling)
             gp.weight.zero_()
             gp.covar_module.white.zero_()
-        further = iter(self.components[len(known) :])
+        fresh = iter(self.components[len(self) - len(indices) :])
         return [
-            next(further) if name in names[:i] else self.components[known.index(name)]
-            for i, name in enumerate(names)
+            next(fresh) if is_new else self.components[known.index(name)]
+            for name, is_new in zip(names, is_further)
         ]
 
-    def _repeat(self, repeats: list[int], scaling: Scaling) -> None:
+    def _set_further(self, indices: list[int], scaling: Scaling) -> None:
         first, runs = self.components[0], self.runs
         terms, infer = len(first.mean_module.coefficients), first.noise.log_noise is not None
-        del self[len(self.families) :]
-        for index in repeats:
+        del self[min(len(self.families), _STANDING) :]
+        for index in indices:
             self.append(LevelGP(runs, scaling, self.families[index], terms, infer))
             self.components[-1].train(self.training).weight.zero_()
-        self.repeats = self.repeats.new_tensor(repeats)
+        self.further = self.further.new_tensor(indices)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if any(key.startswith(prefix) for key in state):
             # Version 1 had none of these.
             outliers = state.setdefault(prefix + "outliers", self.outliers[:0])
-            repeats = state.setdefault(prefix + "repeats", self.repeats[:0])
+            indices = state.setdefault(prefix + "further", self.further[:0])
             state.setdefault(prefix + "smooth_link", torch.zeros_like(self.smooth_link))
             if outliers.shape[1:] == self.outliers.shape[1:]:
-                self._make_room(outliers, [int(index) for index in repeats.tolist()])
+                self._make_room(outliers, [int(index) for index in indices.tolist()])
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _make_room(self, outliers: Tensor, repeats: list[int]) -> None:
+    def _make_room(self, outliers: Tensor, indices: list[int]) -> None:
         """Take the shape of a stored state, whose values are then copied in."""
         runs, kernel = self.all_runs, self.heaviest.covar_module
-        if repeats != self.repeats.tolist() and max(repeats, default=0) < len(self.families):
+        if indices != self.further.tolist() and max(indices, default=0) < len(self.families):
             unit = kernel.output_unit
-            self._repeat(repeats, Scaling(self.treatment, kernel.center, kernel.width, unit, unit))
+            self._set_further(
+                indices, Scaling(self.treatment, kernel.center, kernel.width, unit, unit)
+            )
             self.set_runs(self.components[0].runs)
         if len(outliers) or len(self.outliers):
             self.set_all_runs(runs, outliers)

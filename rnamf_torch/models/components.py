@@ -86,8 +86,8 @@ class Components(ModuleList):
         chain, all_runs = Chain(), [level.runs for level in self.levels]
         has_graph = any(part.requires_grad for runs in all_runs for part in runs)
         # Whatever is computed under `torch.func` dies with the call.
-        is_lasting = not has_graph and is_plain(self.widths.clone())
-        is_single = is_lasting and not any(any(runs.batch_shapes) for runs in all_runs)
+        is_plain_call = is_plain(self.widths.clone())
+        is_single = is_plain_call and not any(any(runs.batch_shapes) for runs in all_runs)
         needs_grad = (has_graph or self.differentiable) and torch.is_grad_enabled() and fit is None
         # A chain made in inference mode could not serve gradients later.
         with torch.inference_mode(self.widths.is_inference()), torch.set_grad_enabled(needs_grad):
@@ -97,13 +97,16 @@ class Components(ModuleList):
                 live = level.runs
                 runs = Runs(*(part.clone() for part in live))
                 lower = chain.append(level, runs, self.differentiable)
-                if is_single:
+                if lower is not None:
                     scale = chain.levels[-1].treatment.lower
-                    level.set_runs(
-                        live, None if lower is None else scale.inverse(lower.mean.detach())
-                    )
+                    lower_output = scale.inverse(lower.mean.detach())
+                if is_single and not has_graph:
+                    level.set_runs(live, None if lower is None else lower_output)
+                elif is_single and lower is not None:
+                    # In place, or the graph would grow with every prediction.
+                    level.heaviest.inputs.data[:, -1] = lower_output
             # A chain that holds a graph could serve only one backward pass.
-            if is_lasting and not self.differentiable:
+            if is_plain_call and not has_graph and not self.differentiable:
                 self._cache = [t.clone() for t in self._state()], chain
         return chain
 

@@ -1,4 +1,4 @@
-"""A copy of an emulator with more runs."""
+"""An emulator with more runs, or other ones."""
 
 from __future__ import annotations
 
@@ -33,6 +33,23 @@ def conditioned(model: Any, X: Any, Y: Any, noise: Any, index: int) -> Any:
     if not result.batch_shape:
         result.components.chain()
     return result
+
+
+def replace_runs(model: Any, table: data.Table) -> None:
+    """See `RecursiveNonAdditiveModel.set_train_data`."""
+    levels, dim = model.components.levels, table.levels[0].X.shape[1]
+    if (len(table.levels), dim) != (len(levels), model.dim):
+        raise ValueError(
+            f"The model has {len(levels)} levels and {model.dim} inputs, not {len(table.levels)} "
+            f"and {dim}. Build a new one for these runs."
+        )
+    if table.input_names and model.input_names and table.input_names != model.input_names:
+        raise ValueError(f"train_X must have the columns {model.input_names}, in that order.")
+    table = table.for_model([level.heaviest.noise.log_noise is not None for level in levels])
+    for index, (level, runs) in enumerate(zip(levels, table.levels)):
+        runs = Runs(*(part.to(model.device) for part in runs))
+        level.rows = table.row_names(index)
+        level.set_all_runs(runs if model.differentiable else runs.detached())
 
 
 def _extend(level: Level, new: Runs, index: int, widths: torch.Tensor) -> None:

@@ -332,6 +332,12 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         self.components.require_ready()
         return conditioning.conditioned(self, X, Y, noise, read_level(level, self.num_levels))
 
+    def set_train_data(
+        self, train_X: Sequence[Any], train_Y: Sequence[Any], train_Yvar: Any = None
+    ) -> None:
+        """Replace all the runs, and keep the hyperparameters. The arguments are the constructor's."""
+        conditioning.replace_runs(self, data.read_levels(train_X, train_Y, train_Yvar))
+
     def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
         """For each level, every run predicted from the others, given the lower output there."""
         self._require_unbatched("leave_one_out")
