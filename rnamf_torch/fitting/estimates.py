@@ -96,6 +96,7 @@ class Estimator:
     ) -> None:
         self.options, self.is_upper, self.infer_noise = options, is_upper, infer_noise
         self._previous = previous
+        self._precisions: list[tuple[Estimate, tuple[Tensor, Tensor]]] = []
 
     @torch.inference_mode()
     def __call__(self, candidates: Sequence[Candidate], apart: bool) -> list[Estimate]:
@@ -135,10 +136,15 @@ class Estimator:
 
     def precision(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         """The precision matrix of its view's outputs, and that times the outputs."""
+        for known, result in self._precisions:
+            if known is estimate:
+                return result
         optimizer = self._optimizer([estimate.candidate], estimate.layout, [estimate.slope])
         row = estimate.candidate.view.runs.y.new_tensor(estimate.parameters)
         matrix, weighted = optimizer.objective.precision(row)
-        return matrix / estimate.outputscale, weighted / estimate.outputscale
+        result = matrix / estimate.outputscale, weighted / estimate.outputscale
+        self._precisions = [*self._precisions[-2:], (estimate, result)]
+        return result
 
     def unseen(self, candidate: Candidate) -> Estimate:
         """For outputs that are all equal, which say nothing of how the simulator varies."""

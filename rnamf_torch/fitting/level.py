@@ -19,7 +19,7 @@ from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, from_logs
 
 _FAR_BETTER = 4.0
-_PROBES = 128
+_PROBES = 96
 _PROBE_STEP = 0.35  # Of the difference between two runs.
 
 
@@ -44,7 +44,9 @@ def fit_level(
     averages = []
     for is_alone in sorted({estimate.candidate.alone for estimate in estimates}):
         average = trials.finished([e for e in estimates if e.candidate.alone is is_alone])
-        if options.choices.log_outputs is None and bench.has_a_long_tail(average):
+        is_open = options.choices.log_outputs is None and trials.is_vague(average[0][0])
+        # A long tail can make the mean worse than a constant.
+        if is_open and bench.outlook(average).expected > float(level.runs.y.std()):
             rivals = [estimate for estimate in linear() if estimate.candidate.alone is is_alone]
             if rivals and bench.is_far_better(rival := trials.finished(rivals), average):
                 average = rival
@@ -52,8 +54,7 @@ def fit_level(
     if len(averages) == 1:
         return bench.install(averages[0])
     linked, alone = averages
-    theirs, ours = bench.outlook(alone), bench.outlook(linked)
-    bench.install(linked_or_alone(linked, alone, (ours, theirs), bool(below.levels[-1].noise)))
+    bench.install(linked_or_alone(linked, alone, bench.outlook, bool(below.levels[-1].noise)))
 
 
 class _Bench:
@@ -79,11 +80,6 @@ class _Bench:
             gp.uncertain_terms.fill_(0 if options.plug_in else terms)
             gp.weight.fill_(weight)
         self._installed = key
-
-    def has_a_long_tail(self, average: Average) -> bool:
-        """Whether it is on the log scale, and expects to do no better than a constant."""
-        is_log = average[0][0].candidate.view.is_log
-        return is_log and self.outlook(average).expected > float(self.level.runs.y.std())
 
     def is_far_better(self, rival: Average, average: Average) -> bool:
         """Whether the rival's errors are smaller on both counts, and much smaller on the whole."""

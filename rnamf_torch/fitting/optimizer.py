@@ -14,6 +14,8 @@ from rnamf_torch.fitting.prior import Prior
 
 _BATCH_ELEMENTS = 2**16
 _HESSIAN_STEP = 0.02
+_RIDGE_FTOL = 1e-7
+_CLOSE = 6.0  # A log posterior this near the best may still get much weight.
 _HEAD_START = 5  # Steps before any start is given up.
 
 
@@ -60,11 +62,11 @@ class Optimizer:
         # The first step is as long as the gradient, which would overshoot onto a plateau.
         scale = 1 / max(float(self.objective.freedom.min()), 1)
         ftol, gtol = (5e-5 if self._use_prior else 1e-8), 1e-2
-        if any(candidate.family.ridged for candidate in candidates):
-            # A ridge has long valleys, where slow progress does not mean the end.
-            ftol, gtol = 1e-7, 3e-2
-        lowest, calls = np.full(2, np.inf), np.zeros(len(races))
-        hopeless: set[float] = set()
+        # A ridge has long valleys, where slow progress does not mean the end.
+        is_ridged = np.array([candidate.family.ridged for candidate in candidates])
+        least_ftol, gtol = (_RIDGE_FTOL, 3e-2) if is_ridged.any() else (ftol, gtol)
+        lowest, own_lowest, calls = np.full(2, np.inf), np.full(len(races), np.inf), 0 * races
+        finished: set[float] = set()
 
         def scaled(parameters: np.ndarray, rows: Sequence[int]) -> tuple[Any, Any]:
             owners = starts.owners[rows]
@@ -75,18 +77,23 @@ class Optimizer:
             calls[rows] += 1
             standing = value + handicaps[rows]
             np.minimum.at(lowest, races[rows], standing)
-            trails = (standing > lowest[races[rows]] + margin) & (calls[rows] > _HEAD_START)
-            hopeless.update(scale * value[trails])
+            behind, progress = standing - lowest[races[rows]], scale * (own_lowest[rows] - value)
+            own_lowest[rows] = np.minimum(own_lowest[rows], value)
+            is_slow = progress < ftol * np.maximum(scale * np.abs(value), 1)
+            is_over = is_slow & ~(is_ridged[rows] & (behind < _CLOSE))
+            finished.update(
+                scale * value[is_over | ((behind > margin) & (calls[rows] > _HEAD_START))]
+            )
             return scale * value, scale * gradient
 
         def give_up(intermediate_result: Any) -> None:
             # The value is all that tells which start this is.
-            if float(intermediate_result.fun) in hopeless:
+            if float(intermediate_result.fun) in finished:
                 raise StopIteration
 
         ends, bounds = starts.parameters, self.prior.bounds
         if ends.size:
-            ends, values = lbfgs.minimize(scaled, ends, bounds, ftol, gtol * scale, give_up)
+            ends, values = lbfgs.minimize(scaled, ends, bounds, least_ftol, gtol * scale, give_up)
         else:
             values = scaled(ends, range(len(ends)))[0]
         standing = values / scale + handicaps

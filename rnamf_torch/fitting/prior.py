@@ -12,17 +12,12 @@ from scipy.stats import norm, qmc
 from rnamf_torch.fitting.candidates import Candidate, Layout
 from rnamf_torch.levels import BOUNDS
 
+# All are of logarithms.
 OUTPUTSCALE_SD = 4.0
 NOISE_MEAN = -3.0
-INPUT_SD, SHARED_SD, LINK_MEAN, LINK_SD, BEND_SD, WHITE_MEAN, UPPER = (
-    1.0,
-    1.0,
-    math.log(4),
-    1.75,
-    1.0,
-    -5.0,
-    1.4,
-)
+LINK_MEAN, LINK_SD = math.log(4), 1.75
+_WHITE_MEAN = -5.0
+_SMOOTHER_ABOVE = 1.4
 _DRAWS = 16
 _LADDER = np.arange(-3.0, 2.5, 0.75)
 
@@ -45,21 +40,21 @@ class Prior:
         self.bounds = np.empty((layout.size, 2))
         # Each part's mean, standard deviation and bounds.
         for part, mean, spread, bounds in (
-            (layout.inputs, typical, INPUT_SD, BOUNDS["log_lengthscale"]),
+            (layout.inputs, typical, 1.0, BOUNDS["log_lengthscale"]),
             (layout.link, LINK_MEAN, LINK_SD, BOUNDS["log_lengthscale"]),
-            (layout.bend, 0.0, BEND_SD, BOUNDS["warp_rate"]),
-            (layout.noise, NOISE_MEAN if infer_noise else WHITE_MEAN, 4.0, (-25.0, 12.0)),
+            (layout.bend, 0.0, 1.0, BOUNDS["warp_rate"]),
+            (layout.noise, NOISE_MEAN if infer_noise else _WHITE_MEAN, 4.0, (-25.0, 12.0)),
             (layout.outputscale, 0.0, OUTPUTSCALE_SD, (-30.0, 20.0)),
         ):
             self._mean[part], sd[part], self.bounds[part] = mean, spread, bounds
         covariance = np.diag(sd**2)
         # The inputs' lengthscales share one unknown offset, so they inform each other.
-        covariance[layout.inputs, layout.inputs] += SHARED_SD**2
+        covariance[layout.inputs, layout.inputs] += 1.0
         self.precision = np.linalg.inv(covariance)
         self.root = np.linalg.cholesky(covariance)
         # What a level adds to the one below is usually smoother than level 0.
         self.means = np.tile(self._mean, (len(candidates), 1))
-        self.means[[is_upper and not c.alone for c in candidates], layout.inputs] += UPPER
+        self.means[[is_upper and not c.alone for c in candidates], layout.inputs] += _SMOOTHER_ABOVE
         self.used = np.ones_like(self.means, dtype=bool)
         self.used[[c.alone for c in candidates], layout.link] = False
         self.used[[not (c.family.warped or c.family.ridged) for c in candidates], layout.bend] = (

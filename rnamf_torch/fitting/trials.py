@@ -20,8 +20,9 @@ from rnamf_torch.inference import Chain
 from rnamf_torch.levels import NUGGET, Level
 
 _ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
-_NUGGET_MATTERS = 0.1
+_NUGGET_MATTERS = 0.7
 _FINE_GAIN = 2.0
+_VAGUE = 0.1
 _FINE_NUGGET = 1e-13
 _HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapolates badly to 0.
 # In log evidence, beyond the cost of a value drawn from the outputs' range. Solver noise often has
@@ -156,6 +157,13 @@ class Trials:
             candidate = estimate.candidate
             rivals.setdefault((candidate.family.name, candidate.white), []).append(estimate)
         return averaged([best_of(pair) for pair in rivals.values()])
+
+    def is_vague(self, estimate: Estimate) -> bool:
+        """Whether it is on the log scale, and unsure enough there for the mean to feel the tail."""
+        view = estimate.candidate.view
+        variances = view.scaling.output_unit**2 / self._estimator.precision(estimate)[0].diagonal()
+        is_linked = self._index > 0 and not estimate.candidate.alone
+        return view.is_log and (is_linked or bool(variances.max() > _VAGUE))
 
     def _first_input_scales(self) -> list[Scale]:
         inputs, choice = self._inputs, self._choices.log_inputs

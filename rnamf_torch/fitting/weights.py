@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,21 +64,25 @@ class Outlook(NamedTuple):
 
 
 def linked_or_alone(
-    linked: Average, alone: Average, outlooks: tuple[Outlook, Outlook], is_lower_noisy: bool
+    linked: Average, alone: Average, outlook: Callable[[Average], Outlook], is_lower_noisy: bool
 ) -> Average:
-    """Weigh the averages that take and that ignore the level below, given their outlooks."""
+    """Weigh the averages that take and that ignore the level below."""
     ours, theirs = (best_of([estimate for estimate, _ in each]) for each in (linked, alone))
-    expected, left_out = (math.log(b / a) for a, b in zip(*outlooks))
+
+    def advantages() -> list[float]:
+        return [math.log(a / b) for a, b in zip(outlook(alone), outlook(linked))]
+
     runs = len(ours.candidate.view.order)
     if is_lower_noisy or ours.candidate.view.scaling.treatment.smooth_link:
         # The link predicts the first few runs well, which wins it evidence that may not last.
-        odds = _ODDS_OF_A_LINK + runs * (expected + left_out) / 2
+        odds = _ODDS_OF_A_LINK + runs * sum(advantages()) / 2
     else:
         # Evidence and left-out errors both come from runs where the lower output is known.
         # Only the expected error counts what it costs not to know it.
         evidence = _CONVINCING * math.asinh((ours.score - theirs.score) / _CONVINCING)
-        trusted = max(runs - _RUNS_TO_TRUST_A_VARIANCE, 0)
-        odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE + trusted * expected
+        odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE
+        if runs > _RUNS_TO_TRUST_A_VARIANCE:
+            odds += (runs - _RUNS_TO_TRUST_A_VARIANCE) * advantages()[0]
     a, b = (each.candidate.view.scaling.treatment for each in (ours, theirs))
     if a.inputs.floor.equal(b.inputs.floor) and a.outputs.is_log == b.outputs.is_log:
         return _blend([linked, alone], np.array([odds, 0]), _NEGLIGIBLE_LINK)

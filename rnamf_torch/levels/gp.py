@@ -132,7 +132,7 @@ class LevelGP(ExactGP, GPyTorchModel):
         self.covar_module.rescale(scaling)
         self.mean_module.rescale(scaling)
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         observation_noise: bool | Tensor = False,

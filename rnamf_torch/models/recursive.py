@@ -335,7 +335,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     def set_train_data(
         self, train_X: Sequence[Any], train_Y: Sequence[Any], train_Yvar: Any = None
     ) -> None:
-        """Replace all the runs, and keep the hyperparameters. The arguments are the constructor's."""
+        """Replace all the runs, given as to the constructor, and keep the hyperparameters."""
         conditioning.replace_runs(self, data.read_levels(train_X, train_Y, train_Yvar))
 
     def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
