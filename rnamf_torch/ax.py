@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -104,7 +105,12 @@ class RecursiveSurrogate(FidelityView):
         **options: Any,
     ) -> None:
         table = self.fidelity_last(train_X, column)
-        model = RecursiveNonAdditiveModel.from_fidelity_table(table, train_Y, train_Yvar, **options)
+        with warnings.catch_warnings():
+            # Ax spreads its first trials evenly, so the top level often has the most.
+            warnings.filterwarnings("ignore", "The levels look reversed")
+            model = RecursiveNonAdditiveModel.from_fidelity_table(
+                table, train_Y, train_Yvar, **options
+            )
         super().__init__(model, column=column)
 
     @classmethod

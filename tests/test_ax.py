@@ -118,6 +118,12 @@ def test_it_starts_from_nothing_with_the_defaults():
     assert [len(X) for X in emulator.train_X] == [5, 5]
 
 
+@pytest.mark.filterwarnings("error")
+def test_more_costly_trials_than_cheap_ones_are_no_cause_for_a_warning():
+    X = torch.stack([torch.linspace(0, 1, 12), torch.arange(12) >= 5], dim=-1).double()
+    assert [len(x) for x in RecursiveSurrogate(X, X[:, :1].sin()).model.train_X] == [5, 7]
+
+
 def test_the_fidelity_may_be_any_column():
     X = torch.cartesian_prod(tensor([0, 0.5, 1]), tensor([0, 1]), tensor([2, 3, 4]))
     Y = (X[:, :1] + X[:, 2:].sqrt()) * (1 + X[:, 1:2])
