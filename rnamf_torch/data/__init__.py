@@ -8,6 +8,7 @@ from rnamf_torch.data.bounds import (
     sobol_points,
     warn_of_odd_bounds,
 )
+from rnamf_torch.data.categories import Categories, read_categories, read_dims
 from rnamf_torch.data.checks import (
     MIN_RUNS,
     DataWarning,
@@ -58,6 +59,7 @@ from rnamf_torch.data.table import (
 )
 
 __all__ = [
+    "Categories",
     "DataWarning",
     "MIN_RUNS",
     "NO_FLOOR",
@@ -88,7 +90,9 @@ __all__ = [
     "no_data_warnings",
     "per_level",
     "plain",
+    "read_categories",
     "read_constraint",
+    "read_dims",
     "read_fidelity_table",
     "read_flags",
     "read_inputs",
@@ -108,7 +112,7 @@ __all__ = [
     "scaling_of",
     "sobol_points",
     "varies",
-    "warn_of_odd_bounds",
     "warn_of_doubts",
+    "warn_of_odd_bounds",
     "warn_of_outliers",
 ]

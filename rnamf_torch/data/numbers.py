@@ -51,8 +51,8 @@ def _cells_as_numbers(array: np.ndarray, what: str, columns: Any) -> np.ndarray:
         if len(index) == 2:
             place += f", column {index[1] if columns is None else columns[index[1]]!r}"
         raise ValueError(
-            f"{what} holds text, not numbers: {cell!r}{place}. Drop or encode text columns; if "
-            "these are numbers, check the separator, decimal mark and header used to load them."
+            f"{what} holds text, not numbers: {cell!r}{place}. Mark categories with cat_dims=; "
+            "if these are numbers, check the separator, decimal mark and header used to load them."
         )
     return numbers
 

@@ -8,13 +8,16 @@ from typing import Any
 import torch
 
 from rnamf_torch.data import columns, labels
+from rnamf_torch.data.categories import read_categories
 from rnamf_torch.data.numbers import require_finite
 from rnamf_torch.data.rows import is_blank, require_no_total
 from rnamf_torch.data.runs import Runs
 from rnamf_torch.data.table import Table, even_fidelities
 
 
-def read_sheet(table: Any, inputs: Any, outputs: Any, variances: Any = None) -> Table:
+def read_sheet(
+    table: Any, inputs: Any, outputs: Any, variances: Any = None, cat_dims: Any = None
+) -> Table:
     """From the named columns of a frame, or of a mapping of columns. Others are not looked at."""
     if not isinstance(table, Mapping) and not hasattr(table, "columns"):
         raise ValueError(
@@ -37,7 +40,10 @@ def read_sheet(table: Any, inputs: Any, outputs: Any, variances: Any = None) -> 
     named = [v for v in noise if isinstance(v, str) or (isinstance(v, int) and v in own)]
 
     wanted = list(dict.fromkeys([*chosen, *map(labels.text_of, named)]))
-    cells = columns.stack_columns({name: _column(table, name) for name in wanted}, "The table")
+    used = {name: _column(table, name) for name in wanted}
+    given = {name: used[name] for name in chosen[: len(inputs)]}
+    categories = read_categories(cat_dims, [given], list(given))
+    cells = columns.stack_columns(categories.encode(used, "The table", list(given)), "The table")
     filled = (~is_blank(cells)).nonzero()[:, 0]
     require_no_total(cells[filled, : len(chosen)], "the table", filled)
     levels, rows = [], []
@@ -60,7 +66,11 @@ def read_sheet(table: Any, inputs: Any, outputs: Any, variances: Any = None) -> 
         rows.append(ran)
     names = None if labels.is_numbered(inputs) else chosen[: len(inputs)]
     index = [labels.index_of(table)] * len(levels)
-    return Table(levels, rows, names, even_fidelities(len(levels)), index)
+    X = torch.cat([runs.X for runs in levels])
+    categories.require_known(X, "The table", names)
+    if not isinstance(cat_dims, Mapping):
+        categories = categories.among(X)  # A row that was not run shows nothing of its category.
+    return Table(levels, rows, names, even_fidelities(len(levels)), index, categories)
 
 
 def _column(table: Any, name: str) -> Any:

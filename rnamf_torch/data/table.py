@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import checks, columns, labels
+from rnamf_torch.data.categories import Categories, read_categories
 from rnamf_torch.data.numbers import as_float64
 from rnamf_torch.data.rows import line_up, read_part, require_no_total
 from rnamf_torch.data.runs import Runs
@@ -24,6 +25,7 @@ class Table(NamedTuple):
         input_names: The inputs' names, if they have any.
         fidelities: The value that stands for each level in a fidelity column.
         row_labels: For each level, the index of the frame that `rows` counts in, or None.
+        categories: The categorical inputs, whose codes the runs hold.
     """
 
     levels: list[Runs]
@@ -31,6 +33,7 @@ class Table(NamedTuple):
     input_names: list[str] | None
     fidelities: list[float]
     row_labels: Sequence[Sequence[Any] | None] = ()
+    categories: Categories = Categories()
 
     def row_names(self, level: int) -> list[str]:
         """Each of a level's runs as the user knows it: "3", or "8 (index 11)"."""
@@ -59,7 +62,12 @@ class Table(NamedTuple):
 
 
 def read_levels(
-    train_X: Any, train_Y: Any, train_Yvar: Any = None, *, dim: int | None = None
+    train_X: Any,
+    train_Y: Any,
+    train_Yvar: Any = None,
+    *,
+    dim: int | None = None,
+    cat_dims: Any = None,
 ) -> Table:
     """From lists with one entry a level. Given the number of inputs, a level may be empty."""
     if isinstance(train_X, Table):
@@ -74,12 +82,13 @@ def read_levels(
             checks.require_size(len(X) if hasattr(X, "__len__") else 0, level)
 
     names = columns.first_column_names(train_X)
+    categories = read_categories(cat_dims, train_X, names, dim)
     levels: list[Runs] = []
     rows = []
     for level, (X, y, variances) in enumerate(zip(train_X, train_Y, noise)):
         if dim is not None and len(X) == 0 and len(y) == 0:
             X = torch.empty(0, dim)
-        runs, kept = _read_runs(X, y, variances, f" at level {level}", names, dim)
+        runs, kept = _read_runs(X, y, variances, f" at level {level}", names, dim, categories)
         first = (levels or [runs])[0].X
         if runs.X.shape[1] != first.shape[1]:
             raise ValueError(
@@ -88,7 +97,9 @@ def read_levels(
             )
         levels.append(Runs(*(part.to(first.device) for part in runs)))
         rows.append(kept.to(first.device))
-    return Table(levels, rows, names, even_fidelities(count), [*map(labels.index_of, train_X)])
+    return Table(
+        levels, rows, names, even_fidelities(count), [*map(labels.index_of, train_X)], categories
+    )
 
 
 def even_fidelities(count: int) -> list[float]:
@@ -97,11 +108,17 @@ def even_fidelities(count: int) -> list[float]:
 
 
 def read_fidelity_table(
-    train_X: Any, train_Y: Any, train_Yvar: Any, fidelities: Sequence[float] | None
+    train_X: Any,
+    train_Y: Any,
+    train_Yvar: Any,
+    fidelities: Sequence[float] | None,
+    cat_dims: Any = None,
 ) -> Table:
     """From one table whose last column is the fidelity."""
     names = columns.column_names(train_X, "train_X")
-    runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None)
+    categories = read_categories(cat_dims, [train_X], names)
+    runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None, categories)
+    categories = Categories({i: c for i, c in categories.codes.items() if i < runs.X.shape[1] - 1})
     if runs.X.shape[1] < 2 or not len(runs.y):
         raise ValueError(
             "train_X must hold runs, n x (d + 1) with the fidelity last, "
@@ -122,7 +139,7 @@ def read_fidelity_table(
     levels = [runs._replace(X=runs.X[:, :-1]).take(mask) for mask in masks]
     rows = [kept.to(mask.device)[mask] for mask in masks]
     index = [labels.index_of(train_X)] * len(values)
-    return Table(levels, rows, names and names[:-1], values, index)
+    return Table(levels, rows, names and names[:-1], values, index, categories)
 
 
 def read_more_runs(X: Any, Y: Any, noise: Any, old: Runs, names: list[str] | None) -> Runs:
@@ -179,9 +196,16 @@ def read_noise_flags(infer_noise: Any, count: int) -> list[bool]:
 
 
 def _read_runs(
-    inputs: Any, outputs: Any, variances: Any, where: str, names: list[str] | None, dim: int | None
+    inputs: Any,
+    outputs: Any,
+    variances: Any,
+    where: str,
+    names: list[str] | None,
+    dim: int | None,
+    categories: Categories,
 ) -> tuple[Runs, Tensor]:
     """A copy of the runs that keeps their gradients, and the rows in which they stood."""
+    inputs = categories.encode(inputs, f"train_X{where}", names)
     parts = [columns.read_input_part(inputs, f"train_X{where}", names, dim)]
     if parts[0].values.ndim != 2:
         raise ValueError(
@@ -193,6 +217,7 @@ def _read_runs(
     if variances is not None and as_float64(variances, what).ndim:
         parts.append(columns.read_output_part(variances, what))
     (X, y, *given), rows = line_up(*parts)
+    categories.require_known(X, parts[0].what, names)
     if parts[0].labels is not None:
         require_no_total(torch.column_stack([X, y.to(X)]), parts[0].what, rows)
     noise = given[0] if given else columns.read_variances(variances, what, len(y))

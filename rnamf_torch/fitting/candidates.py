@@ -25,12 +25,13 @@ _MAX_RIDGE_INPUTS = 3  # With more, the search for a direction is slow and seldo
 class UnitRuns(NamedTuple):
     """A level's runs in the units of its scaling, with only the columns that vary."""
 
-    inputs: Tensor  # n x d.
+    inputs: Tensor  # n x d, and 0 for a category.
     lower: Tensor  # n x 1, or n x 0.
     regressors: Tensor  # n x p.
     y: Tensor  # n.
     noise: Tensor  # Known variances, n.
     root: Tensor | None  # Of the covariance of the lower outputs, n x u.
+    codes: Tensor | None = None  # Like `inputs`, and 0 for all but the categories.
 
     def take(self, rows: Tensor) -> UnitRuns:
         """The runs at these indices."""
@@ -117,7 +118,13 @@ class Layout(NamedTuple):
         return Layout(*(slice(sum(counts[:i]), sum(counts[: i + 1])) for i in range(5)))
 
 
-def view_of(runs: Runs, lower: LowerOutput | None, scaling: Scaling, trend_terms: int) -> View:
+def view_of(
+    runs: Runs,
+    lower: LowerOutput | None,
+    scaling: Scaling,
+    trend_terms: int,
+    categorical: Sequence[int] = (),
+) -> View:
     """From `n` runs in the user's units, and the lower output there on the treatment's scale."""
     treatment, dim = scaling.treatment, runs.X.shape[-1]
     table, scaled = treatment.inputs(runs.X), on_scale(runs, treatment.outputs)
@@ -138,7 +145,12 @@ def view_of(runs: Runs, lower: LowerOutput | None, scaling: Scaling, trend_terms
         scaled.noise / scaling.output_unit**2,
         None if lower is None or lower.root is None else lower.root / scaling.width[-1],
     )
-    order = torch.from_numpy(np.lexsort(torch.cat([runs.y[None], runs.X.T]).cpu().numpy()))
+    keys = torch.cat([runs.y[None], runs.X.T])
+    if categorical:
+        is_code = table.new_tensor([i in categorical for i in range(dim)])[columns[:dim]]
+        unit = unit._replace(inputs=unit.inputs * (1 - is_code), codes=unit.inputs * is_code)
+        keys = keys.flip(0)  # By output, as the codes must not matter either.
+    order = torch.from_numpy(np.lexsort(keys.cpu().numpy()))
     stretch = runs.y.abs().log().sum() if treatment.outputs.is_log else 0.0
     log_jacobian = -float(stretch + len(order) * scaling.output_unit.log())
     return View(scaling, unit.take(order), order, columns, log_jacobian)
@@ -148,7 +160,11 @@ def candidates_for(
     views: Sequence[View], families: Sequence[Family], nugget: float, choices: Choices
 ) -> list[Candidate]:
     """Every one that the choices leave open. Those of a family are adjacent."""
-    if views[0].runs.inputs.shape[1] not in range(2, _MAX_RIDGE_INPUTS + 1):
+    inputs, codes = views[0].runs.inputs, views[0].runs.codes
+    count = inputs.shape[1] if codes is None else int(inputs.any(0).sum())
+    if codes is not None and not count:
+        families = families[:1]  # On categories they are all the same.
+    if count not in range(2, _MAX_RIDGE_INPUTS + 1):
         families = [family._replace(ridged=False) for family in families]
     noises = [False, True] if choices.solver_noise is None else [choices.solver_noise]
     links = [False, True] if choices.use_lower is None else [not choices.use_lower]

@@ -39,7 +39,8 @@ def fit_level(
         ignored, estimates = trials.without_outliers()
     level.set_all_runs(level.all_runs, torch.column_stack(trials.runs[:2])[ignored])
 
-    bench = _Bench(level, below, options, torch.cat([each.runs.X.detach() for each in levels]))
+    X = torch.cat([each.runs.X.detach()[each.runs.y.argsort()] for each in levels])
+    bench = _Bench(level, below, options, X)
     linear = cache(lambda: trials.estimates(ignored, log_outputs=False))
     averages = []
     for is_alone in sorted({estimate.candidate.alone for estimate in estimates}):
@@ -95,7 +96,8 @@ class _Bench:
         chain = self._below.copy()
         chain.append(self.level, self.level.runs.detached())
         top = chain.levels[-1]
-        output = top.output(chain.states(_probes(self._X, top.treatment.inputs))[-1])
+        probes = probes_among(self._X, top.treatment.inputs, self.level.families[0].categorical)
+        output = top.output(chain.states(probes)[-1])
         left_out, _ = from_logs(*top.leave_one_out(), top.treatment.outputs.sign)
         errors = torch.stack(
             [
@@ -108,9 +110,13 @@ class _Bench:
         return outlook
 
 
-def _probes(X: Tensor, scale: Scale) -> Tensor:
+def probes_among(X: Tensor, scale: Scale, categorical: Sequence[int]) -> Tensor:
     """Inputs that are spread like these, and are not among them."""
-    points = scale(X).unique(dim=0)
-    rows = np.random.default_rng(0).integers(len(points), size=(3, _PROBES))
+    # Sorting would let the categories' codes matter.
+    points, rng = scale(X) if categorical else scale(X).unique(dim=0), np.random.default_rng(0)
+    rows = rng.integers(len(points), size=(3, _PROBES))
     start, ahead, behind = points[torch.from_numpy(rows)]
-    return scale.inverse((start + _PROBE_STEP * (ahead - behind)).clamp(*points.aminmax(dim=0)))
+    probes = (start + _PROBE_STEP * (ahead - behind)).clamp(*points.aminmax(dim=0))
+    for column in categorical:
+        probes[:, column] = points[rng.integers(len(points), size=_PROBES), column]
+    return scale.inverse(probes)

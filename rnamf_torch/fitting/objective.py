@@ -99,6 +99,11 @@ class Objective:
         if self._errors is not None:
             own = self._errors.diagonal(dim1=1, dim2=2)
             self._blur = (own[:, None] + own[..., None] - 2 * self._errors).clamp_min(0)
+        self._differ = None  # Which runs differ in each of c categorical inputs, n x n x c.
+        if (codes := runs[0].codes) is not None:
+            self._categorical = views[0].runs.codes.any(0).nonzero()[:, 0]  # type: ignore[union-attr]
+            codes = codes[:, self._categorical]
+            self._differ = (codes[:, None] != codes).to(codes)
 
         index = torch.tensor([views.index(c.view) for c in candidates], device=self.device)
         gain = ridge_gain(layout.inputs.stop)
@@ -207,11 +212,16 @@ class Objective:
         if batch.lower.numel():
             link, link_by_scale = self._link(inverse[..., layout.link], batch, gradient)
             matrix *= link
+        if (differ := self._differ) is not None:
+            rates = 0.5 * inverse[:, 0, self._categorical] ** 2
+            matrix *= (differ @ rates.T).movedim(-1, 0).neg_().exp_()
 
         def pullback(weights: Tensor) -> list[Tensor]:
             pull = torch.cat([own(weights[rows]) for own, (_, rows) in zip(pullbacks, groups)])
             on_inputs = pull[..., : U.shape[-1]]
             parts = [-(on_inputs * U).sum(1)]
+            if differ is not None:
+                parts[0][:, self._categorical] = rates * torch.tensordot(weights, differ)
             if batch.lower.numel():
                 parts.append(-0.5 * (weights * link_by_scale).sum((1, 2)).unsqueeze(-1))
             if has_bend:

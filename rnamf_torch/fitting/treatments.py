@@ -43,10 +43,11 @@ def treatment_for(
 class InputScales:
     """Which columns of all the levels' inputs could be on the log scale."""
 
-    def __init__(self, levels: Sequence[Runs]) -> None:
+    def __init__(self, levels: Sequence[Runs], categorical: Sequence[int] = ()) -> None:
         X = torch.cat([runs.X for runs in levels])
         self._low, high = X.aminmax(dim=0)
         self.positive = (self._low > 0) & (high > self._low)
+        self.positive[list(categorical)] = False
         self.wide = self.positive & (high > _LEAST_INPUT_RATIO * self._low)
         uneven, uneven_logs = _unevenness(X), _unevenness(X.abs().log())
         self.sampled_in_logs = self.wide & (uneven > 0.25) & (uneven_logs < uneven / 2)

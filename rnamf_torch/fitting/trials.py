@@ -17,6 +17,7 @@ from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.fitting.treatments import InputScales, output_scales, treatment_for
 from rnamf_torch.fitting.weights import Average, averaged, best_of
 from rnamf_torch.inference import Chain
+from rnamf_torch.kernels import indicators
 from rnamf_torch.levels import NUGGET, Level
 
 _ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
@@ -41,7 +42,11 @@ class Trials:
         self.level, self._all = levels[self._index], [each.all_runs.detached() for each in levels]
         self.runs, first = self._all[self._index], self.level.heaviest
         self._lower = below.levels[-1].runs.detached() if self._index else None
-        self._terms, self._inputs = len(first.mean_module.coefficients), InputScales(self._all)
+        self._terms, self._codes = (
+            len(first.mean_module.coefficients),
+            self.level.families[0].categorical,
+        )
+        self._inputs = InputScales(self._all, self._codes)
         self._is_automatic = options.use_prior and len(self.level.families) > 1
         self._nugget = NUGGET if self._is_automatic else float(first.noise.nugget)
 
@@ -64,7 +69,7 @@ class Trials:
         trusted = torch.zeros_like(runs.y, dtype=torch.bool)
         for other in self._all[max(self._index - 1, 0) : self._index + 2]:
             trusted |= outliers.echoed(runs, other, width)
-        ignored = outliers.wild_runs(runs) & ~trusted
+        ignored = outliers.wild_runs(runs._replace(X=indicators(runs.X, self._codes))) & ~trusted
         estimates = self.estimates(ignored)
         for _ in range(_OUTLIER_ROUNDS):
             if not (doubted := self._suspects(estimates, ignored) & ~trusted).any():
@@ -100,7 +105,7 @@ class Trials:
         included = ~ignored & old.scaling.treatment.outputs.fits(self.runs.y)
         runs = self.runs.take(included)
         lower = self._below.link(runs.X, old.scaling.treatment).lower
-        view = view_of(runs, lower, old.scaling, self._terms)
+        view = view_of(runs, lower, old.scaling, self._terms, self._codes)
         if view.shape == old.shape:
             rows = included.nonzero()[view.order, 0]
             estimate = without._replace(candidate=without.candidate._replace(view=view))
@@ -184,7 +189,9 @@ class Trials:
             *self._all[self._index + 1 :],
         ]
         scaling = scaling_of(levels, self._index, treatment, self._centered)
-        return view_of(runs, self._below.link(runs.X, treatment).lower, scaling, self._terms)
+        return view_of(
+            runs, self._below.link(runs.X, treatment).lower, scaling, self._terms, self._codes
+        )
 
     def _estimate(self, views: Sequence[View], **decided: bool) -> list[Estimate]:
         # Views go in one batch if they have the same shapes, as they nearly always do.

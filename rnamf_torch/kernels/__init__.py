@@ -1,6 +1,7 @@
 """The input-augmented product kernel, and its one-dimensional factors."""
 
 from rnamf_torch.kernels.augmented import INITIAL_LOG_LENGTHSCALE, InputAugmentedKernel
+from rnamf_torch.kernels.categorical import indicators
 from rnamf_torch.kernels.coordinates import along, ridge_gain, warp
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family, families_of
@@ -15,6 +16,7 @@ __all__ = [
     "along",
     "families_of",
     "hermite_rule",
+    "indicators",
     "ridge_gain",
     "warp",
 ]

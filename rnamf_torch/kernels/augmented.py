@@ -13,6 +13,7 @@ from torch.nn import Parameter
 
 from rnamf_torch.data import Scale, Scaling
 from rnamf_torch.kernels.borrowed import Borrowed
+from rnamf_torch.kernels.categorical import Categorical
 from rnamf_torch.kernels.coordinates import Coordinates
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
@@ -100,10 +101,12 @@ class InputAugmentedKernel(Kernel):
         """The map from the user's units to the gaps that the factors take."""
         lengthscale = self.log_lengthscale.exp()
         parts = (self.floor, self.center, self.width, lengthscale, self.warp_rate, self.ridge)
-        return Coordinates(*parts, self.input_kernel is not None)
+        return Coordinates(*parts, self.input_kernel is not None, self.family.categorical)
 
-    def input_factor(self, frozen: bool = False) -> Factor | Borrowed:
+    def input_factor(self, frozen: bool = False) -> Factor | Borrowed | Categorical:
         """What acts on the inputs' coordinates. A `frozen` one no longer follows the parameters."""
+        if columns := list(self.family.categorical):
+            return Categorical(self.family.factor, columns, self.log_lengthscale[columns].exp())
         if self.input_kernel is None:
             return self.family.factor
         kernel = copy.deepcopy(self.input_kernel).requires_grad_(False) if frozen else None

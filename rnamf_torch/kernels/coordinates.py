@@ -20,6 +20,7 @@ class Coordinates(NamedTuple):
     warp_rate: Tensor | None
     ridge: Tensor | None
     keeps_inputs: bool  # They stay in the user's units.
+    categorical: tuple[int, ...] = ()  # These stay codes.
 
     def of_inputs(self, X: Tensor) -> Tensor:
         """Map `... x d` inputs, the first `d` columns. A ridge adds a column."""
@@ -33,6 +34,9 @@ class Coordinates(NamedTuple):
             warped, _ = warp(inside, self.warp_rate)
             unit = warped + (1 + self.warp_rate * warped) * (unit - inside)
         scaled = unit / self.lengthscale[:dim]
+        if self.categorical:
+            is_code = torch.tensor([i in self.categorical for i in range(dim)], device=X.device)
+            scaled, unit = X.where(is_code, scaled), unit.where(~is_code, 0.0)
         return (
             scaled if self.ridge is None else torch.cat([scaled, along(unit, self.ridge)], dim=-1)
         )

@@ -22,6 +22,7 @@ class Family(NamedTuple):
     handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
     with_noise: bool = True  # Worth a trial with solver noise, which blurs kernels' differences.
     borrowed: Kernel | None = None  # Each level takes a copy, in the place of `factor`.
+    categorical: tuple[int, ...] = ()  # The inputs that hold categories' codes.
 
 
 _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
@@ -40,8 +41,17 @@ AVERAGED = (
 )
 
 
-def families_of(kernel: str | Factor | Kernel | None) -> tuple[Family, ...]:
+def families_of(
+    kernel: str | Factor | Kernel | None, categorical: tuple[int, ...] = ()
+) -> tuple[Family, ...]:
     """The kernels that a level averages over: the one named, or the default set."""
+    if categorical:
+        if isinstance(kernel, Kernel):
+            raise ValueError(
+                "A GPyTorch kernel takes every input as a number, so it cannot go with categories. "
+                "Leave kernel out, or pass codes to a kernel that knows them, without cat_dims."
+            )
+        return tuple(family._replace(categorical=categorical) for family in families_of(kernel))
     if kernel is None:
         return AVERAGED
     if isinstance(kernel, Factor):

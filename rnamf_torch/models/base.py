@@ -22,7 +22,9 @@ _PARTS_OF_ONE_GP = ("covar_module", "likelihood", "mean_module")
 
 def read_query(model: Any, X: Any, what: str = "X") -> Tensor:
     """`... x n x d` inputs for an emulator, in its column order and on its device."""
-    return read_inputs(X, what, model.input_names, model.dim).to(model.device)
+    names, categories = model.input_names, model.categories
+    X = read_inputs(categories.encode(X, what, names), what, names, model.dim)
+    return categories.require_known(X, what, names).to(model.device)
 
 
 class SingleOutputModel(Model):

@@ -17,7 +17,9 @@ from rnamf_torch.levels import Level
 def conditioned(model: Any, X: Any, Y: Any, noise: Any, index: int) -> Any:
     """See `RecursiveNonAdditiveModel.condition_on_observations`."""
     old = model.components.levels[index]
-    new = data.read_more_runs(X, Y, noise, old.runs, model.input_names)
+    names, categories = model.input_names, model.categories
+    new = data.read_more_runs(categories.encode(X, "X", names), Y, noise, old.runs, names)
+    categories.require_known(new.X, "X", names)
     data.require_size(old.runs.y.shape[-1] + new.y.shape[-1], index)
     graphs = {id(t): t for t in model.components.run_tensors() if t.requires_grad}
     result = copy.deepcopy(model, graphs)

@@ -60,11 +60,14 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         log_outputs: Whether to model the logarithm of outputs that have one sign.
         log_inputs: Whether to take the logarithm of the inputs that are positive.
         use_lower: Whether a level takes the output of the one below.
+        cat_dims: The inputs that are categories, by position or name. A pandas categorical column
+            needs no marking. A mapping from each to its labels may declare some that were not run.
         differentiable: Let gradients of predictions reach the hyperparameters, and the training
             tensors that require them. Each prediction then factorises afresh.
 
     Attributes:
         input_names: The columns of `train_X`, if it held frames.
+        categories: Its `codes` give, for each categorical input, each label's number in a tensor.
         fidelities: The value that stands for each level in a fidelity column.
         choices: For each level, what the five keywords from `solver_noise` on have asked for.
     """
@@ -84,12 +87,14 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         log_outputs: Choice = None,
         log_inputs: Choice = None,
         use_lower: Choice = None,
+        cat_dims: Any = None,
         differentiable: bool = False,
     ) -> None:
         super().__init__()
         require_options(kernel, trend)
-        kernels = families_of(kernel)
-        table = data.read_levels(train_X, train_Y, train_Yvar)
+        table = data.read_levels(train_X, train_Y, train_Yvar, cat_dims=cat_dims)
+        self.categories = table.categories
+        kernels = families_of(kernel, table.categories.columns)
         count = len(table.levels)
         if hyperparameters is not None and infer_noise is False:
             infer_noise = [bool(v.get("noise")) for v in as_levels(hyperparameters, count)]
@@ -139,9 +144,9 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             fidelities: The column's values, cheapest first. By default, in increasing order.
             options: The constructor's keyword arguments.
         """
-        return cls(
-            data.read_fidelity_table(train_X, train_Y, train_Yvar, fidelities), (), **options
-        )
+        cat_dims = options.pop("cat_dims", None)
+        runs = data.read_fidelity_table(train_X, train_Y, train_Yvar, fidelities, cat_dims)
+        return cls(runs, (), **options)
 
     @classmethod
     def from_table(
@@ -162,7 +167,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             variances: Known noise variances: for each level None, a number, or a column's name.
             options: The constructor's keyword arguments.
         """
-        return cls(data.read_sheet(table, inputs, outputs, variances), (), **options)
+        runs = data.read_sheet(table, inputs, outputs, variances, options.pop("cat_dims", None))
+        return cls(runs, (), **options)
 
     def fidelity_view(self) -> FidelityView:
         """This model for inputs whose last column is one of `fidelities`."""
@@ -336,7 +342,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         self, train_X: Sequence[Any], train_Y: Sequence[Any], train_Yvar: Any = None
     ) -> None:
         """Replace all the runs, given as to the constructor, and keep the hyperparameters."""
-        conditioning.replace_runs(self, data.read_levels(train_X, train_Y, train_Yvar))
+        table = data.read_levels(train_X, train_Y, train_Yvar, cat_dims=self.categories)
+        conditioning.replace_runs(self, table)
 
     def leave_one_out(self) -> list[diagnostics.LeaveOneOut]:
         """For each level, every run predicted from the others, given the lower output there."""

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from rnamf_torch.data import no_data_warnings, read_levels, read_noise_flags
+from rnamf_torch.data import Categories, no_data_warnings, read_levels, read_noise_flags
 from rnamf_torch.fitting import Choices, read_choices
 from rnamf_torch.kernels import Factor
 from rnamf_torch.levels import require_options
@@ -43,6 +43,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         "choices": {name: list(flags) for name, flags in zip(Choices._fields, zip(*model.choices))},
         "rows": [level.rows for level in model.components.levels],
         "input_names": None if names is None else [str(name) for name in names],
+        "categories": model.categories.described(),
         "fidelities": [float(value) for value in model.fidelities],
     }
     state = {name: value.cpu() for name, value in model.state_dict().items()}
@@ -63,6 +64,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             kernel=kernel or content["kernel"],
             trend=content["trend"],
             infer_noise=content["infer_noise"],
+            cat_dims=Categories.from_description(content["categories"]),
             **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
@@ -152,9 +154,9 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
         )
     try:
         if version == 1:
-            content |= {"choices": {}, "rows": [[]] * len(content["train_X"])}
+            content |= {"choices": {}, "categories": [], "rows": [[]] * len(content["train_X"])}
         _require_consistent(content)
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} does not hold a usable model: {cause}") from error
     return content
@@ -162,7 +164,8 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _require_consistent(content: dict[str, Any]) -> None:
     """Everything that can be checked without building the model."""
-    table = read_levels(content["train_X"], content["train_Y"], content["train_Yvar"])
+    runs = (content[key] for key in ("train_X", "train_Y", "train_Yvar"))
+    table = read_levels(*runs, cat_dims=Categories.from_description(content["categories"]))
     count, dim = len(table.levels), table.levels[0].X.shape[1]
     table.for_model(read_noise_flags(content["infer_noise"], count))
     read_choices(count, **content["choices"])

@@ -45,11 +45,14 @@ def _level(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> 
         shares[predictor.family.name] += weight  # type: ignore[assignment]
     columns = [*names, "lower output"][: len(names) if heaviest.is_alone else len(kernel.width)]
     columns = [f"log {name}" if floor else name for name, floor in zip(columns, kernel.floor)]
+    sizes = kernel.lengthscale.tolist()
+    for i in kernel.family.categorical:
+        # Its lengthscale says less than how alike two categories are.
+        columns[i] += " (categories) correlation"
+        sizes[i] = float((-0.5 * (-2 * kernel.log_lengthscale[i]).exp()).exp())
     lengthscales = [
         f"{name} {value:.3g}{_bound_flag(log_value)}"
-        for name, value, log_value in zip(
-            columns, kernel.lengthscale.tolist(), kernel.log_lengthscale.tolist()
-        )
+        for name, value, log_value in zip(columns, sizes, kernel.log_lengthscale.tolist())
     ]
     if kernel.input_kernel is not None:
         lengthscales[: len(names)] = ["the inputs' are in covar_module.input_kernel"]
@@ -101,6 +104,7 @@ def _chain(model: Any) -> str:
             *([part] for part in level.runs),
             kernel=model.kernel,
             trend=model.trend,
+            cat_dims=model.categories,
             infer_noise=level.heaviest.noise.log_noise is not None,
             **choices._asdict(),
         ).fit()

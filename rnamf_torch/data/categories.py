@@ -1,0 +1,266 @@
+"""Inputs that are categories, and the numbers that stand for them (see docs/categories.md)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import labels
+from rnamf_torch.data.numbers import plain
+from rnamf_torch.data.runs import match_rows
+
+Label = str | float
+Names = Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Categories:
+    """For each categorical column, the code of each label. Labels that are numbers are their own.
+
+    Tensors hold codes. Everything else that the user passes or gets holds labels.
+    """
+
+    codes: dict[int, dict[Label, float]] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.codes)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """In increasing order."""
+        return tuple(sorted(self.codes))
+
+    @property
+    def has_text(self) -> bool:
+        """Whether any label differs from its code."""
+        return any(label != code for own in self.codes.values() for label, code in own.items())
+
+    def encode(self, table: Any, what: str, names: Names) -> Any:
+        """Inputs in any container, with codes in the place of labels."""
+        for column, own in self.codes.items():
+            if any(label != code for label, code in own.items()):
+                table = map_column(table, column, names, self._encoder(column, what, names))
+        return table
+
+    def require_known(self, X: Tensor, what: str, names: Names) -> Tensor:
+        """`... x n x d` inputs, unless one holds a code that stands for no category."""
+        for column, own in self.codes.items():
+            values = plain(X[..., column])
+            if (stray := ~torch.isin(values, values.new_tensor([*own.values()]))).any():
+                index = tuple(stray.nonzero()[0].tolist())
+                raise self._unknown(_label_of(float(values[index])), index[-1], column, what, names)
+        return X
+
+    def among(self, X: Tensor) -> Categories:
+        """Only those that occur in `n x d` inputs."""
+        seen = {column: set(X[:, column].tolist()) for column in self.codes}
+        return Categories(
+            {i: {k: v for k, v in own.items() if v in seen[i]} for i, own in self.codes.items()}
+        )
+
+    def by_name(self, X: Tensor, names: Names) -> dict[str, Any]:
+        """One input, `1 x d`, as a dictionary."""
+        return dict(zip(labels.names_or_default(names, X.shape[-1]), self.decode(X[0].tolist())))
+
+    def decode(self, x: Sequence[float]) -> list[Any]:
+        """One input's `d` values, with labels in the place of codes."""
+        row: list[Any] = list(x)
+        for column, own in self.codes.items():
+            row[column] = next((k for k, code in own.items() if code == x[column]), x[column])
+        return row
+
+    def for_user(self, X: Tensor, names: Names) -> Any:
+        """`n x d` inputs as they are, or as a pandas frame if a tensor cannot hold the labels."""
+        if not self.has_text:
+            return X
+        import pandas
+
+        columns = labels.names_or_default(names, X.shape[-1])
+        frame = pandas.DataFrame([self.decode(x) for x in X.tolist()], columns=columns)
+        return frame.astype(
+            {columns[i]: pandas.CategoricalDtype([*own]) for i, own in self.codes.items()}
+        )
+
+    def described(self) -> list[list[Any]]:
+        """For a file: each column, with its labels and its codes."""
+        return [[i, [*self.codes[i]], [*self.codes[i].values()]] for i in self.columns]
+
+    @staticmethod
+    def from_description(entries: Iterable[Sequence[Any]]) -> Categories:
+        """The inverse of `described`."""
+        return Categories({int(i): dict(zip(a, map(float, b), strict=True)) for i, a, b in entries})
+
+    def _encoder(self, column: int, what: str, names: Names) -> Callable[[Any, int, bool], Any]:
+        own = self.codes[column]
+
+        def encode(cell: Any, row: int, is_labelled: bool) -> Any:
+            if (label := _label_of(cell)) is None or label in own:
+                return math.nan if label is None else own[label]
+            if is_labelled or isinstance(label, str):
+                raise self._unknown(label, row, column, what, names)
+            return cell
+
+        return encode
+
+    def _unknown(self, label: Any, row: int, column: int, what: str, names: Names) -> ValueError:
+        own = self.codes[column]
+        shown = [*own] if all(key == code for key, code in own.items()) else own
+        return ValueError(
+            f"{what} has the category {label!r} in row {row}, but the input "
+            f"{names[column] if names else column!r} has only {str(shown)[:300]}. Correct it, run "
+            "it at any level, or declare it with cat_dims={input: [every category]}."
+        )
+
+
+def read_categories(
+    cat_dims: Any, tables: Sequence[Any], names: Names, dim: int | None = None
+) -> Categories:
+    """The columns that `cat_dims` or pandas marks, with the labels that are declared or seen.
+
+    Args:
+        cat_dims: None, columns by position or name, or a mapping from those to their labels.
+        tables: The user's inputs, as they were passed.
+        names: The inputs'.
+        dim: Their number. By default, the first table's.
+    """
+    if isinstance(cat_dims, Categories):
+        return cat_dims
+    orders = _pandas_categories(tables, names)
+    if cat_dims is None and not orders:
+        return Categories()
+    dim = dim or _width(tables[0])
+    marked = read_dims(cat_dims, "cat_dims", names, dim)
+    declared = dict(zip(marked, cat_dims.values())) if isinstance(cat_dims, Mapping) else {}
+    codes = {}
+    for column in sorted({*marked, *(i for i in orders if i < dim)}):
+        if declared.get(column) is not None:
+            own = known = _labels_among(labels.listed(declared[column], "An input's categories"))
+        else:
+            seen = [label for table in tables for label in _seen(table, column, names)]
+            known = sorted(set(seen), key=lambda label: (isinstance(label, str), label))
+            # As pandas numbers them, so that a column's `.cat.codes` serve in a tensor.
+            own = _labels_among([*orders.get(column, ()), *known])
+        every = _codes_of(own, names[column] if names else column)
+        codes[column] = {label: code for label, code in every.items() if label in known}
+    return Categories(codes)
+
+
+def read_dims(dims: Any, what: str, names: Names, dim: int) -> list[int]:
+    """Columns, from their names or positions. Negative ones count from the end."""
+    known = labels.names_or_default(names, dim)
+    given = [] if dims is None else [dims] if isinstance(dims, (str, Integral)) else list(dims)
+    columns = []
+    for entry in (each.item() if hasattr(each, "item") else each for each in given):
+        if isinstance(entry, str) and entry.strip() in known:
+            columns.append(known.index(entry.strip()))
+        elif type(entry) is int and -dim <= entry < dim:
+            columns.append(entry % dim)
+        else:
+            raise ValueError(
+                f"{what} must list inputs by position, from 0 to {dim - 1}, or by name, among "
+                f"{known}, not {entry!r}."
+            )
+    return columns
+
+
+def map_column(
+    table: Any, column: int, names: Names, function: Callable[[Any, int, bool], Any], row: int = 0
+) -> Any:
+    """A copy of a table or of one row, with a function applied to the cells of one input.
+
+    It gets each cell, its row, and whether the table has labels. Tensors stay as they are.
+    """
+
+    def each(cells: Any, is_labelled: bool) -> Any:
+        if isinstance(cells, str) or not np.ndim(cells):
+            return function(cells, row, is_labelled)
+        values = [function(cell, i, is_labelled) for i, cell in enumerate(cells)]
+        return type(cells)(values, index=cells.index) if labels.index_of(cells) else values
+
+    if hasattr(table, "keys"):
+        keys = list(table.keys())
+        own = [labels.text_of(key) for key in keys]
+        wanted = [*(names[column : column + 1] if names else ()), f"x{column}", str(column)]
+        is_series = not isinstance(table, Mapping) and not hasattr(table, "columns")
+        if is_series and names is not None and len(names) == 1 and wanted[0] not in own:
+            return each(table, True)
+        position = next((own.index(name) for name in wanted if name in own), column)
+        if position >= len(keys):
+            return table  # Its reader says what is wrong.
+        result: Any = dict(table) if isinstance(table, Mapping) else table.copy()
+        result = result.astype(object) if is_series else result
+        result[keys[position]] = each(table[keys[position]], True)
+        return result
+    if isinstance(table, np.ndarray) and table.dtype.kind in "OUS":
+        table = table.tolist()
+    if not isinstance(table, (list, tuple)) or not table:
+        return table
+    if hasattr(table[0], "__len__") and not isinstance(table[0], str):
+        return [map_column(own, column, names, function, i) for i, own in enumerate(table)]
+    if column == 0 and all(isinstance(cell, str) for cell in table) and len(names or "x") == 1:
+        return each(table, False)
+    return [function(cell, row, False) if i == column else cell for i, cell in enumerate(table)]
+
+
+def _seen(table: Any, column: int, names: Names) -> list[Label]:
+    cells: list[Any] = []
+    if isinstance(table, (list, tuple)) and not any(isinstance(own, str) for own in table):
+        table = [own.tolist() if isinstance(own, (Tensor, np.ndarray)) else own for own in table]
+        table = [own if hasattr(own, "__len__") else [own] for own in table]
+    elif isinstance(table, (Tensor, np.ndarray)) and table.ndim and len(table):
+        table = table.reshape(len(table), -1).tolist()
+    map_column(table, column, names, lambda cell, *_: cells.append(cell))
+    return _labels_among(cells)
+
+
+def _pandas_categories(tables: Sequence[Any], names: Names) -> dict[int, list[Any]]:
+    orders: dict[int, list[Any]] = {}
+    for table in tables:
+        is_table = isinstance(table, Mapping) or hasattr(table, "columns")
+        for position, (key, cells) in enumerate(table.items() if is_table else ()):
+            if hasattr(getattr(cells, "dtype", None), "categories"):
+                name = labels.text_of(key)
+                column = names.index(name) if names and name in names else position
+                orders.setdefault(column, []).extend(cells.dtype.categories)
+    return orders
+
+
+def _width(table: Any) -> int:
+    if isinstance(table, Mapping):
+        return len(table)
+    first = table.iloc[0] if hasattr(table, "iloc") else table[0]
+    return len(first) if hasattr(first, "keys") or np.ndim(first) else 1
+
+
+def _label_of(cell: Any) -> Label | None:
+    """None for a blank. 1 and 1.0 are the same, and so are "a" and "a "."""
+    cell = cell.item() if hasattr(cell, "item") else cell
+    if isinstance(cell, Real):
+        return None if not math.isfinite(cell) else int(cell) if cell % 1 == 0 else float(cell)  # type: ignore[call-overload]
+    is_blank = cell is None or type(cell).__name__ in ("NAType", "NaTType")
+    return None if is_blank else str(cell).strip() or None
+
+
+def _labels_among(cells: Iterable[Any]) -> list[Label]:
+    return [label for label in dict.fromkeys(map(_label_of, cells)) if label is not None]
+
+
+def _codes_of(own: Sequence[Label], name: Any) -> dict[Label, float]:
+    if not own:
+        raise ValueError(f"The input {name!r} has no categories. List them, or fill its column.")
+    if any(isinstance(label, str) for label in own):
+        return {label: float(code) for code, label in enumerate(own)}
+    values = torch.tensor(sorted(own), dtype=torch.float64)[:, None, None]
+    if match_rows(values[1:], values[:-1], values[-1, 0] - values[0, 0])[1].any():
+        raise ValueError(
+            f"The categories of the input {name!r} include numbers that differ only as rounding "
+            "does. Number them from 0, or pass them as text."
+        )
+    return {label: float(label) for label in own}
