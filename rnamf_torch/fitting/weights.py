@@ -21,7 +21,7 @@ _INFLATION_OF_ONE_KERNEL = 6.0  # It has no disagreement to widen its error bars
 _NEGLIGIBLE_KERNEL = 0.01
 _NEGLIGIBLE_NOISE = 0.3
 _NEGLIGIBLE_LINK = 0.1
-_ODDS_OF_A_LINK = 2.5  # In logs. Whoever passes cheap runs expects them to help.
+_ODDS_OF_A_LINK = 3.0  # In logs. Whoever passes cheap runs expects them to help.
 _CONVINCING = 5.0  # Log evidence beyond this counts less and less.
 _RUNS_TO_TRUST_A_VARIANCE = 8
 
@@ -36,10 +36,11 @@ def averaged(estimates: Sequence[Estimate]) -> Average:
 
     The kinds with and without solver noise each get the weight of their best kernel.
     """
-    view = best_of(estimates).candidate.view
+    best = best_of(estimates)
     kinds: dict[bool, list[Estimate]] = {}
     for estimate in estimates:
-        if estimate.candidate.view is view:
+        is_wanted = estimate is best or not estimate.candidate.family.last_resort
+        if is_wanted and estimate.candidate.view is best.candidate.view:
             kinds.setdefault(estimate.candidate.white, []).append(estimate)
     scores = [np.array([estimate.score for estimate in kind]) for kind in kinds.values()]
     parts = [

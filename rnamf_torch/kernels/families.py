@@ -21,6 +21,7 @@ class Family(NamedTuple):
     ridged: bool = False  # One more factor acts along a learned direction.
     handicap: float = 0.0  # Taken off its log evidence, so that a tie goes to the simpler kernel.
     with_noise: bool = True  # Worth a trial with solver noise, which blurs kernels' differences.
+    last_resort: bool = False  # It gets no weight unless it is the best.
     borrowed: Kernel | None = None  # Each level takes a copy, in the place of `factor`.
     categorical: tuple[int, ...] = ()  # The inputs that hold categories' codes.
 
@@ -37,7 +38,14 @@ AVERAGED = (
         "matern", _FACTORS["matern52"], _FACTORS["rbf"], ridged=True, handicap=1, with_noise=False
     ),
     Family("warped matern", _FACTORS["matern52"], _FACTORS["rbf"], warped=True, handicap=2),
-    Family("rough matern", _FACTORS["matern32"], _FACTORS["rbf"], handicap=1, with_noise=False),
+    Family(
+        "rough matern",
+        _FACTORS["matern32"],
+        _FACTORS["rbf"],
+        handicap=1,
+        with_noise=False,
+        last_resort=True,
+    ),
 )
 
 
