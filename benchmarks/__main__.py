@@ -20,6 +20,7 @@ STUDIES = (
     "real_data",
     "speed",
     "scaling",
+    "large",
     "campaigns",
 )
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from rnamf_torch.data.runs import ROUNDING, Runs
 
 MIN_RUNS = 2
-MAX_RUNS = 10_000
+MAX_RUNS = 200_000
 _LARGEST = 1e100
 _SAME_INPUT = 1e-9  # Of each input's range.
 
@@ -39,7 +39,7 @@ def require_size(count: int, level: int) -> None:
         )
     if count > MAX_RUNS:
         raise ValueError(
-            f"Level {level} has {count:,} runs, above the limit of {MAX_RUNS:,} for an exact GP. "
+            f"Level {level} has {count:,} runs, above the limit of {MAX_RUNS:,}. "
             "Keep a space-filling subset that includes the inputs of the level above."
         )
 
@@ -65,7 +65,10 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
     low, high = X.aminmax(dim=0)
     unit = ((X - low) / torch.where(high > low, high - low, 1.0)).cpu().numpy()
     tree = KDTree(unit)
-    crowded = tree.query(unit, k=2, p=float("inf"))[0][:, 1] <= _SAME_INPUT
+    crowded = (
+        tree.query(unit, 2, p=float("inf"), distance_upper_bound=2 * _SAME_INPUT)[0][:, 1]
+        <= _SAME_INPUT
+    )
     spread = float(y.max() - y.min())
     for row in crowded.nonzero()[0].tolist():
         first = min(tree.query_ball_point(unit[row], _SAME_INPUT, p=float("inf")))

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
+
+from rnamf_torch.data.numbers import is_plain
 
 # The relative error of six significant digits, which also covers float32.
 ROUNDING = 5.1e-6
-_ROWS_AT_ONCE = 1000
+_PAIRS_AT_ONCE = 2**21
 
 
 class Runs(NamedTuple):
@@ -59,10 +63,16 @@ def match_rows(X: Tensor, among: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     X, among = X.detach(), among.detach()
     origin = among[..., :1, :]
     candidates = (among - origin) / width
-    blocks = ((X - origin) / width).split(_ROWS_AT_ONCE, dim=-2)
-    nearest = torch.cat(
-        [torch.cdist(rows, candidates, p=torch.inf).argmin(-1) for rows in blocks], -1
-    )
+    points = (X - origin) / width
+    is_many = points.shape[:-1].numel() * among.shape[-2] > _PAIRS_AT_ONCE
+    if is_many and among.ndim == 2 and is_plain(points):
+        tree = KDTree(candidates.cpu().numpy(), balanced_tree=False, compact_nodes=False)
+        nearest = torch.from_numpy(tree.query(points.cpu().numpy(), p=np.inf)[1]).to(X.device)
+    else:
+        blocks = points.split(max(_PAIRS_AT_ONCE // among.shape[-2], 1), dim=-2)
+        nearest = torch.cat(
+            [torch.cdist(rows, candidates, p=torch.inf).argmin(-1) for rows in blocks], -1
+        )
     found = among.expand(*nearest.shape[:-1], -1, -1).take_along_dim(nearest[..., None], dim=-2)
     # The cap protects a narrow range far from zero, where six digits tell nothing apart.
     tolerance = torch.minimum(ROUNDING * X.abs() + 1e-6 * width, 1e-3 * width)

@@ -1,6 +1,7 @@
 """Runs in, hyperparameters and weights out."""
 
-from rnamf_torch.fitting.level import fit_level, probes_among
+from rnamf_torch.fitting.large import fit_level
+from rnamf_torch.fitting.level import probes_among
 from rnamf_torch.fitting.options import Choices, FitOptions, read_choices
 from rnamf_torch.fitting.outliers import echoed, wild_runs
 from rnamf_torch.fitting.treatments import InputScales

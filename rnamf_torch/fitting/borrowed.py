@@ -18,15 +18,15 @@ from torch import Tensor
 from rnamf_torch.data import box_of
 from rnamf_torch.fitting.options import Choices, FitOptions
 from rnamf_torch.fitting.prior import LINK_MEAN, LINK_SD, NOISE_MEAN, OUTPUTSCALE_SD
-from rnamf_torch.inference import Chain, Mixture
+from rnamf_torch.inference import Chain, Predictor
 from rnamf_torch.levels import BOUNDS, Level, LevelGP
 
 
 def fit_borrowed(level: Level, below: Chain, options: FitOptions, previous: Level | None) -> None:
     """The starts are the kernel as it was given, and with lengthscales that suit the inputs."""
-    if options.choices != Choices().settled():
+    if options.choices[:-1] != Choices().settled()[:-1]:
         raise ValueError(
-            f"With a GPyTorch kernel, leave out {', '.join(Choices._fields)}. "
+            f"With a GPyTorch kernel, leave out {', '.join(Choices._fields[:-1])}. "
             "Transform the runs yourself instead."
         )
     gp, runs = level.heaviest, level.runs.detached()
@@ -35,7 +35,7 @@ def fit_borrowed(level: Level, below: Chain, options: FitOptions, previous: Leve
     gp.uncertain_terms.zero_()
 
     def loss() -> Tensor:
-        predictor = Mixture(level, runs, lower, differentiable=True).predictors[0]
+        predictor = Predictor(gp, runs, lower, differentiable=True)
         return -(predictor.log_likelihood() + options.use_prior * _log_prior(gp)) / len(runs.y)
 
     parameters, bounds = get_parameters_and_bounds(gp, requires_grad=True)

@@ -19,12 +19,13 @@ from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, from_logs
 
 _FAR_BETTER = 4.0
+_PROBE_SOURCES = 5000
 _PROBES = 96
 _PROBE_STEP = 0.35  # Of the difference between two runs.
 
 
 @torch.no_grad()
-def fit_level(
+def fit_exactly(
     levels: Sequence[Level], below: Chain, options: FitOptions, previous: Level | None
 ) -> None:
     """Set the first level that `below` lacks, starting also from `previous` if it is given."""
@@ -112,6 +113,7 @@ class _Bench:
 
 def probes_among(X: Tensor, scale: Scale, categorical: Sequence[int]) -> Tensor:
     """Inputs that are spread like these, and are not among them."""
+    X = X[:: len(X) // _PROBE_SOURCES + 1]
     # Sorting would let the categories' codes matter.
     points, rng = scale(X) if categorical else scale(X).unique(dim=0), np.random.default_rng(0)
     rows = rng.integers(len(points), size=(3, _PROBES))

@@ -15,9 +15,10 @@ class Choices(NamedTuple):
     log_outputs: bool | None = None
     log_inputs: bool | None = None
     use_lower: bool | None = None
+    approximate: bool | None = None
 
     def settled(self) -> Choices:
-        """With each open choice made as in the paper."""
+        """With each open choice made as in the paper, except the one that size decides."""
         paper = Choices(False, False, False, False, True)
         return Choices(*(fixed if own is None else own for own, fixed in zip(self, paper)))
 

@@ -10,6 +10,7 @@ from rnamf_torch.data import Runs, common_sign, match_rows
 _WILD_GAP = 20.0  # In ranges of the other outputs.
 _MIN_KEPT = 4
 _SUSPECT_Z = 4.5
+_UNCONFIRMED_Z = 20.0
 _CONFIRMED_Z = 6.0
 _LEAST_ERROR = 0.125  # Of the range of the other outputs. Smaller errors pass for solver noise.
 _MAX_SHARE = 0.15
@@ -35,7 +36,13 @@ def echoed(runs: Runs, other: Runs, width: Tensor) -> Tensor:
     return same & agree & (runs.y != other.y[nearest]) & ~_looks_like_a_code(runs.y)
 
 
-def suspects(precision: Tensor, weighted: Tensor, y: Tensor) -> list[int]:
+def suspects(
+    precision: Tensor,
+    weighted: Tensor,
+    y: Tensor,
+    z: float = _SUSPECT_Z,
+    least: Tensor | None = None,
+) -> list[int]:
     """The runs that the others predict far worse than they do each other.
 
     The worst is deleted in turn, so that outliers cannot hide each other (Rosner 1983).
@@ -44,17 +51,19 @@ def suspects(precision: Tensor, weighted: Tensor, y: Tensor) -> list[int]:
         precision: Of the `n` outputs, `n x n`.
         weighted: The precision times the outputs, `n`.
         y: The outputs.
+        z: How many standard deviations off a suspect is.
+        least: The error below which none is. By default, a share of the range of `y`.
     """
     size, deleted, count = len(y), [], 0
-    kept, total = torch.ones_like(y, dtype=torch.bool), float(weighted @ y)
+    kept, total = torch.ones_like(y, dtype=torch.bool), float(weighted @ (y - y.mean()))
     for step in range(max(int(_MAX_SHARE * size), 1) if size >= 2 * _MIN_KEPT else 0):
         gains = (weighted**2 / precision.diagonal()).where(kept, 0.0).nan_to_num(0, 0, 0)
         row = int(gains.argmax())
         error, total = weighted[row] / precision[row, row], total - float(gains[row])
         kept[row] = False
         deleted.append(row)
-        is_far = error.abs() > _least_error(y[kept])
-        if is_far and gains[row] > _SUSPECT_Z**2 * total / (size - step - 3):
+        is_far = error.abs() > (least or _least_error(y[kept]))
+        if is_far and gains[row] > z**2 * total / (size - step - 3):
             count = len(deleted)
         column = precision[row] / precision[row, row]
         weighted, precision = (
@@ -69,6 +78,14 @@ def predicted(precision: Tensor, weighted: Tensor, y: Tensor, doubted: Tensor) -
     covariance = torch.linalg.pinv(precision[doubted][:, doubted], hermitian=True)
     errors = (covariance @ weighted[doubted]).abs()
     return errors < (_CONFIRMED_Z * covariance.diagonal().sqrt()).maximum(_least_error(y[~doubted]))
+
+
+def unconfirmed(precision: Tensor, weighted: Tensor, y: Tensor, spread: Tensor) -> list[int]:
+    """`suspects` that need no refit, in one block of a level whose outputs have this range."""
+    least = _LEAST_ERROR * spread
+    if not ((weighted / precision.diagonal()).abs() > least).any():
+        return []
+    return suspects(precision, weighted, y, _UNCONFIRMED_Z, least)
 
 
 def _least_error(y: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
 # These corrections are empirical (see docs/method.md).
 _KERNEL_TEMPERATURE = 3.0
 _NOISE_TEMPERATURE = 1.5
-_INFLATION_IN_AN_AVERAGE = 4.0
+_INFLATION_IN_AN_AVERAGE = 5.0
 _INFLATION_OF_ONE_KERNEL = 6.0  # It has no disagreement to widen its error bars.
 _NEGLIGIBLE_KERNEL = 0.01
 _NEGLIGIBLE_NOISE = 0.3

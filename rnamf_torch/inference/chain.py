@@ -17,6 +17,7 @@ from rnamf_torch.levels import Level
 
 _CHUNK_ELEMENTS = 2**20
 _MIN_CHUNK = 256
+_POINTS_A_BLOCK = 32
 _TYPICAL_TERMS = 12
 _JITTER = 1e-10
 
@@ -55,8 +56,11 @@ class Chain:
         chain.levels, chain._unobserved = list(self.levels), list(self._unobserved)  # noqa: SLF001
         return chain
 
-    def link(self, X: Tensor, treatment: Treatment) -> Link:
-        """What the chain so far knows at the `... x n x d` inputs of a next level."""
+    def link(self, X: Tensor, treatment: Treatment, is_large: bool = False) -> Link:
+        """What the chain so far knows at the `... x n x d` inputs of a next level.
+
+        A large level could not hold the covariance of unobserved outputs, so it gets their means.
+        """
         if not self.levels:
             return Link(None, None)
         below = self.levels[-1]
@@ -71,19 +75,28 @@ class Chain:
         if exact.all():
             return Link(LowerOutput(values), None)
         rows = (~exact).nonzero()[:, 0]
+
+        def read(states: list[State]) -> Reading:
+            return below.read(states[-1], treatment.lower, treatment.smooth_link)
+
+        def filled(means: Tensor) -> Tensor:
+            batch = torch.broadcast_shapes(means.shape[:-1], values.shape[:-1])
+            return values.expand(*batch, -1).index_copy(-1, rows, means.expand(*batch, -1))
+
+        if is_large:
+            means = self.map(lambda states: read(states).mean.unsqueeze(-1), X[..., rows, :])
+            return Link(LowerOutput(filled(means[..., 0])), None)
         states = self.states(X[..., rows, :])
-        source = below.read(states[-1], treatment.lower, treatment.smooth_link)
+        source = read(states)
         covariance = source.covariance(source, self.covariances(states, states)[-1])
         factor = cholesky(_with_diagonal(covariance, source.variance), jitter=_JITTER)
-        batch = torch.broadcast_shapes(source.mean.shape[:-1], values.shape[:-1])
-        values = values.expand(*batch, -1).index_copy(-1, rows, source.mean.expand(*batch, -1))
         root = factor.new_zeros(*factor.shape[:-2], len(exact), len(rows))
-        lower = LowerOutput(values, None, root.index_copy(-2, rows, factor))
+        lower = LowerOutput(filled(source.mean), None, root.index_copy(-2, rows, factor))
         return Link(lower, Unobserved(states, source, factor))
 
     def append(self, level: Level, runs: Runs, differentiable: bool = False) -> LowerOutput | None:
         """Add the next level, with these runs. Returns the lower output at them."""
-        link = self.link(runs.X, level.treatment)
+        link = self.link(runs.X, level.treatment, level.block_size_for(runs.y.shape[-1]) > 0)
         self.levels.append(Mixture(level, runs, link.lower, differentiable))
         self._unobserved.append(link.unobserved)
         return link.lower
@@ -111,9 +124,11 @@ class Chain:
     @property
     def chunk_size(self) -> int:
         """How many points to evaluate at once, to stay near the cache."""
-        first, *others = (mixture.runs.y.shape[-1] for mixture in self.levels)
+        first, *others = (mixture.size for mixture in self.levels)
         per_point = max([first] + [_TYPICAL_TERMS * size for size in others])
-        return max(_CHUNK_ELEMENTS // per_point, _MIN_CHUNK)
+        # Each chunk visits every block of a large level, so there they must be few.
+        blocks = max(mixture.runs.y.shape[-1] // mixture.size for mixture in self.levels)
+        return max(_CHUNK_ELEMENTS // per_point, _MIN_CHUNK, min(_POINTS_A_BLOCK * blocks, 4096))
 
     def states(self, X: Tensor, top: int | None = None) -> list[State]:
         """Levels 0 to `top` at `... x m x d` inputs."""

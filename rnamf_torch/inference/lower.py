@@ -34,6 +34,15 @@ class LowerOutput(NamedTuple):
             variance = (variance - root.square().sum(-1)).maximum(EPS * variance)
         return LowerOutput(mean, variance, root)
 
+    def take(self, rows: Tensor) -> LowerOutput:
+        """At the points with these indices."""
+        free, root = self.free, self.root
+        return LowerOutput(
+            self.mean[..., rows],
+            None if free is None else free[..., rows],
+            None if root is None else root[..., rows, :],
+        )
+
     def given(self, z: Tensor) -> LowerOutput:
         """With the free part fixed at `z` standard deviations, which broadcast with `mean`."""
         assert self.free is not None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import Runs, Scale, match_rows
+from rnamf_torch.inference.blocks import Blocks
 from rnamf_torch.inference.linalg import TINY
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.predictor import Prediction, Predictor
@@ -55,6 +56,7 @@ class Mixture:
         differentiable: Whether gradients reach the hyperparameters.
 
     Attributes:
+        size: How many runs one prediction takes.
         white: The variance of the solver noise, on the level's scale.
         rough: The weight of the components that have it.
         alone: The weight of the components that ignore the level below.
@@ -66,7 +68,14 @@ class Mixture:
         self.runs, self.treatment = runs, level.treatment
         scaled = on_scale(runs, self.treatment.outputs)
         components = [gp for gp in level.components if gp.weight > 0]
-        self.predictors = [Predictor(gp, scaled, lower, differentiable) for gp in components]
+        size = level.block_size_for(runs.y.shape[-1])
+        self.predictors = [
+            Blocks(gp, scaled, lower, size, differentiable)
+            if size
+            else Predictor(gp, scaled, lower, differentiable)
+            for gp in components
+        ]
+        self.size = size or runs.y.shape[-1]
         total = sum(float(gp.weight) for gp in components)
         self.weights = [float(gp.weight) / total for gp in components]
         self.alone = sum(w for w, gp in zip(self.weights, components) if gp.is_alone)

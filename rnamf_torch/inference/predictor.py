@@ -29,6 +29,7 @@ class Prediction(NamedTuple):
     inherited: Tensor  # The variance of the posterior mean over the lower output.
     own: Tensor  # The mean of the posterior variance over the lower output.
     rescale: Tensor | None = None  # The standard deviation over the series', where they differ.
+    block: Tensor | None = None  # Which of a large level's blocks gave it.
 
     @property
     def mean(self) -> Tensor:
@@ -64,7 +65,7 @@ class Predictor:
         self, gp: LevelGP, runs: Runs, lower: LowerOutput | None, differentiable: bool = False
     ) -> None:
         kernel, trend = gp.covar_module, gp.mean_module
-        self.runs, self.lower, self.family = runs, lower, kernel.family
+        self.family = kernel.family
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             self._coordinates = kernel.coordinates().copied()
             self._input_factor = kernel.input_factor(frozen=not differentiable)
@@ -74,6 +75,11 @@ class Predictor:
             self.white = kernel.white * self.outputscale
             self._height, self._slope = trend.height, trend.slope
             self._trend_terms = int(gp.uncertain_terms)
+        self.condition(runs, lower)
+
+    def condition(self, runs: Runs, lower: LowerOutput | None) -> None:
+        """Factorise these runs, in the place of any others."""
+        self.runs, self.lower = runs, lower
         self.kept: dict[str, Tensor] = {}
         self._inputs = self._coordinates.of_inputs(runs.X)
         size = runs.y.shape[-1]
@@ -88,6 +94,10 @@ class Predictor:
         self._trend_factor = cholesky(self._white_trend @ self._white_trend.mT, jitter=EPS)
         # With these weights the trend's uncertain terms take their least squares values.
         self._targets = self._whiten(runs.y.unsqueeze(-2) - plugged) * self._signs
+
+    def position(self, X: Tensor) -> Tensor:
+        """`... x m x d` inputs in lengthscales, where near means correlated."""
+        return self._coordinates.of_inputs(X)
 
     def predict(self, X: Tensor, lower: LowerOutput | None) -> Prediction:
         """At `... x m x d` inputs, given what the level below says of them."""
@@ -148,6 +158,11 @@ class Predictor:
         precision = (features * features) @ self._signs
         precision = precision.clamp_min(EPS * precision.amax(-1, keepdim=True))
         return self.runs.y - self._weights[..., 0] / precision, self.outputscale / precision
+
+    def precision(self) -> tuple[Tensor, Tensor]:
+        """The outputs' precision matrix, `... x n x n`, and it times the outputs, `... x n`."""
+        matrix = (self._unit_features * self._signs) @ self._unit_features.mT
+        return matrix / self.outputscale, self._weights[..., 0] / self.outputscale
 
     def log_likelihood(self) -> Tensor:
         """Of the outputs, with the trend's uncertain terms integrated out, up to a constant."""

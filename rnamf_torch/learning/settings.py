@@ -31,6 +31,7 @@ class ModelOptions:
     log_outputs: Flags = None
     log_inputs: Flags = None
     use_lower: Flags = None
+    approximate: Flags = None
 
     def checked(self, count: int) -> Self:
         """With a plain list of `count` for every flag that is given."""

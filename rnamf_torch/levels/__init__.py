@@ -6,7 +6,7 @@ from rnamf_torch.levels.hyperparameters import (
     assign_hyperparameters,
     read_hyperparameters,
 )
-from rnamf_torch.levels.level import Level
+from rnamf_torch.levels.level import MAX_EXACT_RUNS, Level
 from rnamf_torch.levels.likelihood import NUGGET
 from rnamf_torch.levels.lognormal import (
     LogNormal,
@@ -22,6 +22,7 @@ __all__ = [
     "Level",
     "LevelGP",
     "LogNormal",
+    "MAX_EXACT_RUNS",
     "NUGGET",
     "UNLINKED",
     "as_levels",

@@ -15,7 +15,15 @@ from rnamf_torch.levels.level import Level
 VERSION = 2
 _KEYS = ("lengthscale", "outputscale", "mean", "slope", "nugget", "noise", "uncertain_terms")
 _AVERAGING_KEYS = ("kernel", "weight", "warp", "ridge", "solver_noise", "input_kernel", "others")
-_LEVEL_KEYS = ("version", "log_inputs", "log_lower", "log_outputs", "smooth_link", "outliers")
+_LEVEL_KEYS = (
+    "version",
+    "log_inputs",
+    "log_lower",
+    "log_outputs",
+    "smooth_link",
+    "outliers",
+    "approximate",
+)
 
 
 @torch.no_grad()
@@ -27,6 +35,7 @@ def read_hyperparameters(level: Level) -> dict[str, Any]:
         "log_lower": float(lower.floor),
         "log_outputs": int(outputs.sign),
         "smooth_link": smooth_link,
+        "approximate": bool(level.approximate),
         "outliers": level.outliers.tolist(),
     }
     shared = {key: value for key, value in choices.items() if value}
@@ -117,6 +126,7 @@ def assign_hyperparameters(
             f"{what} are for outputs of one sign, on the log scale, but row "
             f"{int((~fits).nonzero()[0])} has the other. Call fit() instead."
         )
+    level.approximate.fill_(bool(values.get("approximate")))
     scaling = scaling_of([each.runs for each in levels], index, treatment, centered)
     for gp, entry in zip(level.arrange(scaling, names), entries):
         _assign_component(gp, entry, what)

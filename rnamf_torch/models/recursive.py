@@ -62,6 +62,8 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         use_lower: Whether a level takes the output of the one below.
         cat_dims: The inputs that are categories, by position or name. A pandas categorical column
             needs no marking. A mapping from each to its labels may declare some that were not run.
+        approximate: Whether a level is fitted on a subset and predicts from blocks of its runs.
+            With None it does above 1,000 runs, whatever the kernel.
         differentiable: Let gradients of predictions reach the hyperparameters, and the training
             tensors that require them. Each prediction then factorises afresh.
 
@@ -69,7 +71,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         input_names: The columns of `train_X`, if it held frames.
         categories: Its `codes` give, for each categorical input, each label's number in a tensor.
         fidelities: The value that stands for each level in a fidelity column.
-        choices: For each level, what the five keywords from `solver_noise` on have asked for.
+        choices: For each level, the keywords from `solver_noise` to `approximate`.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         log_inputs: Choice = None,
         use_lower: Choice = None,
         cat_dims: Any = None,
+        approximate: Choice = None,
         differentiable: bool = False,
     ) -> None:
         super().__init__()
@@ -106,6 +109,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             log_outputs=log_outputs,
             log_inputs=log_inputs,
             use_lower=use_lower,
+            approximate=approximate,
         )
         table = table.for_model(infer)
         runs = [each if differentiable else each.detached() for each in table.levels]

@@ -80,6 +80,10 @@ def _choices(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -
     if ignored := level.outlier_rows:
         numbers = f"row{'s' * (len(ignored) > 1)} {', '.join(ignored)}"
         rows["outliers"] = f"{numbers} ignored as diverged or failed (ignore_outliers=)"
+    if level.approximate:
+        rows["large level"] = (
+            f"fitted on a subset; a prediction takes {mixture.size} runs (approximate=)"
+        )
     if outputs.is_log:
         rows["outputs"] = "modelled on the log scale, so predictions keep their sign (log_outputs=)"
     if logged := [name for name, floor in zip(names, inputs.floor) if floor]:

@@ -244,7 +244,7 @@ def from_csv(text, **options):
             "rows 2 and 5.*infer_noise",
         ),
         ({"train_X": lambda X, Y: [X[0], X[1][:1]]}, "Level 1 has too few runs"),
-        ({"train_X": lambda X, Y: [X[0][:1].expand(10**9, 2), X[1]]}, "limit of 10,000"),
+        ({"train_X": lambda X, Y: [X[0][:1].expand(10**9, 2), X[1]]}, "limit of 200,000"),
         ({"train_Yvar": lambda X, Y: [None, -1.0]}, "level 1 is negative"),
         ({"train_X": lambda X, Y: [X[0], from_csv("a,b\n1,2\n3,x")]}, "text.*row 1, column 'b'"),
         ({"train_X": lambda X, Y: [X[0], from_csv(",a\n0,2\n1,4")]}, "index_col=0"),
