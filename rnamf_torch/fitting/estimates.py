@@ -23,6 +23,7 @@ _AVERAGED_RUNS = 400
 _HOPELESS = 18.0  # A log posterior this far behind ends with no weight.
 # The warp's curvature ends at the ends of its range, which must not be where the outer runs lie.
 _WARP_REACH = 1.02
+_RIDGE_START = 0.7  # Fewer runs than the level below has resolve less of its ridge.
 _SLOPE_SD = 4.0  # In these units, the slope of an output that equals the lower one.
 
 
@@ -89,13 +90,19 @@ class Estimator:
         is_upper: Whether there is a level below.
         infer_noise: Whether a shared noise variance is a parameter.
         previous: Components to start from too, wherever one is like a candidate.
+        ridge: That of the level below, `d`, if it has one. A front keeps its direction.
     """
 
     def __init__(
-        self, options: FitOptions, is_upper: bool, infer_noise: bool, previous: Sequence[LevelGP]
+        self,
+        options: FitOptions,
+        is_upper: bool,
+        infer_noise: bool,
+        previous: Sequence[LevelGP],
+        ridge: Tensor | None,
     ) -> None:
         self.options, self.is_upper, self.infer_noise = options, is_upper, infer_noise
-        self._previous = previous
+        self._previous, self._ridge = previous, ridge
         self._precisions: list[tuple[Estimate, tuple[Tensor, Tensor]]] = []
 
     @torch.inference_mode()
@@ -171,6 +178,12 @@ class Estimator:
         objective, prior = optimizer.objective, optimizer.prior
         owners, rows = [], []
         for owner, candidate in enumerate(objective.candidates):
+            if candidate.family.ridged and self._ridge is not None:
+                row, layout = prior.means[owner].copy(), objective.layout
+                own = self._ridge[candidate.view.columns[: len(self._ridge)]].cpu().numpy()
+                row[layout.bend] = _RIDGE_START * own / ridge_gain(layout.inputs.stop)
+                rows.append(prior.clip(row))
+                owners.append(owner)
             for gp in self._previous:
                 if _is_like(candidate, gp):
                     row = prior.clip(_read(gp, candidate, objective.layout))

@@ -19,6 +19,7 @@ LINK_MEAN, LINK_SD = math.log(4), 1.75
 _WHITE_MEAN = -5.0
 _SMOOTHER_ABOVE = 1.4
 _DRAWS = 16
+_SHARP_LINKS = np.arange(-4.5, -1.0, 0.75)
 _LADDER = np.arange(-3.0, 2.5, 0.75)
 
 
@@ -69,11 +70,20 @@ class Prior:
 
     def offsets(self) -> np.ndarray:
         """Where to start: fixed draws, and a ladder that moves all the inputs' lengthscales."""
-        draws = _normal_points(len(self._mean), _DRAWS) @ self.root.T
+        layout, normals = self._layout, _normal_points(len(self._mean), _DRAWS).copy()
+        if layout.has(layout.bend):
+            # Whatever other parts there are, so that a level alone starts as on its own.
+            own = _normal_points(2 * layout.inputs.stop, _DRAWS)
+            normals[:, layout.inputs], normals[:, layout.bend] = np.hsplit(own, 2)
+        draws = normals @ self.root.T
         ladder = np.zeros((len(_LADDER), len(self._mean)))
         ladder[:, self._layout.bend] = 0.3
         ladder[:, self._layout.inputs] += _LADDER[:, None]
-        return np.concatenate([draws, ladder])
+        # A sharp link with little else is a narrow optimum, which draws seldom hit.
+        sharp = np.zeros((len(_SHARP_LINKS) * layout.has(layout.bend), len(self._mean)))
+        sharp[:, layout.inputs], sharp[:, layout.bend] = 1.5, 0.1
+        sharp[:, layout.link] = _SHARP_LINKS[: len(sharp), None]
+        return np.concatenate([draws, ladder, sharp[: len(sharp) * layout.has(layout.link)]])
 
     def clip(self, parameters: np.ndarray) -> np.ndarray:
         """The nearest rows within the bounds."""

@@ -61,7 +61,9 @@ class Trials:
             choices = choices._replace(log_outputs=False)
         self._choices, self._centered = choices, options.centered
         starts = [] if previous is None else [gp for gp in previous.components if gp.weight > 0]
-        self._estimator = Estimator(options, self._index > 0, infer_noise, starts)
+        ridge = levels[self._index - 1].heaviest.covar_module.ridge if self._index else None
+        ridge = None if ridge is None or not ridge.any() else ridge.detach()
+        self._estimator = Estimator(options, self._index > 0, infer_noise, starts, ridge)
 
     def without_outliers(self) -> tuple[Tensor, list[Estimate]]:
         """Which of the `n` runs to ignore, and the estimates without them."""

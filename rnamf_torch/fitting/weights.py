@@ -84,6 +84,7 @@ def linked_or_alone(
         odds = _ODDS_OF_A_LINK + evidence / _NOISE_TEMPERATURE
         if runs > _RUNS_TO_TRUST_A_VARIANCE:
             odds += (runs - _RUNS_TO_TRUST_A_VARIANCE) * advantages()[0]
+            odds /= 2  # Near a tie, the average beats both, and their gap widens its error bars.
     a, b = (each.candidate.view.scaling.treatment for each in (ours, theirs))
     if a.inputs.floor.equal(b.inputs.floor) and a.outputs.is_log == b.outputs.is_log:
         return _blend([linked, alone], np.array([odds, 0]), _NEGLIGIBLE_LINK)

@@ -124,7 +124,7 @@ def test_load_checks_everything_that_the_file_records(tmp_path):
     path = tmp_path / "model.pt"
     fitted("currin").save(path)
     content = torch.load(path, weights_only=True)
-    state, name = content["state"], next(iter(content["state"]))
+    state, name = content["state"], "members.0.0.weight"
     wrong = {
         "format": ["other"],
         "version": [0, "1"],
@@ -133,6 +133,8 @@ def test_load_checks_everything_that_the_file_records(tmp_path):
         "train_Yvar": [[noise - 1 for noise in content["train_Yvar"]]],
         "kernel": ["gauss", "matern32"],
         "members": [content["members"][::-1], []],
+        "choices": [{"log_outputs": [True]}, {"other": [True, True]}],
+        "rows": [[]],
         "trend": ["cubic", "zero"],
         "infer_noise": [[True], [True, True]],
         "input_names": [["a"], ["a", "a"]],
