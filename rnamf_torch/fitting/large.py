@@ -21,7 +21,8 @@ _LARGE = 1000
 _FIRST_SUBSET, _SPREAD_RUNS, _CLUSTERS, _CLUSTER_RUNS = 150, 300, 10, 40
 _MORE_SUBSETS, _MISFIT = 2, 10.0  # While the mean squared standardised error is above this.
 _CHECK_BLOCK = 128
-_CALIBRATION_BLOCKS, _CALIBRATION_BLOCK = 8, 800
+_CALIBRATION_BLOCKS, _CALIBRATION_BLOCK = 16, 800
+_MARGIN = 1.5  # A few blocks miss the worst places.
 _PATIENCE = 5.0  # Seconds before a progress bar shows.
 
 
@@ -123,7 +124,7 @@ def _calibrate(level: Level, below: Chain) -> None:
     count = len(blocks.partition)
     mean, variance = blocks.leave_one_out(range(0, count, max(count // _CALIBRATION_BLOCKS, 1)))
     squares = (blocks.runs.y - mean) ** 2 / variance
-    factor = torch.maximum(squares.nanmean(), squares.nanquantile(0.95) / 1.96**2)
+    factor = _MARGIN * torch.maximum(squares.nanmean(), squares.nanquantile(0.95) / 1.96**2)
     for gp in level.components if factor > 0 else ():
         gp.covar_module.log_outputscale.add_(factor.log())
         if gp.noise.log_noise is not None:

@@ -18,7 +18,7 @@ from rnamf_torch.fitting.weights import Average, Outlook, inflation, linked_or_a
 from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, from_logs
 
-_FAR_BETTER = 4.0
+_FAR_BETTER = 4.0  # Half the error on each of two counts.
 _PROBE_SOURCES = 5000
 _PROBES = 96
 _PROBE_STEP = 0.35  # Of the difference between two runs.

@@ -63,7 +63,7 @@ def suspects(
         kept[row] = False
         deleted.append(row)
         is_far = error.abs() > (least or _least_error(y[kept]))
-        if is_far and gains[row] > z**2 * total / (size - step - 3):
+        if is_far and _is_varied(y[kept], 1 / 4) and gains[row] > z**2 * total / (size - step - 3):
             count = len(deleted)
         column = precision[row] / precision[row, row]
         weighted, precision = (
@@ -88,6 +88,11 @@ def unconfirmed(precision: Tensor, weighted: Tensor, y: Tensor, spread: Tensor) 
     return suspects(precision, weighted, y, _UNCONFIRMED_Z, least)
 
 
+def _is_varied(y: Tensor, share: float) -> bool:
+    """Whether this share are distinct. Beside a plateau of ties, any value is a surprise."""
+    return len(y.unique()) >= max(_MIN_KEPT, share * len(y))
+
+
 def _least_error(y: Tensor) -> Tensor:
     return _LEAST_ERROR * (y.max() - y.min())
 
@@ -104,11 +109,8 @@ def _beyond_a_gap(runs: Runs, side: int) -> Tensor:
     for last in is_wide.nonzero()[:, 0].tolist():
         bulk, beyond = y[: last + 1], order[last + 1 :]
         is_code = len(y[last + 1 :].unique()) == 1 and bool(_looks_like_a_code(runs.y[beyond[:1]]))
-        # A bulk of ties is a plateau, beside which any value is a surprise.
-        is_varied = len(bulk.unique()) >= max(_MIN_KEPT, len(bulk) / 2)
-        if is_varied and (
-            is_code or (len(beyond) < len(bulk) / 2 and not _adjacent(runs.X, beyond))
-        ):
+        is_stray = len(beyond) < len(bulk) / 2 and not _adjacent(runs.X, beyond)
+        if (is_code and _is_varied(bulk, 0)) or (is_stray and _is_varied(bulk, 1 / 2)):
             found[beyond] = True
             break
     return found

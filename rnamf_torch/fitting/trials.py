@@ -21,10 +21,10 @@ from rnamf_torch.kernels import indicators
 from rnamf_torch.levels import NUGGET, Level
 
 _ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
-_NUGGET_MATTERS = 0.7
-_FINE_GAIN = 2.0
-_VAGUE = 0.1
-_FINE_NUGGET = 1e-13
+# The fine nugget is tried where the usual one takes up this many degrees of freedom, and kept
+# if it gains this much log evidence.
+_FINE_NUGGET, _NUGGET_MATTERS, _FINE_GAIN = 1e-13, 0.7, 2.0
+_VAGUE = 0.1  # A variance of logarithms.
 _HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapolates badly to 0.
 # In log evidence, beyond the cost of a value drawn from the outputs' range. Solver noise often has
 # long tails of its own.
@@ -42,10 +42,8 @@ class Trials:
         self.level, self._all = levels[self._index], [each.all_runs.detached() for each in levels]
         self.runs, first = self._all[self._index], self.level.heaviest
         self._lower = below.levels[-1].runs.detached() if self._index else None
-        self._terms, self._codes = (
-            len(first.mean_module.coefficients),
-            self.level.families[0].categorical,
-        )
+        self._terms = len(first.mean_module.coefficients)
+        self._codes = self.level.families[0].categorical
         self._inputs = InputScales(self._all, self._codes)
         self._is_automatic = options.use_prior and len(self.level.families) > 1
         self._nugget = NUGGET if self._is_automatic else float(first.noise.nugget)
@@ -148,13 +146,10 @@ class Trials:
     def finished(self, estimates: list[Estimate]) -> Average:
         """Their average. A very smooth response is fitted more closely than the nugget allows."""
         average, best = averaged(estimates), best_of(estimates)
-        if not self._is_automatic or not best.evidence:
+        if not self._is_automatic or not varies(best.candidate.view.runs.y):
             return average
-        # The degrees of freedom that the nugget takes up.
-        if (
-            self._nugget * best.outputscale * self._estimator.precision(best)[0].trace()
-            < _NUGGET_MATTERS
-        ):
+        precision, _ = self._estimator.precision(best)
+        if self._nugget * best.outputscale * precision.trace() < _NUGGET_MATTERS:
             return average
         finer = self._estimator.refined([estimate for estimate, _ in average], _FINE_NUGGET)
         if not finer or best_of(finer).score < best.score + _FINE_GAIN:
@@ -179,9 +174,8 @@ class Trials:
         logs = inputs.sampled_in_logs
         if self._index:
             logs = logs | (self._below.levels[-1].treatment.inputs.floor != 0)
-        return [inputs.scale(logs), inputs.scale(logs & False)][
-            : 1 + int(inputs.sampled_in_logs.any())
-        ]
+        rivals = [logs, torch.zeros_like(logs)] if inputs.sampled_in_logs.any() else [logs]
+        return [inputs.scale(columns) for columns in rivals]
 
     def _view(self, runs: Runs, inputs: Scale, outputs: Scale, smooth_link: bool = False) -> View:
         treatment = treatment_for(inputs, outputs, self._lower, smooth_link)

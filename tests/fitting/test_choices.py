@@ -97,6 +97,13 @@ def test_real_features_are_kept_and_passed_through(name):
         torch.testing.assert_close(mean, y, rtol=1e-3, atol=1e-3 * float(y.std()))
 
 
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_the_first_run_off_a_plateau_is_no_outlier(size):
+    y = size * (torch.arange(12) == 5).double()
+    model = Model(X[1:], [y]).fit()
+    torch.testing.assert_close(model.moments(X[1]).mean[:, 0], y, rtol=0, atol=1e-3 * size)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_textbook_runs_have_no_outliers(name):
     assert not any("outliers" in values for values in fitted(name).hyperparameters)
