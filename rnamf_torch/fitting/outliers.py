@@ -28,6 +28,16 @@ def wild_runs(runs: Runs) -> Tensor:
         wild[(~wild).nonzero()[found]] = True
 
 
+def sign_breakers(y: Tensor, ignored: Tensor) -> Tensor:
+    """A few runs at one whole number, such as 0 or -1, that alone rule out the log scale, `n`."""
+    breakers = (y * y[~ignored].median() <= 0) & ~ignored
+    values, rest = y[breakers].unique(), y[~breakers & ~ignored]
+    is_code = len(values) == 1 and bool(values == values.round())
+    return breakers & (
+        is_code and breakers.sum() <= _MAX_SHARE * len(y) and _is_varied(rest, 1 / 2)
+    )
+
+
 def echoed(runs: Runs, other: Runs, width: Tensor) -> Tensor:
     """Which runs are extreme where another level's is too, as at a real peak, `n`."""
     nearest, same = match_rows(runs.X, other.X, width)

@@ -59,8 +59,8 @@ class Trials:
             choices = choices._replace(log_outputs=False)
         self._choices, self._centered = choices, options.centered
         starts = [] if previous is None else [gp for gp in previous.components if gp.weight > 0]
-        ridge = levels[self._index - 1].heaviest.covar_module.ridge if self._index else None
-        ridge = None if ridge is None or not ridge.any() else ridge.detach()
+        below_ridge = levels[self._index - 1].heaviest.covar_module.ridge if self._index else None
+        ridge = None if below_ridge is None or not below_ridge.any() else below_ridge.detach()
         self._estimator = Estimator(options, self._index > 0, infer_noise, starts, ridge)
 
     def without_outliers(self) -> tuple[Tensor, list[Estimate]]:
@@ -68,27 +68,38 @@ class Trials:
         runs, width = self.runs, box_of(self._all)[1]
         trusted = torch.zeros_like(runs.y, dtype=torch.bool)
         for other in self._all[max(self._index - 1, 0) : self._index + 2]:
-            trusted |= outliers.echoed(runs, other, width)
-        ignored = outliers.wild_runs(runs._replace(X=indicators(runs.X, self._codes))) & ~trusted
-        estimates = self.estimates(ignored)
+            if other is not runs:
+                trusted |= outliers.echoed(runs, other.take(~self._wild(other)), width)
+        ignored = self._wild(runs) & ~trusted
+        state = ignored, self.estimates(ignored)
+        state = self._without(outliers.sign_breakers(runs.y, ignored), *state) or state
         for _ in range(_OUTLIER_ROUNDS):
-            if not (doubted := self._suspects(estimates, ignored) & ~trusted).any():
+            if (better := self._without(self._suspects(*state) & ~trusted, *state)) is None:
                 break
-            trial = self.estimates(ignored | doubted)
-            if (cleared := self._cleared(best_of(trial), ignored, doubted)).equal(doubted):
-                break
-            if cleared.any():
-                doubted &= ~cleared
-                trial = self.estimates(ignored | doubted)
-            best, y = best_of(trial), runs.y[~ignored]
-            cost = _OUTLIER_COST_IN_NOISE if best.candidate.white else _OUTLIER_COST
-            gain = (best.score - best_of(estimates).score) / int(doubted.sum())
-            if gain <= cost + math.log(y.max() - y.min()):
-                break
-            ignored, estimates = ignored | doubted, trial
-        return ignored, estimates
+            state = better
+        return state
 
-    def _suspects(self, estimates: list[Estimate], ignored: Tensor) -> Tensor:
+    def _wild(self, runs: Runs) -> Tensor:
+        return outliers.wild_runs(runs._replace(X=indicators(runs.X, self._codes)))
+
+    def _without(
+        self, doubted: Tensor, ignored: Tensor, estimates: list[Estimate]
+    ) -> tuple[Tensor, list[Estimate]] | None:
+        """The last two arguments with doubted runs left out too, if a fit bears the doubt out."""
+        if not doubted.any():
+            return None
+        trial = self.estimates(ignored | doubted)
+        if (cleared := self._cleared(best_of(trial), ignored, doubted)).equal(doubted):
+            return None
+        if cleared.any():
+            doubted = doubted & ~cleared
+            trial = self.estimates(ignored | doubted)
+        best, y = best_of(trial), self.runs.y[~ignored]
+        cost = _OUTLIER_COST_IN_NOISE if best.candidate.white else _OUTLIER_COST
+        gain = (best.score - best_of(estimates).score) / int(doubted.sum())
+        return (ignored | doubted, trial) if gain > cost + math.log(y.max() - y.min()) else None
+
+    def _suspects(self, ignored: Tensor, estimates: list[Estimate]) -> Tensor:
         """A kernel that passes through an outlier may hide it, so one with noise is asked too."""
         doubted, best = torch.zeros_like(ignored), best_of(estimates)
         noisy = [estimate for estimate in estimates if estimate.candidate.white]

@@ -68,6 +68,21 @@ def test_a_region_of_failure_codes_is_ignored():
         assert error(X[:1], [truth(X[0]).where(~fails, -9999.0)], truth(TEST)) < 0.05
 
 
+@pytest.mark.parametrize("code", [0.0, -1.0])
+def test_a_code_does_not_rule_out_the_log_scale(code):
+    y = (6 * truth(X[0])).exp()
+    y[[5, 25]] = code
+    with pytest.warns(DataWarning, match="ignores rows 5, 25 "):
+        assert Model(X[:1], [y]).fit().hyperparameters[0]["log_outputs"] == 1
+
+
+def test_a_run_that_diverges_at_both_levels_is_ignored_at_both():
+    Y = [0.8 * truth(X[0]), truth(X[1])]
+    Y[0][4], Y[1][4] = 87.3, 140.9
+    with pytest.warns(DataWarning, match="ignores row 4 "):
+        assert error(X, Y, truth(TEST)) < 0.005
+
+
 def test_a_new_run_replaces_an_outlier_at_its_input():
     model = chosen("outliers")
     x = model.train_X[0][3:4]
