@@ -12,13 +12,15 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from rnamf_torch.data import (
+    Space,
     as_bounds,
     bounds_names,
     box_widths,
     level_names_of,
     names_among,
     per_level,
-    read_points,
+    read_space,
+    split_bounds,
     warn_of_odd_bounds,
 )
 
@@ -27,8 +29,14 @@ _MAX_SWAPS = 4000
 
 
 def nested_design(
-    sizes: Sequence[int], bounds: Any, *, seed: int = 0, existing: Sequence[Any] | None = None
-) -> list[Tensor]:
+    sizes: Sequence[int],
+    bounds: Any,
+    *,
+    seed: int = 0,
+    existing: Sequence[Any] | None = None,
+    cat_dims: Any = None,
+    integer_dims: Any = None,
+) -> list[Any]:
     """Make a nested design that fills the space at every level.
 
     The top level is a maximin Latin hypercube. Each level below adds points in the slices of each
@@ -39,24 +47,41 @@ def nested_design(
         bounds: `2 x d` lower and upper bounds. If they name the inputs, they set their order.
         seed: The same seed gives the same design.
         existing: Inputs already run, `m_l x d` for each level. They count towards `sizes`.
+        cat_dims: The inputs that are categories, by position or name, or a mapping from those to
+            their labels. `bounds` may list an input's labels too (see docs/categories.md).
+        integer_dims: The inputs that are whole numbers.
 
     Returns:
         An `n_l x d` tensor a level. A level's existing runs come first, then the rows of the
-        level above that it lacked, then its own new points.
+        level above that it lacked, then its own new points. If any category is text, each is a
+        pandas frame.
     """
     sizes = read_sizes(sizes)
     existing = [[]] * len(sizes) if existing is None else per_level(existing, "existing")
     tables = {f"existing at level {level}": X for level, X in enumerate(existing)}
-    box, names = as_bounds(bounds), bounds_names(bounds) or names_among(**tables)
+    bounds, lists = split_bounds(bounds)
+    names = bounds_names(bounds) or names_among(**tables)
+    box, space = read_space(as_bounds(bounds), lists, names, cat_dims, integer_dims, existing)
     if len(existing) != len(sizes):
         raise ValueError(
             f"existing has {len(existing)} entries but sizes has {len(sizes)}. "
             "Give one table a level, with [] for a level that has no runs."
         )
-    rng = np.random.default_rng(seed)
-    done = [read_points(X, what, names, box.shape[1]).to(box) for what, X in tables.items()]
+    done = [space.read(X, what, names, box.shape[1]).to(box) for what, X in tables.items()]
     warn_of_odd_bounds(box, done)
-    design: list[Tensor] = []
+    if space and sizes[0] > space.count(box):
+        raise ValueError(
+            f"There are only {space.count(box)} different inputs, so level 0 cannot have "
+            f"{sizes[0]} runs. Lower the sizes."
+        )
+    return [space.for_user(X, names) for X in extend_design(done, sizes, box, space, seed)]
+
+
+def extend_design(
+    done: list[Tensor], sizes: Sequence[int], box: Tensor, space: Space, seed: int
+) -> list[Tensor]:
+    """`nested_design`, for arguments that have been read."""
+    rng, design = np.random.default_rng(seed), list[Tensor]()
     above = box[:0]
     for level in reversed(range(len(sizes))):
         kept = _union(done[level], above)
@@ -66,9 +91,11 @@ def nested_design(
                 f"above, but its size is {sizes[level]}. Raise sizes[{level}]."
             )
         kept = _reuse_lower_runs(kept, level, done, sizes, box)
-        unit = ((kept - box[0]) / box_widths(box)).cpu().numpy()
+        unit = space.to_unit(kept, box).cpu().numpy()
         added = torch.from_numpy(_extend_hypercube(unit, sizes[level], rng)).to(box)
-        above = torch.cat([kept, box[0] + (box[1] - box[0]) * added])
+        above = torch.cat([kept, space.from_unit(added, box)])
+        if space:
+            above = _without_repeats(above, len(kept), box, space, rng)
         design.insert(0, above)
     return design
 
@@ -85,6 +112,19 @@ def read_sizes(values: Any, what: str = "sizes", names: Sequence[str] | None = N
                 f"({sizes[level - 1]}), so it cannot be nested. List the cheapest level first."
             )
     return [int(size) for size in sizes]
+
+
+def _without_repeats(
+    X: Tensor, fixed: int, box: Tensor, space: Space, rng: np.random.Generator
+) -> Tensor:
+    """Move each repeated row after the first few, one input at a time, until it is new."""
+    taken = set(map(tuple, X[:fixed].tolist()))
+    for row in X[fixed:]:
+        while tuple(row.tolist()) in taken and len(taken) < space.count(box):
+            column, unit = rng.integers(len(row)), box.new_tensor(rng.random((1, len(row))))
+            row[column] = space.from_unit(unit, box)[0, column]
+        taken.add(tuple(row.tolist()))
+    return X
 
 
 def _union(first: Tensor, second: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Scores of normal predictions. Each takes `n` or `n x 1` values, and returns a number."""
+"""Scores of normal predictions. Each takes `n` or `n x p` values, and returns a number."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import line_up, read_part
+from rnamf_torch.data import line_up, output_names, output_order, read_part
 
 __all__ = ["coverage", "crps", "rmse"]
 
@@ -40,16 +40,25 @@ def coverage(y: Any, mean: Any, variance: Any, *, probability: float = 0.95) -> 
 def _error_and_sd(y: Any, mean: Any, variance: Any) -> tuple[Tensor, Tensor]:
     truth, prediction, spread = _columns(y=y, mean=mean, variance=variance)
     if (spread < 0).any():
-        raise ValueError(f"variance is negative in row {int((spread < 0).nonzero()[0])}.")
+        raise ValueError(f"variance is negative in row {int((spread < 0).nonzero()[0, 0])}.")
     return truth - prediction, spread.sqrt()
 
 
 def _columns(**named: Any) -> list[Tensor]:
     parts = [read_part(values, name) for name, values in named.items()]
+    if len({part.values.shape for part in parts}) == 1 and parts[0].values.shape[1:].numel() > 1:
+        names = [output_names(values, name) for name, values in named.items()]
+        first = next(filter(None, names), None)
+        tables = [
+            p.values.detach().cpu().flatten(1)[:, output_order(own, first, p.what)]
+            for p, own in zip(parts, names)
+        ]
+        return line_up(*(part._replace(values=table) for part, table in zip(parts, tables)))[0]
     for name, column, _ in parts:
         if column.isnan().all() or column.shape[1:] not in ((), (1,)):
             raise ValueError(
                 f"{name} has shape {tuple(column.shape)}, or no numbers. Give one value for each "
-                "test point; from model.moments, take the top level with [:, -1]."
+                "test point, or n x p throughout; from model.moments, take the top level with "
+                "[:, -1]."
             )
     return line_up(*(p._replace(values=p.values.detach().cpu().reshape(-1)) for p in parts))[0]

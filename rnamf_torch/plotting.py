@@ -2,12 +2,14 @@
 
 Each function draws on `ax`, or on new axes, and returns them. A *slice* varies the input `along`
 (a column or its name) over `bounds`, by default the range of the runs, and holds the others `at` a
-point, by default the middle. Labels are drawn as plain text, never as TeX.
+point, by default the middle and the first categories. Labels are plain text, never TeX.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -26,6 +28,7 @@ from rnamf_torch.data import (
     read_level_choice,
     read_part,
     read_point,
+    split_bounds,
     warn_of_odd_bounds,
 )
 from rnamf_torch.inference import TINY, LowerOutput
@@ -42,8 +45,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "plot_criterion",
+    "plot_curve",
     "plot_decomposition",
     "plot_error",
+    "plot_field",
     "plot_fit",
     "plot_leave_one_out",
     "plot_link",
@@ -64,10 +69,14 @@ def plot_fit(
     at: Any = None,
     bounds: Any = None,
     truth: Callable[[Tensor], Any] | None = None,
+    output: int | str | None = None,
     level_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and 95% band of these levels on a slice, the runs on it, and perhaps the `truth`."""
+    """The mean and 95% band of these levels on a slice, the runs on it, and perhaps the `truth`.
+
+    Of several outputs it draws one: `output` is its name or position.
+    """
     ax, cut, names = (
         _axes(ax),
         _slice(model, along, at, bounds),
@@ -75,10 +84,16 @@ def plot_fit(
     )
     is_empty = levels is not None and not len(levels)
     for level in [] if is_empty else read_level_choice(levels, model.num_levels):
-        mean, _, lower, upper = model.predict(cut.X, level=level)
+        column = _output(model, output, level)
+        mean, _, lower, upper = (
+            part.reshape(_POINTS, -1)[:, column] for part in model.predict(cut.X, level=level)
+        )
         _band(ax, cut.values, (mean, lower, upper), level, names[level])
-        X, y, _ = model.levels[level].runs
-        gaps = ((X - cut.X[0]) / model.components.widths).abs()
+        (X, y, _), rows, _ = model.records[level]
+        ignored = {run.row for run in model.outliers(level)}
+        used = [row not in ignored for row in rows]
+        X, y = X[used], torch.atleast_2d(y)[column, used]
+        gaps = ((X - cut.X[0]) / model.widths).abs()
         gaps[:, cut.column] = 0
         on_slice = gaps.amax(-1) < 1e-6
         _dots(ax, X[on_slice, cut.column], y[on_slice], level)
@@ -86,7 +101,62 @@ def plot_fit(
         ax.plot(
             cut.values.cpu(), as_float64(truth(cut.X), "truth").cpu(), "k--", lw=1, label="truth"
         )
-    return _label(ax, cut.name, "output")
+    return _label(ax, cut.name, output if isinstance(output, str) else "output")
+
+
+@torch.no_grad()
+def plot_curve(
+    model: RecursiveNonAdditiveModel,
+    at: Any,
+    *,
+    positions: Any = None,
+    level: int = -1,
+    truth: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """All `p` outputs `at` one input, with their 95% band, against `p` positions if given."""
+    level = read_level(level, model.num_levels)
+    mean, _, lower, upper = _predicted_at(model, at, level)
+    x = torch.arange(len(mean)) if positions is None else _like(mean, positions, "positions")
+    _band(ax := _axes(ax), x, (mean, lower, upper), level, "prediction")
+    if truth is not None:
+        ax.plot(x, _like(mean, truth, "truth"), "k--", lw=1, label="truth")
+    return _label(ax, "output number" if positions is None else "position", "output")
+
+
+@torch.no_grad()
+def plot_field(
+    model: RecursiveNonAdditiveModel,
+    at: Any,
+    *,
+    shape: tuple[int, int] | None = None,
+    nodes: Any = None,
+    level: int = -1,
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """The predicted field `at` one input beside its standard deviation, on two axes.
+
+    Give the `shape` of its grid, or the `p x 2` positions of its `nodes`. A square needs neither.
+    """
+    mean, sd, _, _ = _predicted_at(model, at, read_level(level, model.num_levels))
+    shape = shape or (math.isqrt(len(mean)),) * 2
+    points = None if nodes is None else as_float64(nodes, "nodes").cpu()
+    if math.prod(shape) != len(mean) if points is None else points.shape != (len(mean), 2):
+        raise ValueError(
+            f"The field has {len(mean)} values. Pass shape=(rows, columns) with that product, or "
+            f"nodes= with {len(mean)} x 2 positions."
+        )
+    if axes is None:
+        axes = list(plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1])
+    panels = (mean, "mean", "viridis"), (sd, "standard deviation", "magma")
+    for ax, (values, title, colors) in zip(axes, panels, strict=True):
+        if points is None:
+            image: Any = ax.imshow(values.reshape(shape), origin="lower", cmap=colors)
+        else:
+            image = ax.tripcolor(points[:, 0], points[:, 1], values, shading="gouraud", cmap=colors)
+        ax.set_title(title)
+        ax.figure.colorbar(image, ax=ax)
+    return axes
 
 
 @torch.no_grad()
@@ -123,9 +193,9 @@ def plot_decomposition(
     level_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each level's share of the top variance on a slice, stacked."""
+    """Each level's share of the top variance on a slice, stacked. Outputs count equally."""
     ax, cut = _axes(ax), _slice(model, along, at, bounds)
-    shares = model.variance_decomposition(cut.X).T.cpu().numpy()
+    shares = model.uncertainty().shares(cut.X, with_white=True).T.cpu().numpy()
     labels = [f"from {name}" for name in _names(model.num_levels, level_names)]
     colors = [f"C{level}" for level in range(model.num_levels)]
     ax.stackplot(cut.values.cpu().numpy(), shares, labels=labels, colors=colors, alpha=0.8)
@@ -204,16 +274,22 @@ def plot_leave_one_out(
     *,
     level: int = -1,
     whole_chain: bool = False,
+    output: int | str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each run's leave-one-out residual and 95% interval. About one in twenty should miss zero.
 
     With `whole_chain`, each costly input is left out at every level, as in `cross_validate`.
+    Of several outputs it draws one: `output` is its name or position.
     """
     ax, level = _axes(ax), read_level(level, model.num_levels)
     if whole_chain and level != model.num_levels - 1:
         raise ValueError("whole_chain checks the top level. Leave level out.")
+    column = _output(model, output, level)
     scores = model.cross_validate() if whole_chain else model.leave_one_out()[level]
+    if isinstance(scores.sign, list):
+        parts = {name: getattr(scores, name)[:, column] for name in ("y", "mean", "variance")}
+        scores = replace(scores, sign=scores.sign[column], **parts)
     lower, upper = scores.interval
     misses = (scores.y < lower) | (scores.y > upper)
     reach = torch.stack([upper - scores.mean, scores.mean - lower]).clamp_min(0).cpu()
@@ -252,6 +328,8 @@ class _Slice(NamedTuple):
 
 def _slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: Any) -> _Slice:
     box, (column, name) = _box(model, bounds), _column(along, model.input_names, model.dim)
+    if column in model.categories.columns:
+        raise ValueError(f"The input {name!r} holds categories. Pass a numeric one as along=.")
     X = _point(model, at, box).repeat(_POINTS, 1)
     X[:, column] = torch.linspace(box[0, column], box[1, column], _POINTS, dtype=X.dtype)
     return _Slice(X, X[:, column], column, name)
@@ -260,15 +338,46 @@ def _slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: 
 def _box(model: RecursiveNonAdditiveModel, bounds: Any) -> Tensor:
     if bounds is None:
         return torch.stack(torch.cat(model.train_X).aminmax(dim=0))
-    box = as_bounds(bounds, model.dim, model.input_names).to(model.device)
+    box = as_bounds(split_bounds(bounds)[0], model.dim, model.input_names).to(
+        model.device, copy=True
+    )
+    coded = list(model.categories.columns)
+    box[:, coded] = _box(model, None)[:, coded]
     warn_of_odd_bounds(box, model.train_X)
     return box
 
 
 def _point(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
     if at is None:
-        return box.mean(0)
+        middle = box.mean(0)
+        for column, codes in model.categories.codes.items():
+            middle[column] = next(iter(codes.values()))
+        return middle
+    at = model.categories.encode(at, "at", model.input_names)
     return box.new_tensor(read_point(at, "at", model.input_names, model.dim))
+
+
+def _predicted_at(model: RecursiveNonAdditiveModel, at: Any, level: int) -> list[Tensor]:
+    X = _point(model, at, _box(model, None))[None]
+    return [part.flatten().cpu() for part in model.predict(X, level=level)]
+
+
+def _like(outputs: Tensor, values: Any, what: str) -> Tensor:
+    flat = as_float64(values, what).detach().cpu().flatten()
+    if len(flat) != len(outputs):
+        raise ValueError(f"{what} must hold one value for each of the {len(outputs)} outputs.")
+    return flat
+
+
+def _output(model: RecursiveNonAdditiveModel, which: int | str | None, level: int) -> int:
+    names, size = model.names_of_outputs[level] or [], model.output_sizes[level]
+    if which is None and size == 1:
+        return 0
+    if which is None or which not in (*names, *range(size)):
+        raise ValueError(
+            f"Pass output=: a name, or a position from 0 to {size - 1}, not {which!r}."
+        )
+    return names.index(which) if isinstance(which, str) else which
 
 
 def _column(which: int | str, names: Sequence[str] | None, dim: int) -> tuple[int, str]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.inference import VarianceReduction
-from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
 
 
 class ALC(Criterion):
@@ -28,19 +30,25 @@ class ALC(Criterion):
         *,
         log: bool = True,
         X_pending: Tensor | None = None,
+        output_weights: Any = None,
     ) -> None:
-        super().__init__(model, costs, level, log=log, X_pending=X_pending)
+        super().__init__(
+            model, costs, level, log=log, X_pending=X_pending, output_weights=output_weights
+        )
         points = read_query(model, mc_points, "mc_points").detach().reshape(-1, model.dim)
         if not len(points):
             raise ValueError("mc_points is empty. Give points that fill the region of interest.")
         self.register_buffer("mc_points", points.clone())
-        self._cached: VarianceReduction | None = None
+        self._cached: tuple[Uncertainty, Callable[[Tensor, int], Tensor]] | None = None
 
     def _gain(self, X: Tensor) -> Tensor:
         return self._reduction()(X, self.level)
 
-    def _reduction(self) -> VarianceReduction:
-        chain = self._chain()
-        if self._cached is None or self._cached.chain is not chain:
-            self._cached = VarianceReduction(chain, self.mc_points)
-        return self._cached
+    def _reduction(self) -> Callable[[Tensor, int], Tensor]:
+        current = self.uncertainty()
+        if self._cached is None or self._cached[0] is not current:
+            self._cached = current, current.reduction(self.mc_points)
+        return self._cached[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cached": None}

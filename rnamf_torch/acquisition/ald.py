@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
@@ -13,5 +11,4 @@ class ALD(Criterion):
     """The level's share of the top variance, per cost (Heo and Sung 2025). See `Criterion`."""
 
     def _gain(self, X: Tensor) -> Tensor:
-        chain = self._chain()
-        return chain.map(partial(chain.decomposition, with_white=False), X)[:, self.level]
+        return self.uncertainty().shares(X, with_white=False)[:, self.level]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,8 +26,11 @@ class ALMC(ALC):
         *,
         log: bool = True,
         X_pending: Tensor | None = None,
+        output_weights: Any = None,
     ) -> None:
-        super().__init__(model, costs, -1, mc_points, log=log, X_pending=X_pending)
+        super().__init__(
+            model, costs, -1, mc_points, log=log, X_pending=X_pending, output_weights=output_weights
+        )
 
     def level_scores(self, X: Tensor) -> Tensor:
         """`ALC` of every level at `n x d` inputs, `n x L`."""
@@ -45,8 +50,7 @@ class ALMC(ALC):
         return int(scores.argmax())
 
     def _gain(self, X: Tensor) -> Tensor:
-        chain = self._chain()
-        return chain.map(chain.reducible_variance, X)[:, 0]
+        return self.uncertainty().variance(X, self.model.num_levels - 1)
 
     def _price(self, X: Tensor) -> Tensor:
         return X.new_ones(len(X))

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.costs import CostLike, Costs
 from rnamf_torch.acquisition.pending import believe
-from rnamf_torch.data import read_level
-from rnamf_torch.inference import TINY, Chain
-from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
+from rnamf_torch.data import read_level, read_weights
+from rnamf_torch.inference import TINY
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
 
 
 class Criterion(AcquisitionFunction):
@@ -29,6 +29,8 @@ class Criterion(AcquisitionFunction):
         level: The level to run.
         log: Return the logarithm, on which optimisers do not stall when variances are tiny.
         X_pending: `m x d` inputs that are being run, at `level` and those below it.
+        output_weights: How much each of several outputs matters: a number for each, or a mapping
+            by name. They multiply variances that are standardised, so units do not count.
     """
 
     model: RecursiveNonAdditiveModel
@@ -41,12 +43,14 @@ class Criterion(AcquisitionFunction):
         *,
         log: bool = True,
         X_pending: Tensor | None = None,
+        output_weights: Any = None,
     ) -> None:
         require_emulator(model)
         super().__init__(model)
         self.costs = Costs(costs, model.num_levels)
         self.level = read_level(level, model.num_levels)
         self._log = log
+        self.output_weights = read_weights(output_weights, model.output_names, model.num_outputs)
         self.set_X_pending(X_pending)
 
     @property
@@ -59,7 +63,7 @@ class Criterion(AcquisitionFunction):
         if X_pending is not None:
             X_pending = read_query(self.model, X_pending, "X_pending").reshape(-1, self.model.dim)
         super().set_X_pending(X_pending)
-        self._chains: tuple[Chain, Chain] | None = None
+        self._known: tuple[list[Any], Uncertainty] | None = None
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
@@ -81,21 +85,21 @@ class Criterion(AcquisitionFunction):
         return self._price_of(X, self.level)
 
     def _price_of(self, X: Tensor, level: int) -> Tensor:
-        return self.costs.cumulative(X, level, self._chain().needed(level).start)
+        return self.costs.cumulative(X, level, self.uncertainty().needed(level).start)
 
     def _scaled(self, gain: Tensor, price: Tensor) -> Tensor:
         return gain.clamp_min(TINY).log() - price.log() if self._log else gain / price
 
-    def _chain(self) -> Chain:
-        """The model's chain with the pending runs. It follows changes to the model."""
-        current = self.model.components.chain()
-        if self._chains is None or self._chains[0] is not current:
+    def uncertainty(self) -> Uncertainty:
+        """The model's, with the pending runs. It follows changes to the model."""
+        current = [mode.components.chain() for mode in self.model.modes]
+        if self._known is None or self._known[0] != current:
             believed = self.model
             if self.X_pending is not None:
                 levels = torch.full((len(self.X_pending),), self.level)
                 believed = believe(self.model, self.X_pending, levels)
-            self._chains = (current, believed.components.chain())
-        return self._chains[1]
+            self._known = (current, believed.uncertainty(self.output_weights))
+        return self._known[1]
 
 
 def require_emulator(model: Any) -> None:
@@ -104,4 +108,4 @@ def require_emulator(model: Any) -> None:
         raise TypeError(f"model must be a RecursiveNonAdditiveModel, not {type(model).__name__}.")
     if model.batch_shape:
         raise ValueError("A criterion needs a single model, not a batch of fantasies.")
-    model.components.require_ready()
+    model.modes[0].components.require_ready()

@@ -69,10 +69,11 @@ class OpenRuns:
 
     def learn_from(self, model: RecursiveNonAdditiveModel) -> None:
         """Skip the lower levels that it has no use for, and count its wild outliers as failures."""
-        chain, finished, failed = model.components.chain(), [], []
-        self.first = [chain.needed(level).start for level in range(model.num_levels)]
-        for level, done, lost in zip(model.components.levels, *self.tried[:2]):
-            wild = level.wild_inputs.to(done)
+        uncertainty, finished, failed = model.uncertainty(), [], []
+        self.first = [uncertainty.needed(level).start for level in range(model.num_levels)]
+        for level, (done, lost) in enumerate(zip(*self.tried[:2])):
+            rows = [run.x.tolist() for run in model.outliers(level) if run.is_wild]
+            wild = done.new_tensor(rows).reshape(-1, model.dim)
             finished.append(done[~self._among(done, wild)])
             failed.append(torch.cat([lost, wild]))
         self.tried = self.tried._replace(finished=finished, failed=failed)

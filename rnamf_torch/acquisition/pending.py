@@ -15,11 +15,12 @@ def believe(
 ) -> RecursiveNonAdditiveModel:
     """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
     for level in range(model.num_levels):
-        new, done = X[levels >= level], model.levels[level].runs.X
-        if len(new) and not model.components.chain().levels[level].noise.any():
-            new = new[~match_rows(new, done, model.components.widths)[1]]
+        new = X[levels >= level]
+        for mode in model.modes:
+            if len(new) and not mode.components.chain().levels[level].noise.any():
+                new = new[~match_rows(new, mode.levels[level].runs.X, model.widths)[1]]
         if len(new):
             new = new.unique(dim=0)
-            mean = model.moments(new).mean[:, level]
+            mean = model.posterior(new, level=level).mean  # type: ignore[attr-defined]
             model = model.condition_on_observations(new, mean, level=level)
     return model

@@ -11,16 +11,18 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.warnings import OptimizationWarning
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
-from botorch.utils.sampling import get_polytope_samples
+from botorch.optim.optimize_mixed import MAX_DISCRETE_VALUES, optimize_acqf_mixed_alternating
+from botorch.utils.sampling import get_polytope_samples, manual_seed
 from torch import Tensor
 
-from rnamf_torch.data import box_widths, listed, read_constraint, sobol_points
+from rnamf_torch.data import Space, box_widths, listed, read_constraint, sobol_points
 
 Constraint = tuple[Any, Any, float]
 Score = Callable[[Tensor], Tensor]
 
 _SLACK = 1e-6
 _OVERSAMPLING = 32
+_MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
 
 
 class Region:
@@ -37,17 +39,21 @@ class Region:
         inequality_constraints: Sequence[Constraint] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
         candidates: Tensor | None = None,
+        space: Space = Space(),  # noqa: B008
     ) -> None:
-        self.bounds, self.widths = bounds, box_widths(bounds)
+        self.bounds, self.widths, self.space = bounds, box_widths(bounds), space
         self.input_names = None if input_names is None else list(input_names)
         self._cube = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
         self._inequalities = self._read(inequality_constraints, "inequality_constraints")
         self._equalities = self._read(equality_constraints, "equality_constraints")
-        self.pool = candidates
+        self.pool, self._has_candidates = candidates, candidates is not None
+        if candidates is None and space and space.count(bounds) <= _MAX_LISTED:
+            candidates = space.grid(bounds)
         if candidates is not None:
             if (outside := ~self._in_box(candidates)).any():
                 raise ValueError(
-                    f"Row {int(outside.nonzero()[0])} of candidates lies outside the bounds: "
+                    f"Row {int(outside.nonzero()[0])} of candidates lies outside the bounds"
+                    f"{' or between their discrete values' * bool(space)}: "
                     f"{candidates[outside][0].tolist()}. Widen the bounds, or remove it."
                 )
             self.pool = candidates[self.contains(candidates)]
@@ -55,7 +61,7 @@ class Region:
     @property
     def is_box(self) -> bool:
         """Whether any input within the bounds may be run."""
-        return self.pool is None and not self._inequalities and not self._equalities
+        return not (self._has_candidates or self._inequalities or self._equalities)
 
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d` inputs meet the bounds and constraints, `n`."""
@@ -69,8 +75,8 @@ class Region:
     def sample(self, count: int, seed: int) -> Tensor:
         """`count x d` points that fill the constrained box."""
         if not self._inequalities and not self._equalities:
-            return sobol_points(self.bounds, count, seed)
-        points = sobol_points(self.bounds, _OVERSAMPLING * count, seed)
+            return self._filled(count, seed)
+        points = self._filled(_OVERSAMPLING * count, seed)
         points = points[self.contains(points)]
         if len(points) >= count:
             return points[:count]
@@ -83,7 +89,15 @@ class Region:
                 "The constraints leave no room inside the bounds. Each inequality "
                 "(indices, coefficients, rhs) means sum(coefficients * x[indices]) >= rhs."
             ) from error
-        return self._from_cube(unit)
+        if not self.space:
+            return self._from_cube(unit)
+        points = torch.cat([points, self.space.snapped(self._from_cube(unit), self.bounds)])
+        if not (inside := self.contains(points)).any():
+            raise ValueError(
+                "No whole numbers were found that meet the constraints. Loosen them, or list the "
+                "allowed inputs as candidates."
+            )
+        return points[inside][:count]
 
     def climb(self, score: Score, starts: Tensor, offset: float, model: Model) -> Tensor:
         """A local maximum of a log score from each of `r x d` starts, `r x d`.
@@ -91,13 +105,21 @@ class Region:
         `offset` is a typical value. Taking it off makes the stopping rule free of units.
         """
         inequalities, equalities = self._constraints()
+
+        def on_cube(unit: Tensor) -> Tensor:
+            X = self._from_cube(unit)
+            return score(self.space.snapped(X, self.bounds, self.space.categories.columns)) - offset
+
         tolerance = {"ftol": 1e-6} if inequalities or equalities else {"factr": 1e11, "maxls": 6}
         with warnings.catch_warnings(), torch.enable_grad():
             # A climb that stalls in rounding error still ends no lower than it began.
             warnings.simplefilter("ignore", OptimizationWarning)
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
+            if self.space:
+                unit = self._alternate(_Objective(model, on_cube), len(starts))
+                return self.space.snapped(self._from_cube(unit).clamp(*self.bounds), self.bounds)
             unit, _ = optimize_acqf(
-                _Objective(model, lambda U: score(self._from_cube(U)) - offset),
+                _Objective(model, on_cube),
                 self._cube,
                 q=1,
                 num_restarts=len(starts),
@@ -112,12 +134,45 @@ class Region:
             )
         return self._from_cube(unit.detach()[:, 0]).clamp(*self.bounds)
 
+    def _alternate(self, objective: AcquisitionFunction, restarts: int) -> Tensor:
+        """The best point of the cube, `1 x d`, by steps between discrete values and climbs."""
+        equated = {i for columns, _, _ in self._equalities for i in columns.tolist()}
+        steps: list[dict[int, list[float]]] = [{}, {}]
+        for i in self.space.columns:
+            values, is_whole = self.space.values(i, self.bounds), i in self.space.integers
+            # Other whole numbers are climbed over, and rounded afterwards.
+            if len(values) > 1 and not (
+                is_whole and (len(values) > MAX_DISCRETE_VALUES or i in equated)
+            ):
+                steps[not is_whole][i] = [
+                    (v - values[0]) / (values[-1] - values[0]) for v in values
+                ]
+        options = {"initialization_strategy": "random", "maxiter_alternating": 2, "tol": 1e-3}
+        inequalities, equalities = self._constraints()
+        with manual_seed(0):
+            unit, _ = optimize_acqf_mixed_alternating(
+                objective,
+                self._cube,
+                discrete_dims=steps[0],
+                cat_dims=steps[1],
+                options=options if any(steps) else {},
+                raw_samples=32 * restarts,
+                num_restarts=restarts,
+                inequality_constraints=inequalities,
+                equality_constraints=equalities,
+            )
+        return unit.detach()
+
+    def _filled(self, count: int, seed: int) -> Tensor:
+        return self.space.from_unit(sobol_points(self._cube, count, seed), self.bounds)
+
     def _constraints(self) -> tuple[Any, Any]:
         return self._inequalities or None, self._equalities or None
 
     def _in_box(self, X: Tensor) -> Tensor:
         slack = _SLACK * self.widths
-        return ((self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)).all(-1)
+        inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
+        return (inside & (self.space.snapped(X, self.bounds) == X)).all(-1)
 
     def _from_cube(self, unit: Tensor) -> Tensor:
         return torch.lerp(self.bounds[0], self.bounds[1], unit)
@@ -128,6 +183,11 @@ class Region:
 
     def _on_cube(self, constraint: Constraint) -> tuple[Tensor, Tensor, float]:
         indices, values, limit = read_constraint(constraint, self.input_names, len(self.widths))
+        if coded := {*indices} & {*self.space.categories.columns}:
+            raise ValueError(
+                f"A constraint has input {min(coded)}, whose categories have no size. List the "
+                "allowed inputs as candidates instead."
+            )
         columns, weights = self.bounds.new_tensor(indices).long(), self.bounds.new_tensor(values)
         low, high = self.bounds[:, columns]
         scaled = weights * (high - low)

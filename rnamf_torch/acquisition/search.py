@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class SuggestSettings:
     num_restarts: int
     raw_samples: int
     reuse_runs: bool
+    output_weights: Any = None
 
     def __post_init__(self) -> None:
         if self.criterion not in CRITERIA:
@@ -87,7 +89,7 @@ class RunSearch:
                 value = criterion(X.unsqueeze(-2))
             else:
                 # Only the variance that these levels can remove.
-                shares = self._model.variance_decomposition(X)[:, : levels[-1] + 1]
+                shares = criterion.uncertainty().shares(X, with_white=True)[:, : levels[-1] + 1]
                 value = shares.sum(-1).clamp_min(TINY).log()
             return value + self._open_runs.log_safety(X, levels[-1])
 

@@ -45,11 +45,12 @@ class Suggestion:
     cost: float
     scores: Tensor
     input_names: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
+    space: data.Space = field(default=data.Space(), kw_only=True, repr=False)
 
     @property
-    def inputs(self) -> dict[str, float]:
-        """The input by name."""
-        return data.by_name(self.X, self.input_names)
+    def inputs(self) -> dict[str, Any]:
+        """The input by name, with categories under their labels."""
+        return self.space.by_name(self.X, self.input_names)
 
 
 class NoRunAvailable(ValueError):
@@ -84,6 +85,9 @@ def suggest(
     num_restarts: int = 8,
     raw_samples: int = 256,
     seed: int = 0,
+    cat_dims: Any = None,
+    integer_dims: Any = None,
+    output_weights: Any = None,
 ) -> Suggestion:
     """Find the input and level with the best gain per cost. It is never a run that exists.
 
@@ -106,6 +110,10 @@ def suggest(
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.
+        cat_dims: The model's categorical inputs count without this. A mapping from some of them to
+            labels, like a list in `bounds`, allows only those.
+        integer_dims: The inputs that are whole numbers, by position or name.
+        output_weights: As for `Criterion`.
 
     Raises:
         NoRunAvailable: If the pool is used up or nothing is affordable.
@@ -116,19 +124,23 @@ def suggest(
     if len(failures) != len(prices):
         raise ValueError("failed must hold one table a level, with [] where nothing failed.")
     failed_at = {f"failed at level {level}": X for level, X in enumerate(failures)}
+    bounds, lists = data.split_bounds(bounds)
     names = data.bounds_names(bounds, model.input_names) or data.names_among(
         candidates=candidates, mc_points=mc_points, X_pending=X_pending, **failed_at
     )
     box = data.as_bounds(bounds, dim, names).to(model.device)
+    box, space = data.read_space(box, lists, names, cat_dims, integer_dims, model.categories)
+    known = data.Space(model.categories)
     data.warn_of_odd_bounds(box, model.train_X)
 
     def read(X: Any, what: str) -> Tensor:
-        return data.read_points(X, what, names, dim).to(box)
+        return known.read(X, what, names, dim).to(box)
 
     settings = SuggestSettings(
         region=Region(
             box,
             input_names=names,
+            space=space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
             candidates=None if candidates is None else read(candidates, "candidates"),
@@ -140,7 +152,9 @@ def suggest(
         num_restarts=num_restarts,
         raw_samples=raw_samples,
         reuse_runs=reuse_runs,
+        output_weights=output_weights,
     )
+    X_pending = model.categories.encode(X_pending, "X_pending", names)
     pending, tops = _read_pending(X_pending, pending_levels, settings)
     tried = Tried(model.train_X, [read(X, what) for what, X in failed_at.items()], pending, tops)
     open_runs = OpenRuns(tried, prices, settings.region.widths, max_cost=max_cost)
@@ -154,7 +168,7 @@ def best_run(
     open_runs.learn_from(model)
     region, costs, tried = settings.region, settings.costs.entries, open_runs.tried
     criterion, allowed, mc_points = settings.criterion, sorted(settings.levels), settings.mc_points
-    lowest = model.components.chain().lowest_used
+    lowest = model.uncertainty().lowest_used
     allowed = [level for level in allowed if level >= lowest] or allowed
     # Failures are believed too: variance that is out of reach must not attract runs.
     unseen, tops = torch.cat([tried.pending, *tried.failed]), tried.pending_levels
@@ -162,16 +176,21 @@ def best_run(
     believed = believe(model, unseen, tops)
 
     raw = region.sample(settings.raw_samples, seed) if region.pool is None else region.pool
+    weights = settings.output_weights
     search = RunSearch(believed, settings, open_runs, raw)
     if criterion in ("alc", "almc") and mc_points is None:
         mc_points = region.sample(REFERENCE_POINTS, seed + 1)
     with torch.no_grad():
         if criterion == "almc" and mc_points is not None:
-            best = search.in_two_steps(ALMC(believed, costs, mc_points), allowed)
+            best = search.in_two_steps(
+                ALMC(believed, costs, mc_points, output_weights=weights), allowed
+            )
         else:
             kind: Callable[..., Criterion] = {"alm": ALM, "ald": ALD, "alc": ALC}[criterion]
             points = [mc_points] if criterion == "alc" else []
-            best = search.by_level(kind(believed, costs, 0, *points), allowed)
+            best = search.by_level(
+                kind(believed, costs, 0, *points, output_weights=weights), allowed
+            )
         if not best:
             anything_new = any(open_runs.is_new(raw, level).any() for level in allowed)
             raise NoRunAvailable("budget" if anything_new else "pool")
@@ -182,7 +201,9 @@ def best_run(
         X = X if region.contains(X) else best[level][0]
         to_run = tuple(open_runs.missing(X, level)[0].nonzero()[:, 0].tolist())
         price = float(open_runs.price(X, level))
-        return Suggestion(X, level, to_run, price, scores, input_names=region.input_names)
+        return Suggestion(
+            X, level, to_run, price, scores, input_names=region.input_names, space=region.space
+        )
 
 
 def _read_pending(X: Any, levels: Any, settings: SuggestSettings) -> tuple[Tensor, Tensor]:

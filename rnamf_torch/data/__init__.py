@@ -20,6 +20,7 @@ from rnamf_torch.data.checks import (
 )
 from rnamf_torch.data.columns import (
     column_names,
+    first_column_names,
     names_among,
     read_inputs,
     read_point,
@@ -27,7 +28,6 @@ from rnamf_torch.data.columns import (
     read_points,
 )
 from rnamf_torch.data.labels import (
-    by_name,
     keys_of,
     level_names_of,
     listed,
@@ -43,11 +43,20 @@ from rnamf_torch.data.numbers import (
     require_count,
     require_finite,
 )
+from rnamf_torch.data.outputs import (
+    has_several_outputs,
+    output_names,
+    output_order,
+    read_more_outputs,
+    read_outputs,
+    read_weights,
+)
 from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import Runs, join, match_rows
 from rnamf_torch.data.scales import NO_FLOOR, Scale, Treatment, common_sign
 from rnamf_torch.data.scaling import Scaling, box_of, scaling_of, varies
 from rnamf_torch.data.sheet import read_sheet
+from rnamf_torch.data.space import Space, read_space, split_bounds
 from rnamf_torch.data.table import (
     Table,
     levels_of,
@@ -66,6 +75,7 @@ __all__ = [
     "Runs",
     "Scale",
     "Scaling",
+    "Space",
     "Table",
     "Treatment",
     "as_bounds",
@@ -73,10 +83,11 @@ __all__ = [
     "bounds_names",
     "box_of",
     "box_widths",
-    "by_name",
     "column_names",
     "common_sign",
     "distinct_rows",
+    "first_column_names",
+    "has_several_outputs",
     "is_plain",
     "join",
     "keys_of",
@@ -88,6 +99,8 @@ __all__ = [
     "names_among",
     "names_or_default",
     "no_data_warnings",
+    "output_names",
+    "output_order",
     "per_level",
     "plain",
     "read_categories",
@@ -99,18 +112,23 @@ __all__ = [
     "read_level",
     "read_level_choice",
     "read_levels",
+    "read_more_outputs",
     "read_more_runs",
     "read_noise_flags",
+    "read_outputs",
     "read_part",
     "read_point",
     "read_point_part",
     "read_points",
     "read_sheet",
+    "read_space",
+    "read_weights",
     "require_count",
     "require_finite",
     "require_size",
     "scaling_of",
     "sobol_points",
+    "split_bounds",
     "varies",
     "warn_of_doubts",
     "warn_of_odd_bounds",

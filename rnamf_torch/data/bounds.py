@@ -46,6 +46,11 @@ def as_bounds(bounds: Any, dim: int | None = None, names: Sequence[str] | None =
     return box
 
 
+def is_by_side(bounds: Mapping[Any, Any]) -> bool:
+    """Whether its keys are such as "lower" and "upper"."""
+    return {labels.text_of(key).lower() for key in bounds} in [{*pair} for pair in _SIDES]
+
+
 def _one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
     """Turn a table round if its labels show that it has a row for each input."""
     if not isinstance(bounds, Mapping) and not hasattr(bounds, "columns"):

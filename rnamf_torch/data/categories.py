@@ -65,28 +65,12 @@ class Categories:
             {i: {k: v for k, v in own.items() if v in seen[i]} for i, own in self.codes.items()}
         )
 
-    def by_name(self, X: Tensor, names: Names) -> dict[str, Any]:
-        """One input, `1 x d`, as a dictionary."""
-        return dict(zip(labels.names_or_default(names, X.shape[-1]), self.decode(X[0].tolist())))
-
     def decode(self, x: Sequence[float]) -> list[Any]:
         """One input's `d` values, with labels in the place of codes."""
         row: list[Any] = list(x)
         for column, own in self.codes.items():
             row[column] = next((k for k, code in own.items() if code == x[column]), x[column])
         return row
-
-    def for_user(self, X: Tensor, names: Names) -> Any:
-        """`n x d` inputs as they are, or as a pandas frame if a tensor cannot hold the labels."""
-        if not self.has_text:
-            return X
-        import pandas
-
-        columns = labels.names_or_default(names, X.shape[-1])
-        frame = pandas.DataFrame([self.decode(x) for x in X.tolist()], columns=columns)
-        return frame.astype(
-            {columns[i]: pandas.CategoricalDtype([*own]) for i, own in self.codes.items()}
-        )
 
     def described(self) -> list[list[Any]]:
         """For a file: each column, with its labels and its codes."""

@@ -46,10 +46,12 @@ def require_size(count: int, level: int) -> None:
 
 def require_squarable(runs: Runs, level: int, row_numbers: Tensor) -> None:
     """Refuse outputs whose variance float64 cannot hold."""
-    size, row = runs.y.detach().abs().max(0)
+    y = runs.y.detach().flatten()
+    size, place = y.abs().max(0)
+    row = place % len(row_numbers)
     if size > _LARGEST or 0 < size < 1 / _LARGEST:
         raise ValueError(
-            f"The largest output of level {level} is {float(runs.y[row]):g}, in row "
+            f"The largest output of level {level} is {float(y[place]):g}, in row "
             f"{int(row_numbers[row])}, and float64 cannot hold its variance. Remove that row if "
             f"the run failed, or use units that put it between {1 / _LARGEST:g} and {_LARGEST:g}."
         )
@@ -57,11 +59,11 @@ def require_squarable(runs: Runs, level: int, row_numbers: Tensor) -> None:
 
 def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> Tensor:
     """A mask that keeps one of each exact repeat. Refuses noise-free repeats that disagree."""
-    keep = torch.ones_like(runs.y, dtype=torch.bool)
-    exact = (runs.noise == 0).nonzero()[:, 0]
+    keep = runs.X.new_ones(len(runs.X), dtype=torch.bool)
+    exact = (torch.atleast_2d(runs.noise) == 0).all(0).nonzero()[:, 0]
     if len(exact) < 2:
         return keep
-    X, y = runs.X[exact].detach(), runs.y[exact].detach()
+    X, y = runs.X[exact].detach(), torch.atleast_2d(runs.y).T[exact].detach()
     low, high = X.aminmax(dim=0)
     unit = ((X - low) / torch.where(high > low, high - low, 1.0)).cpu().numpy()
     tree = KDTree(unit)
@@ -69,16 +71,17 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
         tree.query(unit, 2, p=float("inf"), distance_upper_bound=2 * _SAME_INPUT)[0][:, 1]
         <= _SAME_INPUT
     )
-    spread = float(y.max() - y.min())
+    spread = y.amax(0) - y.amin(0)
     for row in crowded.nonzero()[0].tolist():
         first = min(tree.query_ball_point(unit[row], _SAME_INPUT, p=float("inf")))
-        size = abs(float(y[row]))
-        tolerance = min(ROUNDING * size + 1e-6 * spread, 1e-3 * spread + 1e-14 * size)
-        if abs(float(y[row] - y[first])) > tolerance:
+        size = y[row].abs()
+        tolerance = (ROUNDING * size + 1e-6 * spread).minimum(1e-3 * spread + 1e-14 * size)
+        if (differs := (y[row] - y[first]).abs() > tolerance).any():
+            a, b = (float(y[each][differs][0]) for each in (first, row))
             pair = exact[[first, row]] if row_numbers is None else row_numbers[exact[[first, row]]]
             raise ValueError(
                 f"Level {level} has repeats that disagree: rows {int(pair[0])} and {int(pair[1])} "
-                f"have the same input, but outputs {float(y[first]):.9g} and {float(y[row]):.9g}. "
+                f"have the same input, but outputs {a:.9g} and {b:.9g}. "
                 "If the simulator is noisy, pass infer_noise=True or the noise variances as "
                 "train_Yvar. Otherwise remove the wrong row."
             )
@@ -105,12 +108,15 @@ def warn_of_doubts(levels: Sequence[Runs]) -> None:
             warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def warn_of_outliers(level: int, rows: Sequence[str], outputs: Sequence[float]) -> None:
-    """Name the runs that a fit has left out, if any."""
+def warn_of_outliers(
+    level: int, rows: Sequence[str], outputs: Sequence[float], name: object = None
+) -> None:
+    """Name the runs that a fit has left out, if any, perhaps for the output of this `name` only."""
     if rows:
         values = ", ".join(f"{value:.6g}" for value in dict.fromkeys(outputs))
+        owner = f"Level {level}" if name is None else f"The output {name!r} of level {level}"
         message = (
-            f"Level {level} ignores row{'s' * (len(rows) > 1)} {', '.join(rows)} "
+            f"{owner} ignores row{'s' * (len(rows) > 1)} {', '.join(rows)} "
             f"(output {values}), far from what the other runs predict, as a diverged run or a "
             "failure code is. If the values are right, pass ignore_outliers=False."
         )

@@ -163,11 +163,6 @@ def read_output_part(values: Any, what: str) -> Part:
     """`n` values, blanks included, from shape `(n,)` or `(n, 1)`."""
     part = read_part(values, what)
     y = part.values
-    if y.ndim == 2 and y.shape[1] > 1 and len(y) > 1:
-        raise ValueError(
-            f"{what} has {y.shape[1]} columns, but a model has one output. Build one model for "
-            "each column, and join them in a botorch.models.ModelList."
-        )
     if y.shape[1:] not in ((), (1,)):
         raise ValueError(f"{what} has shape {tuple(y.shape)}. Give one value a run, n or n x 1.")
     return part._replace(values=y.reshape(-1))
@@ -182,9 +177,9 @@ def read_variances(value: Any, what: str, count: int) -> Tensor:
 
 
 def require_variances(variances: Tensor, what: str, rows: Tensor) -> None:
-    """Refuse negative ones among `n` variances, which stood in the user's `rows`."""
+    """Refuse negative ones among `n` or `n x p` variances, which stood in the user's `rows`."""
     if (variances < 0).any():
-        row = int(rows[int((variances < 0).nonzero()[0])])
+        row = int(rows[int((variances < 0).nonzero()[0, 0])])
         raise ValueError(f"{what} is negative in row {row}. Give variances, which are at least 0.")
 
 

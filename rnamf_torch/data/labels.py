@@ -44,11 +44,6 @@ def names_or_default(names: Sequence[str] | None, dim: int) -> list[str]:
     return list(names or (f"x{column}" for column in range(dim)))
 
 
-def by_name(X: Any, names: Sequence[str] | None) -> dict[str, float]:
-    """One input, `1 x d`, as a dictionary."""
-    return dict(zip(names_or_default(names, X.shape[-1]), X[0].tolist()))
-
-
 def input_order(
     own: Sequence[str], names: Sequence[str] | None, what: str, *, has_order: bool = True
 ) -> list[int]:

@@ -17,7 +17,10 @@ _PAIRS_AT_ONCE = 2**21
 
 
 class Runs(NamedTuple):
-    """Inputs `... x n x d`, outputs `... x n`, and known noise variances `... x n`."""
+    """Inputs `... x n x d`, outputs `... x n`, and known noise variances `... x n`.
+
+    Several outputs are `... x p x n`, and their variances that or `... x 1 x n`.
+    """
 
     X: Tensor
     y: Tensor

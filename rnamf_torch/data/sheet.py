@@ -26,8 +26,9 @@ def read_sheet(
         )
     inputs = [inputs] if isinstance(inputs, str) else labels.listed(inputs, "inputs")
     outputs = [outputs] if isinstance(outputs, str) else labels.per_level(outputs, "outputs")
-    chosen = [labels.text_of(name) for name in (*inputs, *outputs)]
-    if not inputs or not outputs or len(set(chosen)) < len(chosen):
+    groups = [[*map(labels.text_of, _columns_of(entry))] for entry in outputs]
+    chosen = [*map(labels.text_of, inputs), *(name for group in groups for name in group)]
+    if not inputs or not outputs or not all(groups) or len(set(chosen)) < len(chosen):
         raise ValueError(
             f"inputs and outputs must each name columns, and none twice, not {inputs} and "
             f"{outputs}."
@@ -47,10 +48,11 @@ def read_sheet(
     filled = (~is_blank(cells)).nonzero()[:, 0]
     require_no_total(cells[filled, : len(chosen)], "the table", filled)
     levels, rows = [], []
-    for level, (output, variance) in enumerate(zip(chosen[len(inputs) :], noise)):
-        ran = (~cells[:, wanted.index(output)].isnan()).nonzero()[:, 0]
+    for level, (group, variance) in enumerate(zip(groups, noise)):
+        ran = (~is_blank(cells[:, [wanted.index(name) for name in group]])).nonzero()[:, 0]
+        output = group[0] if len(group) == 1 else f"{group[0]} to {group[-1]}"
         is_column = any(variance is name for name in named)
-        needed = [*chosen[: len(inputs)], output, *[labels.text_of(variance)] * is_column]
+        needed = [*chosen[: len(inputs)], *group, *[labels.text_of(variance)] * is_column]
         values = cells[ran][:, [wanted.index(name) for name in needed]]
         for name, column in zip(needed, values.T):
             cure = f"Correct it, or leave {output!r} blank there if level {level} did not finish."
@@ -59,18 +61,24 @@ def read_sheet(
         known = values[:, -1] if is_column else columns.read_variances(variance, what, len(cells))
         known = known if is_column else known[ran]
         columns.require_variances(known, what, ran)
-        X, y = values[:, : len(inputs)], values[:, len(inputs)]
+        X, y = values[:, : len(inputs)], values[:, len(inputs) : len(inputs) + len(group)].T
+        y, known = (y[0], known) if len(group) == 1 else (y, known[None])
         levels.append(
             Runs(*(p.clone(memory_format=torch.contiguous_format) for p in (X, y, known)))
         )
         rows.append(ran)
     names = None if labels.is_numbered(inputs) else chosen[: len(inputs)]
     index = [labels.index_of(table)] * len(levels)
+    output_names = [group if len(group) > 1 else None for group in groups]
     X = torch.cat([runs.X for runs in levels])
     categories.require_known(X, "The table", names)
     if not isinstance(cat_dims, Mapping):
         categories = categories.among(X)  # A row that was not run shows nothing of its category.
-    return Table(levels, rows, names, even_fidelities(len(levels)), index, categories)
+    return Table(levels, rows, names, even_fidelities(len(levels)), index, categories, output_names)
+
+
+def _columns_of(entry: Any) -> list[Any]:
+    return [entry] if isinstance(entry, str) or not hasattr(entry, "__len__") else list(entry)
 
 
 def _column(table: Any, name: str) -> Any:

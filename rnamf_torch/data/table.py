@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import checks, columns, labels
+from rnamf_torch.data import checks, columns, labels, outputs
 from rnamf_torch.data.categories import Categories, read_categories
 from rnamf_torch.data.numbers import as_float64
 from rnamf_torch.data.rows import line_up, read_part, require_no_total
@@ -26,6 +26,7 @@ class Table(NamedTuple):
         fidelities: The value that stands for each level in a fidelity column.
         row_labels: For each level, the index of the frame that `rows` counts in, or None.
         categories: The categorical inputs, whose codes the runs hold.
+        output_names: For each level, the names of its several outputs, or None.
     """
 
     levels: list[Runs]
@@ -34,6 +35,17 @@ class Table(NamedTuple):
     fidelities: list[float]
     row_labels: Sequence[Sequence[Any] | None] = ()
     categories: Categories = Categories()
+    output_names: Sequence[list[str] | None] = ()
+
+    @property
+    def has_several_outputs(self) -> bool:
+        """Whether any level has."""
+        return any(runs.y.ndim > 1 for runs in self.levels)
+
+    def with_output_rows(self) -> Table:
+        """With a row for each output and an entry in `output_names`, even at a level with one."""
+        levels = [Runs(X, *map(torch.atleast_2d, rest)) for X, *rest in self.levels]
+        return self._replace(levels=levels, output_names=self.output_names or [None] * len(levels))
 
     def row_names(self, level: int) -> list[str]:
         """Each of a level's runs as the user knows it: "3", or "8 (index 11)"."""
@@ -83,12 +95,16 @@ def read_levels(
 
     names = columns.first_column_names(train_X)
     categories = read_categories(cat_dims, train_X, names, dim)
+    found = [outputs.output_names(y, f"train_Y at level {i}") for i, y in enumerate(train_Y)]
+    output_names = outputs.names_by_level(found)
     levels: list[Runs] = []
     rows = []
     for level, (X, y, variances) in enumerate(zip(train_X, train_Y, noise)):
         if dim is not None and len(X) == 0 and len(y) == 0:
             X = torch.empty(0, dim)
-        runs, kept = _read_runs(X, y, variances, f" at level {level}", names, dim, categories)
+        runs, kept = _read_runs(
+            X, y, variances, f" at level {level}", names, dim, categories, output_names[level]
+        )
         first = (levels or [runs])[0].X
         if runs.X.shape[1] != first.shape[1]:
             raise ValueError(
@@ -98,7 +114,13 @@ def read_levels(
         levels.append(Runs(*(part.to(first.device) for part in runs)))
         rows.append(kept.to(first.device))
     return Table(
-        levels, rows, names, even_fidelities(count), [*map(labels.index_of, train_X)], categories
+        levels,
+        rows,
+        names,
+        even_fidelities(count),
+        [*map(labels.index_of, train_X)],
+        categories,
+        output_names,
     )
 
 
@@ -117,9 +139,10 @@ def read_fidelity_table(
     """From one table whose last column is the fidelity."""
     names = columns.column_names(train_X, "train_X")
     categories = read_categories(cat_dims, [train_X], names)
-    runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None, categories)
+    own = outputs.output_names(train_Y, "train_Y")
+    runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None, categories, own)
     categories = Categories({i: c for i, c in categories.codes.items() if i < runs.X.shape[1] - 1})
-    if runs.X.shape[1] < 2 or not len(runs.y):
+    if runs.X.shape[1] < 2 or not len(runs.X):
         raise ValueError(
             "train_X must hold runs, n x (d + 1) with the fidelity last, "
             f"not {tuple(runs.X.shape)}."
@@ -127,9 +150,9 @@ def read_fidelity_table(
     if fidelities is None:
         # Six digits, so that float32 and float64 copies of a fidelity are one level.
         fidelities = sorted({float(f"{value:.6g}") for value in runs.X[:, -1].tolist()})
-        if 2 * len(fidelities) > len(runs.y):
+        if 2 * len(fidelities) > len(runs.X):
             raise ValueError(
-                f"The last column of train_X has {len(fidelities)} values in {len(runs.y)} rows, "
+                f"The last column of train_X has {len(fidelities)} values in {len(runs.X)} rows, "
                 "so it does not look like a fidelity. Put the fidelity last, with one value a "
                 "level."
             )
@@ -139,7 +162,7 @@ def read_fidelity_table(
     levels = [runs._replace(X=runs.X[:, :-1]).take(mask) for mask in masks]
     rows = [kept.to(mask.device)[mask] for mask in masks]
     index = [labels.index_of(train_X)] * len(values)
-    return Table(levels, rows, names and names[:-1], values, index, categories)
+    return Table(levels, rows, names and names[:-1], values, index, categories, [own] * len(values))
 
 
 def read_more_runs(X: Any, Y: Any, noise: Any, old: Runs, names: list[str] | None) -> Runs:
@@ -197,12 +220,13 @@ def read_noise_flags(infer_noise: Any, count: int) -> list[bool]:
 
 def _read_runs(
     inputs: Any,
-    outputs: Any,
+    values: Any,
     variances: Any,
     where: str,
     names: list[str] | None,
     dim: int | None,
     categories: Categories,
+    output_names: list[str] | None,
 ) -> tuple[Runs, Tensor]:
     """A copy of the runs that keeps their gradients, and the rows in which they stood."""
     inputs = categories.encode(inputs, f"train_X{where}", names)
@@ -212,16 +236,25 @@ def _read_runs(
             f"train_X{where} has shape {tuple(parts[0].values.shape)}. Give an n x d table, "
             "without batch dimensions."
         )
-    parts.append(columns.read_output_part(outputs, f"train_Y{where}"))
+    parts.append(outputs.read_outputs(values, f"train_Y{where}", output_names))
     what = f"train_Yvar{where}"
-    if variances is not None and as_float64(variances, what).ndim:
-        parts.append(columns.read_output_part(variances, what))
+    if isinstance(variances, Mapping) or (
+        variances is not None and as_float64(variances, what).ndim
+    ):
+        parts.append(outputs.read_outputs(variances, what, output_names))
+        if parts[2].values.shape[1:] not in ((), parts[1].values.shape[1:]):
+            raise ValueError(
+                f"{what} has shape {tuple(parts[2].values.shape)}. Give one variance a run, or one "
+                "for each output of each run."
+            )
     (X, y, *given), rows = line_up(*parts)
     categories.require_known(X, parts[0].what, names)
     if parts[0].labels is not None:
         require_no_total(torch.column_stack([X, y.to(X)]), parts[0].what, rows)
     noise = given[0] if given else columns.read_variances(variances, what, len(y))
     columns.require_variances(noise, what, rows)
+    if y.ndim > 1:
+        y, noise = y.T, noise.T if noise.ndim > 1 else noise[None]
     copies = (part.clone(memory_format=torch.contiguous_format) for part in (X, y, noise))
     return Runs(*(part.to(X.device) for part in copies)), rows
 

@@ -2,12 +2,13 @@
 
 from rnamf_torch.kernels.augmented import INITIAL_LOG_LENGTHSCALE, InputAugmentedKernel
 from rnamf_torch.kernels.categorical import indicators
-from rnamf_torch.kernels.coordinates import along, ridge_gain, warp
+from rnamf_torch.kernels.coordinates import Coordinates, along, ridge_gain, warp
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family, families_of
 from rnamf_torch.kernels.quadrature import HermiteRule, hermite_rule
 
 __all__ = [
+    "Coordinates",
     "Factor",
     "Family",
     "HermiteRule",

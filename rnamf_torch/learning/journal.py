@@ -82,8 +82,8 @@ class Journal:
 
     def require_same(self, problem: dict[str, Any]) -> None:
         """Refuse another problem than the stored one. Unnamed inputs may get names."""
-        for key in _IDENTITY:
-            value, stored = problem[key], self.problem[key]
+        for key in (*_IDENTITY, "categories", "integer_dims"):
+            value, stored = problem.get(key, []), self.problem.get(key, [])
             if value not in (None, stored) and (key, stored) != ("input_names", None):
                 shown = f"{str(stored)[:200]}{'...' * (len(str(stored)) > 200)}"
                 raise ValueError(

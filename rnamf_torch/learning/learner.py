@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -25,13 +26,13 @@ from rnamf_torch.acquisition import (
 )
 from rnamf_torch.data import varies
 from rnamf_torch.designs import read_sizes
-from rnamf_torch.kernels import Factor
+from rnamf_torch.kernels import Factor, families_of
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.campaign import Campaign, CampaignSettings
 from rnamf_torch.learning.journal import Journal, stored_names
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.pool import Pool, Simulator
+from rnamf_torch.learning.pool import Pool, Simulator, with_labels
 from rnamf_torch.learning.records import Job, Result
 from rnamf_torch.learning.reporter import Reporter
 from rnamf_torch.learning.settings import ModelOptions, PlannerSettings
@@ -46,7 +47,8 @@ class ActiveLearner:
 
     Args:
         simulators: One function a level, cheapest first, from an `n x d` float64 tensor to `n`
-            values. None if you only ask and tell.
+            values, or to `n x p`. They get a pandas frame if any category is text. None if you only
+            ask and tell.
         bounds: `2 x d` lower and upper bounds, or a mapping from each input's name to its pair.
         costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
         train_X: Runs that exist, `n_l x d` a level. Their cost counts as spent.
@@ -61,7 +63,8 @@ class ActiveLearner:
         name: Stored in the journal, which is then refused to a learner with another name.
         kernel, trend, infer_noise, model_options: As for `RecursiveNonAdditiveModel`.
         levels, candidates, inequality_constraints, equality_constraints, mc_points, num_restarts,
-            raw_samples: As for `suggest`.
+            raw_samples, output_weights: As for `suggest`.
+        cat_dims, integer_dims: As for `nested_design`.
 
     Attributes:
         stop_reason: Why `run` ended or `ask` fell short: `"budget"`, `"target"`, `"pool"`,
@@ -97,12 +100,16 @@ class ActiveLearner:
         mc_points: Any = None,
         num_restarts: int = 8,
         raw_samples: int = 256,
+        cat_dims: Any = None,
+        integer_dims: Any = None,
+        output_weights: Any = None,
         **model_options: Any,
     ) -> None:
         # Everything is checked now, before a mistake can waste an initial design.
         level_names = data.level_names_of(simulators, costs)
         self._simulators = _read_simulators(simulators, level_names)
         prices = Costs(costs, None if simulators is None else len(self._simulators), level_names)
+        bounds, lists = data.split_bounds(bounds)
         count, dim = len(prices), data.as_bounds(bounds).shape[1]
         model = ModelOptions(kernel=kernel, trend=trend, infer_noise=infer_noise, **model_options)
         model = model.checked(count)
@@ -113,17 +120,39 @@ class ActiveLearner:
             if len(initial_sizes) != count:
                 raise ValueError(f"initial_sizes must hold one size for each of {count} levels.")
 
-        table = outcomes.read_given_runs(train_X, train_Y, train_Yvar, count, dim)
-        # Repeats were paid for, so they stay; this refuses those that disagree.
-        table.distinct(data.read_noise_flags(model.infer_noise, count))
-        names = table.input_names or (None if journal is None else stored_names(journal))
+        given = (
+            data.per_level(train_X, "train_X")
+            if isinstance(train_X, (list, tuple, Mapping))
+            else []
+        )
+        names = data.first_column_names(given) or (
+            None if journal is None else stored_names(journal)
+        )
         names = data.bounds_names(bounds, names if names and len(names) == dim else None)
         names = names or data.names_among(candidates=candidates, mc_points=mc_points)
         box = data.as_bounds(bounds, dim, names).cpu()
+        box, space = data.read_space(
+            box, lists, names, cat_dims, integer_dims, [*given, candidates]
+        )
+        families_of(kernel, space.categories.columns)
+        table = outcomes.read_given_runs(train_X, train_Y, train_Yvar, count, dim, space.categories)
+        # Repeats were paid for, so they stay; this refuses those that disagree.
+        table.distinct(data.read_noise_flags(model.infer_noise, count))
+        if output_weights is not None:
+            # Until the top level has run, only the weights themselves say what its outputs are.
+            top, own = table.with_output_rows().levels[-1].y, data.keys_of(output_weights)
+            size = (
+                len(top)
+                if top.numel()
+                else len(own or data.as_float64(output_weights, "output_weights").flatten())
+            )
+            data.read_weights(output_weights, table.output_names[-1] if top.numel() else own, size)
+        if space.categories.has_text:
+            self._simulators = [partial(with_labels, own, space, names) for own in self._simulators]
         data.warn_of_odd_bounds(box, [runs.X for runs in table.levels])
 
         def read(X: Any, what: str) -> Tensor | None:
-            points = None if X is None else data.read_points(X, what, names, dim).cpu()
+            points = None if X is None else space.read(X, what, names, dim).cpu()
             if points is not None and not len(points):
                 raise ValueError(f"{what} is empty. Give at least one input, or leave it out.")
             return points
@@ -132,6 +161,7 @@ class ActiveLearner:
             region=Region(
                 box,
                 input_names=names,
+                space=space,
                 inequality_constraints=inequality_constraints,
                 equality_constraints=equality_constraints,
                 candidates=read(candidates, "candidates"),
@@ -143,6 +173,7 @@ class ActiveLearner:
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             reuse_runs=True,
+            output_weights=output_weights,
         )
         prices.cumulative(suggest.region.sample(64, seed=0), count - 1)
 
@@ -154,6 +185,8 @@ class ActiveLearner:
             "initial_runs": None if train_X is None else outcomes.as_results(table, prices),
             "noise": outcomes.known_noise(train_Yvar, table),
             "model": model.described(),
+            **space.described(),
+            **({"output_names": list(table.output_names)} if any(table.output_names) else {}),
         }
         with LOCK:
             log = None if journal is None else Journal(journal, problem)
@@ -167,7 +200,9 @@ class ActiveLearner:
                 initial_sizes=initial_sizes,
                 seed=int(seed),
             )
-            self._ledger = Ledger({**problem, "initial_runs": runs}, log)
+            self._ledger = Ledger(
+                {**problem, "initial_runs": runs, "output_names": stored.get("output_names")}, log
+            )
             self._planner = Planner(self._ledger, settings)
             self._reporter = Reporter(self._ledger, settings)
             self._workers = Workers(self._reporter)
@@ -289,7 +324,8 @@ class ActiveLearner:
         Args:
             job: The job or its id. None for a run that was not asked for; give `level` and `X`.
             y: One output for each level that the job still lacks, or a mapping from level to
-                output. None, NaN or inf is a failure.
+                output. An output may be a vector, or a mapping by name. None,
+                NaN or inf is a failure.
             level: Report this level alone.
             X: The input that was really run, if it is not the job's; `d`, `1 x d` or by name.
             cost: What was really paid, like `y`. By default, what `costs` says.
@@ -311,26 +347,31 @@ class ActiveLearner:
         self._workers.drop_queued()
 
     def uncertainty(self) -> float:
-        """The top level's standard deviation, as a root mean square over the region.
+        """The top level's standard deviation, as a root mean square over region and outputs.
 
         It is infinite while the top level's outputs are all equal, as they then set no scale.
         """
-        if not varies(self.model.levels[-1].runs.y):
+        if not any(varies(mode.levels[-1].runs.y) for mode in self.model.modes):
             return math.inf
         points = self._planner.settings.suggest.mc_points
         if points is None:
             points = self._planner.region.sample(REFERENCE_POINTS, seed=0)
-        return float(self.model.moments(points).variance[:, -1].mean().sqrt())
+        return float(self.model.predict(points).sd.square().mean().sqrt())
 
     def to_frame(self) -> Any:
         """`history` as a pandas frame, with one column an input. No text starts a formula."""
         import pandas
 
-        rows = [(r.job, r.level, *r.x, r.y, r.cost, r.spent, _inert(r.error)) for r in self.history]
+        decode, results = self._planner.region.space.decode, self.history
+        rows = [
+            (r.job, r.level, *map(_inert, decode(r.x)), r.y, r.cost, r.spent, _inert(r.error))
+            for r in results
+        ]
         own = ["job", "level", "y", "cost", "spent", "error"]
         names = [f"input {name}" if name in own else _inert(name) for name in self.input_names]
         frame = pandas.DataFrame(rows, columns=[*own[:2], *names, *own[2:]])
-        return frame.astype({"job": "Int64", "y": float})
+        has_vectors = any(isinstance(result.y, tuple) for result in results)
+        return frame.astype({"job": "Int64", "y": object if has_vectors else float})
 
     def close(self) -> None:
         """Release the journal, once no run is in flight. Leaving a `with` block does this too."""
@@ -364,9 +405,13 @@ def _read_simulators(simulators: Any, names: Sequence[str] | None) -> list[Simul
     return entries
 
 
-def _inert(text: str | None) -> str | None:
+def _inert(text: Any) -> Any:
     """With the apostrophe that makes a spreadsheet take it as text, where it needs one."""
-    return f"'{text}" if text and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", text) else text
+    return (
+        f"'{text}"
+        if isinstance(text, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", text)
+        else text
+    )
 
 
 def _require_positive(value: Any, what: str) -> float:

@@ -15,8 +15,9 @@ from typing import Any
 
 import torch
 
+from rnamf_torch.data import Space
 from rnamf_torch.learning.journal import Journal
-from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.records import Job, Result, frozen
 
 
 class Ledger:
@@ -28,6 +29,7 @@ class Ledger:
 
     Attributes:
         crashes: For each job and level, how often its pool or worker died while it ran.
+        output_names: For each level, those of its several outputs, or None.
     """
 
     def __init__(self, problem: dict[str, Any], journal: Journal | None) -> None:
@@ -38,6 +40,8 @@ class Ledger:
         self.lock = threading.RLock()  # Executors report from their own threads.
         self._open: dict[int, list[int]] = {}
         self._problem, self._journal = problem, journal
+        self._space = Space.from_description(problem)
+        self.output_names = list(problem.get("output_names") or [None] * len(problem["costs"]))
         given = {"event": "result", "job": None, "error": None}
         events = [(1, given | run) for run in problem["initial_runs"] or ()]
         for line, event in events + ([] if journal is None else journal.events):
@@ -88,6 +92,11 @@ class Ledger:
         """Everything that was told of one level of one job, oldest first."""
         return [result for result in self.results if (result.job, result.level) == (id, level)]
 
+    def output_size(self, level: int) -> int | None:
+        """How many outputs this level's results have, if any has finished."""
+        found = (r.y for r in self.results if r.level == level and r.y is not None)
+        return next((len(y) if isinstance(y, tuple) else 1 for y in found), None)
+
     def remaining(self, budget: float) -> float:
         """What neither results nor pending jobs have claimed."""
         with self.lock:
@@ -128,6 +137,10 @@ class Ledger:
             self._require_values(entry)
         if kind == "ask" and len(event["costs"]) != len(event["levels"]):
             raise ValueError("it needs one cost a level")
+        if kind == "result" and event["y"] is not None:
+            size = len(event["y"]) if _is_vector(event["y"]) else 1
+            if (before := self.output_size(event["level"])) not in (None, size):
+                raise ValueError(f"its level has {before} output(s), not {size}")
         if kind == "retract":
             self._row_of(event)
 
@@ -140,7 +153,8 @@ class Ledger:
 
         rules = {
             "x": lambda x: len(x) == len(self._problem["bounds"][0]) and all(map(is_number, x)),
-            "y": lambda y: y is None or is_number(y),
+            "y": lambda y: y is None or all(map(is_number, y if _is_vector(y) else [y])),
+            "names": lambda names: len({*map(str, names)}) == len(entry["y"]),
             "level": is_level,
             "levels": lambda levels: levels and all(map(is_level, levels)),
             "cost": lambda cost: is_number(cost, 0),
@@ -154,7 +168,13 @@ class Ledger:
 
     def _row_of(self, event: dict[str, Any]) -> int:
         """The latest result that a retraction describes. Its place can shift in a damaged file."""
-        wanted = (event["job"], event["level"], tuple(event["x"]), event["y"], event["cost"])
+        wanted = (
+            event["job"],
+            event["level"],
+            tuple(event["x"]),
+            frozen(event["y"]),
+            event["cost"],
+        )
         for row, r in reversed(list(enumerate(self.results))):
             if (r.job, r.level, r.x, r.y, r.cost) == wanted and not r.retracted:
                 return row
@@ -167,11 +187,14 @@ class Ledger:
         elif kind == "ask":
             id, X = event["job"], torch.tensor([event["x"]], dtype=torch.float64)
             levels, names = tuple(event["levels"]), self._problem["input_names"]
-            self.jobs.append(Job(id, X, levels, tuple(event["costs"]), input_names=names))
+            self.jobs.append(
+                Job(id, X, levels, tuple(event["costs"]), input_names=names, space=self._space)
+            )
             self._open[id] = list(levels)
         elif kind == "result":
             id, level, cost = event["job"], event["level"], event["cost"]
-            x, y, noise = tuple(event["x"]), event["y"], event.get("noise")
+            x, y, noise = tuple(event["x"]), frozen(event["y"]), event.get("noise")
+            self.output_names[level] = event.get("names", self.output_names[level])
             spent = math.fsum([*(result.cost for result in self.results), cost])
             self.results.append(Result(id, level, x, y, cost, spent, event["error"], noise=noise))
             if self.is_pending(id, level):
@@ -184,6 +207,8 @@ class Ledger:
             old = self.results[row := self._row_of(event)]
             error = f"retracted: {old.error if old.y is None else old.y}"
             self.results[row] = replace(old, y=None, error=error, retracted=True)
+            if self.output_size(old.level) is None:
+                self.output_names[old.level] = None
         else:
             self.crashes[event["job"], event["level"]] += 1
 
@@ -196,6 +221,10 @@ class Ledger:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, lock=threading.RLock())
+
+
+def _is_vector(y: Any) -> bool:
+    return isinstance(y, (list, tuple)) and len(y) > 1
 
 
 @contextmanager

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition import Region, SuggestSettings
-from rnamf_torch.data import MIN_RUNS, no_data_warnings
-from rnamf_torch.designs import nested_design
+from rnamf_torch.data import MIN_RUNS
+from rnamf_torch.designs import extend_design
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5
@@ -38,12 +38,13 @@ def plan(
 ) -> list[dict[str, Any]]:
     """The jobs that bring each level up to its size, costliest first."""
     done = [set(map(tuple, X.tolist())) for X in existing]
+    if region.space:
+        sizes = [int(min(size, region.space.count(region.bounds))) for size in sizes]
     # Runs that exist above a level must be nested in it too, whatever its size.
     sizes = [max(size, len(set().union(*done[level:]))) for level, size in enumerate(sizes)]
     sizes = [max(sizes[level:]) for level in range(len(sizes))]
     if region.is_box:
-        with no_data_warnings():
-            design = nested_design(sizes, region.bounds, seed=seed, existing=list(existing))
+        design = extend_design(list(existing), sizes, region.bounds, region.space, seed)
     else:
         design, above = [], existing[0][:0]
         for size, X in zip(sizes[::-1], existing[::-1]):

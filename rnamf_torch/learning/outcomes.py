@@ -4,25 +4,51 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rnamf_torch.acquisition import Costs
-from rnamf_torch.data import Table, as_float64, per_level, read_levels
+from rnamf_torch.data import (
+    Categories,
+    Table,
+    as_float64,
+    output_names,
+    output_order,
+    per_level,
+    read_levels,
+)
 
 
-def read_output(value: Any, level: int, x: Sequence[float]) -> tuple[float | None, str | None]:
-    """One run's output, or None and the cause."""
+def read_output(
+    value: Any, level: int, x: Sequence[float], size: int | None, names: list[str] | None
+) -> tuple[dict[str, Any], str | None]:
+    """One run's `y` and what else its event holds of the output, and the cause if it failed.
+
+    `size` and `names` are those of the level's earlier results, if it has any.
+    """
     if value is None:
-        return None, "returned None"
-    what = f"The output of level {level} at {list(x)}"
+        return {"y": None}, "returned None"
+    what, own = f"The output of level {level} at {list(x)}", None
+    if hasattr(value, "keys") and len(value.keys()) > 1:
+        table = value if hasattr(value, "columns") else dict(value)
+        own = output_names(table, what)
+        if table is not value:
+            value = [as_float64(entry, what).squeeze() for entry in table.values()]
     y = as_float64(value, what).detach()
-    if y.numel() != 1:
+    is_column = y.ndim > 1 and len(y) > 1 and y.shape[-1] == 1
+    if not y.numel() or is_column or (size not in (None, y.numel()) and y.isfinite().any()):
+        rule = {None: "n values or n x p", 1: "n values"}.get(size, f"{size} outputs each")
         raise ValueError(
             f"{what} has shape {tuple(y.shape)}: {y.tolist()}. A simulator maps n x d inputs to "
-            "n values, so one input gives one value."
+            f"{rule}, as in its earlier results if it has any, so one input gives one row."
         )
-    return (float(y), None) if y.isfinite() else (None, f"returned {float(y)}")
+    if y.numel() == 1:
+        return ({"y": float(y)}, None) if y.isfinite() else ({"y": None}, f"returned {float(y)}")
+    values = y.flatten()[output_order(own, names, what)].tolist()
+    if bad := [column for column, each in enumerate(values) if not math.isfinite(each)]:
+        returned = [each if math.isfinite(each) else None for each in values]
+        return {"y": None, "returned": returned}, f"returned {values[bad[0]]} in output {bad[0]}"
+    return {"y": values} | ({"names": own} if own and not names else {}), None
 
 
 def read_amount(value: Any, what: str) -> float:
@@ -39,7 +65,7 @@ def one_for_each(
     """Split what `tell` was given among the levels."""
     if values is None:
         return [None] * len(levels)
-    if len(levels) == 1 and not hasattr(values, "keys"):
+    if len(levels) == 1 and (not hasattr(values, "keys") or _is_by_output(values, names)):
         return [values]
     is_many = hasattr(values, "__iter__") and getattr(values, "ndim", 1) > 0
     entries = per_level(values, what, levels, names) if is_many else [values]
@@ -51,7 +77,16 @@ def one_for_each(
     return entries
 
 
-def read_given_runs(train_X: Any, train_Y: Any, train_Yvar: Any, count: int, dim: int) -> Table:
+def _is_by_output(values: Any, names: Sequence[str] | None) -> bool:
+    """Whether labelled values are one run's several outputs, and not one for each level."""
+    keys = [str(key) for key in values.keys()]  # noqa: SIM118
+    is_numbered = isinstance(values, Mapping) and all(map(str.isdigit, keys))
+    return len(keys) > 1 and not is_numbered and not {*keys} & {*(names or ())}
+
+
+def read_given_runs(
+    train_X: Any, train_Y: Any, train_Yvar: Any, count: int, dim: int, categories: Categories
+) -> Table:
     """The runs that a campaign of `count` levels starts with. A level may be empty."""
     if train_X is None and train_Y is None:
         train_X = train_Y = [[]] * count
@@ -61,7 +96,7 @@ def read_given_runs(train_X: Any, train_Y: Any, train_Yvar: Any, count: int, dim
                 f"{what} must be a list with one entry for each of the {count} levels. "
                 "Give train_X and train_Y together, with [] for a level that has no runs."
             )
-    return read_levels(train_X, train_Y, train_Yvar, dim=dim)
+    return read_levels(train_X, train_Y, train_Yvar, dim=dim, cat_dims=categories)
 
 
 def as_results(table: Table, costs: Costs) -> list[dict[str, Any]]:
@@ -69,7 +104,7 @@ def as_results(table: Table, costs: Costs) -> list[dict[str, Any]]:
     return [
         {"level": level, "x": x, "y": value, "cost": cost}
         for level, (X, y, _) in enumerate(table.levels)
-        for x, value, cost in zip(X.tolist(), y.tolist(), costs.own(X.cpu(), level).tolist())
+        for x, value, cost in zip(X.tolist(), y.t().tolist(), costs.own(X.cpu(), level).tolist())
     ]
 
 
@@ -81,8 +116,14 @@ def known_noise(train_Yvar: Any, table: Table) -> list[Any] | None:
     for level, (given, runs) in enumerate(zip(per_level(train_Yvar, "train_Yvar"), table.levels)):
         what = f"train_Yvar at level {level}"
         is_one = given is None or not as_float64(given, what).ndim
+        if not is_one and runs.noise.numel() > len(runs.X):
+            raise ValueError(
+                f"A campaign takes one variance a run, so {what} must have one column."
+            )
         known.append(
-            read_amount(0 if given is None else given, what) if is_one else runs.noise.tolist()
+            read_amount(0 if given is None else given, what)
+            if is_one
+            else runs.noise.flatten().tolist()
         )
     return known
 

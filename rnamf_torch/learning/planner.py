@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,7 +27,7 @@ class Planner:
         self.settings, self._ledger = settings, ledger
         self.region, self.costs = settings.suggest.region, settings.suggest.costs
         self._fitted: tuple[list[Result], RecursiveNonAdditiveModel] | None = None
-        self._warned: set[tuple[float | None, ...]] = set()
+        self._warned: set[tuple[float, ...]] = set()
 
     def model(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
         """Fitted afresh, so that it does not depend on where a campaign was interrupted."""
@@ -41,8 +40,10 @@ class Planner:
                 )
             X, y, noise = zip(*(self._table(successes, level) for level in range(len(self.costs))))
             options = self.settings.model.keywords()
+            names, categories = self._ledger.output_names, self.region.space.categories
+            y = tuple(dict(zip(own, Y.T)) if own else Y for own, Y in zip(names, y))  # type: ignore[misc]
             with no_data_warnings():
-                model = RecursiveNonAdditiveModel(X, y, noise, **options).fit()
+                model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options).fit()
             model.input_names = self.region.input_names
             self._fitted = successes, model
             self._warn_of_new_outliers(model, results)
@@ -51,14 +52,16 @@ class Planner:
     def _warn_of_new_outliers(
         self, model: RecursiveNonAdditiveModel, results: Sequence[Result]
     ) -> None:
-        for index, level in enumerate(model.components.levels):
-            ignored = {tuple(row) for row in level.outliers.tolist()}
+        for index in self._levels:
+            ignored = {(*run.x.tolist(), run.y) for run in model.outliers(index)}
             new = {
-                f"{row} of history": result.y
+                f"{row} of history": y
+                for *x, y in ignored - self._warned
                 for row, result in enumerate(results)
-                if result.level == index and (*result.x, result.y) in ignored - self._warned
+                if result.level == index and list(result.x) == x and np.isin(y, result.y or 0.0)
                 if result.y is not None
             }
+            new = dict(sorted(new.items(), key=lambda item: int(item[0].split()[0])))
             self._warned |= ignored
             warn_of_outliers(index, list(new), list(new.values()))
 
@@ -204,7 +207,7 @@ class Planner:
         groups, tensor = repeats.values(), self.region.bounds.new_tensor
         return (
             self._rows([group[0].x for group in groups]),
-            tensor([statistics.fmean(result.y for result in group) for group in groups]),
+            torch.stack([tensor([result.y for result in group]).mean(0) for group in groups]),
             tensor([self.settings.variance_of(level, group[0].noise) for group in groups]),
         )
 

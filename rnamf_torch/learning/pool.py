@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import require_count
+from rnamf_torch.data import Space, require_count
 
 Simulator = Callable[[Tensor], Any]
 
@@ -91,6 +91,11 @@ def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = N
     except (Exception, SystemExit) as error:
         return Outcome(None, describe(error))
     return Outcome(value.detach().cpu() if isinstance(value, Tensor) else value)
+
+
+def with_labels(simulator: Simulator, space: Space, names: Sequence[str] | None, X: Tensor) -> Any:
+    """Run a simulator that takes categories under the user's labels."""
+    return simulator(space.for_user(X, names))
 
 
 def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from torch import Tensor
 
-from rnamf_torch.data import by_name
+from rnamf_torch.data import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Job:
     levels: tuple[int, ...]
     costs: tuple[float, ...]
     input_names: Sequence[str] | None = field(default=None, kw_only=True, repr=False)
+    space: Space = field(default=Space(), kw_only=True, repr=False)
 
     @property
     def level(self) -> int:
@@ -33,9 +35,9 @@ class Job:
         return self.levels[-1]
 
     @property
-    def inputs(self) -> dict[str, float]:
-        """The input by name."""
-        return by_name(self.X, self.input_names)
+    def inputs(self) -> dict[str, Any]:
+        """The input by name, with categories under their labels."""
+        return self.space.by_name(self.X, self.input_names)
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Result:
         job: The id of its job, or None for a run that was not asked for.
         level: Its level.
         x: The `d` inputs that were really run.
-        y: The output, or None if it failed or was retracted.
+        y: The output, a tuple if there are several, or None if it failed or was retracted.
         cost: What it really cost.
         spent: The campaign's cost up to and including it.
         error: Why it has no output, or None.
@@ -57,7 +59,7 @@ class Result:
     job: int | None
     level: int
     x: tuple[float, ...]
-    y: float | None
+    y: float | tuple[float, ...] | None
     cost: float
     spent: float
     error: str | None
@@ -69,3 +71,8 @@ class Result:
     def failed(self) -> bool:
         """Whether the simulator gave no output."""
         return self.y is None and not self.retracted
+
+
+def frozen(y: Any) -> Any:
+    """An event's output as a `Result` holds it."""
+    return tuple(y) if isinstance(y, list) else y

@@ -13,7 +13,7 @@ from rnamf_torch.data import DataWarning, keys_of, read_point
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.ledger import Ledger, uninterrupted
 from rnamf_torch.learning.pool import Outcome
-from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.records import Job, Result, frozen
 from rnamf_torch.learning.settings import PlannerSettings
 
 
@@ -50,7 +50,10 @@ class Reporter:
         if job is None and (level is None or X is None):
             raise ValueError("A run that was not asked for needs level= and X=.")
         names, dim = self._region.input_names, len(self._region.widths)
-        given = None if X is None else read_point(X, "X", names, dim)
+        categories, given = self._region.space.categories, None
+        if X is not None:
+            given = read_point(categories.encode(X, "X", names), "X", names, dim)
+            categories.require_known(self._region.bounds.new_tensor([given]), "X", names)
         with self.ledger.lock:
             id = None if job is None else self.id_of(job)
             levels = self._levels_told(id, level, y)
@@ -77,7 +80,7 @@ class Reporter:
         with self.ledger.lock:
             told = self.ledger.results_of(id, level)
             event = self._result(id, level, self._asked(id), outcome, is_paid=bool(told))
-            if not told or event["y"] not in (None, *(result.y for result in told)):
+            if not told or frozen(event["y"]) not in (None, *(result.y for result in told)):
                 self._record([event])
 
     def retract(self, result: Result) -> None:
@@ -98,10 +101,11 @@ class Reporter:
     def _result(
         self, id: int | None, level: int, x: list[float], outcome: Outcome, *, is_paid: bool
     ) -> dict[str, Any]:
-        y, cause = outcomes.read_output(outcome.value, level, x)
+        size, names = self.ledger.output_size(level), self.ledger.output_names[level]
+        output, cause = outcomes.read_output(outcome.value, level, x, size, names)
         cost = 0.0 if is_paid else self._costs.own(torch.tensor([x], dtype=torch.float64), level)
         error = None if cause is None else str(outcome.error or cause)
-        return {"job": id, "x": x, "level": level, "y": y, "cost": float(cost), "error": error}
+        return {"job": id, "x": x, "level": level, **output, "cost": float(cost), "error": error}
 
     def _record(self, events: Sequence[dict[str, Any]]) -> None:
         with uninterrupted():
@@ -150,12 +154,12 @@ class Reporter:
     def _warn_if_contradicted(self, result: Result) -> None:
         level, is_exact = result.level, self._settings.is_exact
         same = [r for r in self.ledger.results if (r.level, r.x) == (level, result.x)]
-        outputs = {r.y for r in same if r.y is not None and is_exact(level, r.noise)}
+        outputs: set[Any] = {r.y for r in same if r.y is not None and is_exact(level, r.noise)}
         if result.y in outputs and len(outputs) > 1:
             warnings.warn(
-                f"Level {level} gave {sorted(outputs)} at the same input, {list(result.x)}. The "
-                "model uses their mean. If the simulator is noisy, pass infer_noise=True; if a "
-                "value is wrong, retract it.",
+                f"Level {level} gave {str(sorted(outputs))[:300]} at the same input, "
+                f"{list(result.x)}. The model uses their mean. If the simulator is noisy, pass "
+                "infer_noise=True; if a value is wrong, retract it.",
                 DataWarning,
                 stacklevel=5,
             )

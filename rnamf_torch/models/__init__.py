@@ -2,12 +2,16 @@
 
 from rnamf_torch.models.base import read_query
 from rnamf_torch.models.fidelity import FidelityView
+from rnamf_torch.models.outputs import MultiOutputModel
 from rnamf_torch.models.posterior import moments
 from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models.uncertainty import Uncertainty
 
 __all__ = [
     "FidelityView",
+    "MultiOutputModel",
     "RecursiveNonAdditiveModel",
+    "Uncertainty",
     "moments",
     "read_query",
 ]

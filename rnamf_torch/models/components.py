@@ -118,7 +118,7 @@ class Components(ModuleList):
         return ModuleList(self.levels[index]) if isinstance(index, slice) else self.levels[index]
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if (version := int(torch.as_tensor(state.get(prefix + "version", 1)).max())) > VERSION:
+        if (version := int(torch.as_tensor(state.get(prefix + "version", 1)).item())) > VERSION:
             raise ValueError(
                 f"The state dict has format version {version}, newer than this release reads "
                 f"({VERSION}). Upgrade rnamf_torch."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,9 +17,20 @@ _Z95 = 1.959963984540054
 _MAX_FOLDS = 50
 
 
+class Outlier(NamedTuple):
+    """A run that a fit ignores: its `row` as the user knows it, its `d` inputs, and an output."""
+
+    row: str
+    x: Tensor
+    y: float
+    is_wild: bool  # So far out that the run counts as a failure.
+
+
 @dataclass(frozen=True)
 class LeaveOneOut:
     """Each of a level's runs, predicted without it, with the hyperparameters held fixed.
+
+    With several outputs, each `n` but the inputs' is `n x p`, and `sign` is a list of `p`.
 
     Attributes:
         X: The inputs, `n x d`.
@@ -32,7 +44,7 @@ class LeaveOneOut:
     y: Tensor
     mean: Tensor
     variance: Tensor
-    sign: int = 0
+    sign: int | list[int] = 0
 
     @property
     def residual(self) -> Tensor:
@@ -49,7 +61,7 @@ class LeaveOneOut:
     def interval(self) -> tuple[Tensor, Tensor]:
         """The ends of each prediction's 95% interval, each `n`."""
         mean, variance = self._on_own_scale(self.mean, self.variance)
-        ends = mean + _Z95 * variance.sqrt() * mean.new_tensor([[-1], [1]])
+        ends = torch.stack([mean + z * variance.sqrt() for z in (-_Z95, _Z95)])
         lower, upper = from_logs(ends, torch.zeros_like(ends), mean.new_tensor(self.sign))[0]
         return lower, upper
 

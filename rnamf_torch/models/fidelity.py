@@ -100,8 +100,9 @@ class FidelityView(SingleOutputModel):
         names = self.model.input_names
         if names is not None and hasattr(X, "columns"):
             names = [*names, *(n for n in column_names(X, "X") or () if n not in names)]
+        X = self.model.categories.encode(X, "X", names)
         X = read_inputs(X, "X", names, self.model.dim + 1).to(self.model.device)
-        X = self.fidelity_last(X, self.column)
+        X = self.model.categories.require_known(self.fidelity_last(X, self.column), "X", names)
         return X[..., :-1], levels_of(X, self.model.fidelities, "X")
 
 

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import read_level
 from rnamf_torch.models.base import read_query
 
-_POINTS_AT_ONCE = 8192
+_POINTS_AT_ONCE, _VALUES_AT_ONCE = 8192, 2**21
 
 
 class Prediction(NamedTuple):
-    """Each is `... x n`. `lower` and `upper` bound a central interval, which may be skewed."""
+    """Each is `... x n`, or `... x n x p`. `lower` and `upper` bound a central interval."""
 
     mean: Any
     sd: Any
@@ -32,7 +33,8 @@ def predict(model: Any, X: Any, level: int, coverage: float, observation_noise: 
         raise ValueError(
             "observation_noise must be True or False. For variances of your own, use posterior()."
         )
-    inputs = read_query(model, X)
+    inputs, level = read_query(model, X), read_level(level, model.num_levels)
+    count = min(_POINTS_AT_ONCE, _VALUES_AT_ONCE // max(model.output_sizes))
     batch = torch.broadcast_shapes(inputs.shape[:-2], model.batch_shape)
     # Each point is a batch of its own, ahead of the model's, so no covariance is ever formed.
     points = inputs.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
@@ -44,17 +46,23 @@ def predict(model: Any, X: Any, level: int, coverage: float, observation_noise: 
         return torch.stack([posterior.mean, posterior.variance.sqrt(), *ends]).squeeze(-2)
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(X, Tensor)):
-        chunks = points.split(max(_POINTS_AT_ONCE // max(batch.numel(), 1), 1))
+        chunks = points.split(max(count // max(batch.numel(), 1), 1))
         values = torch.cat([summarise(chunk) for chunk in chunks], dim=1).movedim(1, -2)
-    return Prediction(*(_like(X, v.squeeze(-1), n) for v, n in zip(values, Prediction._fields)))
+    values = values.squeeze(-1) if max(model.output_sizes) == 1 else values
+    columns = model.names_of_outputs[level] if max(model.output_sizes) > 1 else False
+    return Prediction(*(_like(X, v, name, columns) for v, name in zip(values, Prediction._fields)))
 
 
-def _like(X: Any, values: Tensor, name: str) -> Any:
+def _like(X: Any, values: Tensor, name: str, columns: Any) -> Any:
+    """`columns` names several outputs, or is None if they have no names, or False for one."""
     if isinstance(X, Tensor):
         return values
     array = values.cpu().numpy()
     pandas = sys.modules.get("pandas")  # Optional, and loaded already if X is one of its objects.
-    if pandas is not None and isinstance(X, (pandas.DataFrame, pandas.Series)) and array.ndim == 1:
-        index = X.index if len(X) == len(array) else X.dropna(how="all").index
+    is_labelled = pandas is not None and isinstance(X, (pandas.DataFrame, pandas.Series))
+    if pandas is None or not is_labelled or array.ndim != (1 if columns is False else 2):
+        return array
+    index = X.index if len(X) == len(array) else X.dropna(how="all").index
+    if columns is False:
         return pandas.Series(array, index=index, name=name)
-    return array
+    return pandas.DataFrame(array, index=index, columns=columns)

@@ -29,14 +29,16 @@ from rnamf_torch.levels import (
 from rnamf_torch.models import conditioning, diagnostics, storage, summary
 from rnamf_torch.models.base import SingleOutputModel, read_query
 from rnamf_torch.models.components import Components
+from rnamf_torch.models.dispatch import ByOutputs
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.posterior import Moments, moments, posterior
 from rnamf_torch.models.prediction import Prediction, predict
+from rnamf_torch.models.uncertainty import ChainTerm, Uncertainty
 
 Choice = bool | Sequence[bool | None] | None
 
 
-class RecursiveNonAdditiveModel(SingleOutputModel):
+class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
     """The multi-fidelity emulator of Heo and Sung (2025).
 
     Level 0 is a Gaussian process on `x`. Each level above is one on `x` and the output of the level
@@ -44,8 +46,9 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
     Args:
         train_X: A list of `n_l x d` inputs, cheapest level first. The levels need not be nested.
-        train_Y: A list of `n_l` or `n_l x 1` outputs.
-        train_Yvar: Known noise variances: for each level None, one number, or one a run.
+        train_Y: A list of `n_l` outputs, or of `n_l x p_l` for several (see docs/outputs.md).
+        train_Yvar: Known noise variances: for each level None, one number, one a run, or like
+            `train_Y`.
         kernel: `"rbf"`, `"matern32"`, `"matern52"`, a `Factor`, or a GPyTorch kernel for the
             inputs. By default each level averages several kernels, weighted by their evidence.
         trend: The prior mean: `"linear"` in the lower output, `"constant"` or `"zero"`.
@@ -69,6 +72,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
     Attributes:
         input_names: The columns of `train_X`, if it held frames.
+        names_of_outputs: For each level, the columns of `train_Y`, if it held several with names.
         categories: Its `codes` give, for each categorical input, each label's number in a tensor.
         fidelities: The value that stands for each level in a fidelity column.
         choices: For each level, the keywords from `solver_noise` to `approximate`.
@@ -96,7 +100,12 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         super().__init__()
         require_options(kernel, trend)
         table = data.read_levels(train_X, train_Y, train_Yvar, cat_dims=cat_dims)
+        if table.has_several_outputs:
+            raise ValueError(
+                f"{type(self).__name__} takes one output, so train_Y needs one column."
+            )
         self.categories = table.categories
+        self.names_of_outputs: list[list[str] | None] = [None] * len(table.levels)
         kernels = families_of(kernel, table.categories.columns)
         count = len(table.levels)
         if hyperparameters is not None and infer_noise is False:
@@ -121,7 +130,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
             scaling = data.scaling_of(runs, i, Treatment.linear(runs[i].X), centered)
             levels.append(Level(runs[i], rows, scaling, kernels, trend_terms(trend, i), infer[i]))
         self.members = Components(levels)  # Stored states use this name.
-        self.differentiable = differentiable
+        self.members.differentiable = differentiable
         if hyperparameters is None:
             data.warn_of_doubts(runs)
         else:
@@ -143,7 +152,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
         Args:
             train_X: `n x (d + 1)`.
-            train_Y: `n` or `n x 1`.
+            train_Y: `n` or `n x p`.
             train_Yvar: Known noise variances, like `train_Y`.
             fidelities: The column's values, cheapest first. By default, in increasing order.
             options: The constructor's keyword arguments.
@@ -167,7 +176,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         Args:
             table: A pandas frame, one row an input.
             inputs: The columns that hold the inputs.
-            outputs: One column a level, cheapest first.
+            outputs: One column a level, cheapest first, or a list of columns for several outputs.
             variances: Known noise variances: for each level None, a number, or a column's name.
             options: The constructor's keyword arguments.
         """
@@ -205,12 +214,50 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def dim(self) -> int:
         """The number of inputs, `d`."""
-        return len(self.components.widths)
+        return len(self.widths)
+
+    @property
+    def widths(self) -> Tensor:
+        """The size of each input's range, `d`."""
+        return self.components.widths
+
+    @property
+    def output_sizes(self) -> list[int]:
+        """The number of outputs at each level."""
+        return [1] * self.num_levels
+
+    @property
+    def output_names(self) -> list[str] | None:
+        """Those of the top level's outputs, if it has several with names."""
+        return self.names_of_outputs[-1]
+
+    @property
+    def modes(self) -> list[RecursiveNonAdditiveModel]:
+        """The emulators of one output that it is made of: here, itself."""
+        return [self]
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        """The numbers of levels and inputs, and the kernels' names."""
+        return self.components.signature
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it can predict."""
+        return all(gp.is_ready for gp in self.levels)
+
+    @property
+    def records(self) -> list[tuple[data.Runs, list[str], bool]]:
+        """For each level: all its runs, their rows' names, and whether its noise is inferred."""
+        return [
+            (level.all_runs, level.rows, level.heaviest.noise.log_noise is not None)
+            for level in self.components.levels
+        ]
 
     @property
     def device(self) -> torch.device:
         """Where the model computes."""
-        return self.components.widths.device
+        return self.widths.device
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -221,7 +268,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
     @property
     def train_X(self) -> list[Tensor]:
         """A copy of each level's inputs, `n_l x d`, with outliers and without exact repeats."""
-        return [level.all_runs.X.clone() for level in self.components.levels]
+        return [runs.X.clone() for runs, _, _ in self.records]
 
     @property
     def train_Y(self) -> list[Tensor]:
@@ -312,7 +359,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
 
         Args:
             X: `... x n x d` inputs. A tensor gives tensors, a frame gives series with its index,
-                and anything else gives arrays.
+                and anything else gives arrays. Several outputs add a last dimension, or columns.
             level: From 0 for the cheapest; negative counts from the top.
             coverage: The probability that the interval holds the output.
             observation_noise: Whether to predict a noisy run rather than its expected value.
@@ -327,6 +374,20 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         """Each level's share of the top variance at `... x n x d` inputs, `... x n x L`."""
         chain = self.components.chain()
         return chain.map(chain.decomposition, read_query(self, X))
+
+    def uncertainty(self, output_weights: Any = None) -> Uncertainty:
+        """For the criteria: the variance that runs can remove, in the user's units."""
+        data.read_weights(output_weights, None, 1)
+        return Uncertainty([ChainTerm(self.components.chain(), 1.0)])
+
+    def outliers(self, level: int) -> list[diagnostics.Outlier]:
+        """The runs of one level that the fit ignores."""
+        own = self.components.levels[level]
+        wild = own.wild_inputs.tolist() if len(own.aside) else []
+        return [
+            diagnostics.Outlier(row, run[:-3], float(run[-3]), run[:-3].tolist() in wild)
+            for row, run in zip(own.outlier_rows, own.aside)
+        ]
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
@@ -379,7 +440,7 @@ class RecursiveNonAdditiveModel(SingleOutputModel):
         return (
             f"{type(self).__name__}(runs={[y.shape[-1] for y in self.train_Y]}, "
             f"inputs={self.dim}, kernel={kernel or 'averaged'}, trend={self.trend}, "
-            f"{'fitted' if all(gp.is_ready for gp in self.levels) else 'not fitted'})"
+            f"{'fitted' if self.is_fitted else 'not fitted'})"
         )
 
     def _require_unbatched(self, action: str) -> None:

@@ -27,7 +27,8 @@ VERSION = 2
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write an emulator's runs, options and state."""
-    runs = [level.all_runs for level in model.components.levels]
+    levels, rows, infer_noise = zip(*model.records)
+    runs = [(X, y.t(), noise.t()) for X, y, noise in levels]
     X, y, noise = ([part.detach().cpu().clone() for part in parts] for parts in zip(*runs))
     names = model.input_names
     content = {
@@ -37,12 +38,13 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         "train_Y": y,
         "train_Yvar": noise,
         "kernel": "custom" if isinstance(model.kernel, (Factor, Kernel)) else model.kernel,
-        "members": _kernel_names(model),
+        "members": model.signature[-1],
         "trend": model.trend,
-        "infer_noise": [gp.noise.log_noise is not None for gp in model.levels],
+        "infer_noise": infer_noise,
         "choices": {name: list(flags) for name, flags in zip(Choices._fields, zip(*model.choices))},
-        "rows": [level.rows for level in model.components.levels],
+        "rows": rows,
         "input_names": None if names is None else [str(name) for name in names],
+        "output_names": model.names_of_outputs,
         "categories": model.categories.described(),
         "fidelities": [float(value) for value in model.fidelities],
     }
@@ -68,14 +70,15 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
-    stored, ours = content["members"], _kernel_names(model)
+    stored, ours = content["members"], model.signature[-1]
     if stored != ours[: len(stored)]:
         raise ValueError(
             f"{path} was saved with the kernels {stored}, not {ours}. Pass the same kernel=."
         )
     model.input_names, model.fidelities = content["input_names"], content["fidelities"]
-    for level, rows in zip(model.components.levels, content["rows"]):
-        level.rows[: len(rows)] = map(str, rows)
+    model.names_of_outputs = content["output_names"]
+    for (_, own, _), rows in zip(model.records, content["rows"]):
+        own[: len(rows)] = map(str, rows)
     try:
         model.load_state_dict(content["state"])
     except RuntimeError as error:
@@ -83,10 +86,6 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             f"The state in {path} does not fit its runs and options: {error}"
         ) from error
     return model.eval()
-
-
-def _kernel_names(model: Any) -> list[str]:
-    return [family.name for family in model.components.levels[0].families]
 
 
 def _plain(value: Any) -> Any:
@@ -154,7 +153,9 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
         )
     try:
         if version == 1:
-            content |= {"choices": {}, "categories": [], "rows": [[]] * len(content["train_X"])}
+            count = len(content["train_X"])
+            content |= {"choices": {}, "categories": [], "rows": [[]] * count}
+            content["output_names"] = [None] * count
         _require_consistent(content)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
@@ -176,10 +177,16 @@ def _require_consistent(content: dict[str, Any]) -> None:
         is_typed = isinstance(values, list) and all(isinstance(value, kind) for value in values)
         return is_typed and len(set(values)) == len(values) == size
 
+    outputs = [runs.y for runs in table.with_output_rows().levels]
     rules = {
         "version": ("a whole number from 1", content["version"] in range(1, VERSION + 1)),
         "members": ("kernels' names", is_distinct("members", str, len(content["members"]) or 1)),
         "rows": (f"{count} lists of names", len(content["rows"]) == count),
+        "output_names": (
+            "for each level None, or a name for each output",
+            [len(own or y) for own, y in zip(content["output_names"], outputs, strict=True)]
+            == [len(y) for y in outputs],
+        ),
         "input_names": (
             f"None or {dim} different names",
             content["input_names"] is None or is_distinct("input_names", str, dim),

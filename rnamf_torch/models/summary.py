@@ -64,11 +64,11 @@ def _level(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> 
         "lengthscales": ", ".join(lengthscales),
         "trend": f"{float(trend.constant):.4g}{slope}",
         "noise": _spread(mixture.noise, mixture) if mixture.noise else "none",
-        "leave-one-out": _scores(
+        "leave-one-out": scores_text(
             scores, f" (the outputs' standard deviation is {float(scores.y.std()):.3g})"
         ),
     }
-    return _block(heading, rows)
+    return block(heading, rows)
 
 
 def _choices(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> dict[str, str]:
@@ -121,15 +121,21 @@ def _chain(model: Any) -> str:
         verdict = "the cheap runs do not help yet: add more of them, or try use_lower=False"
     else:
         verdict = "the cheap runs make no clear difference"
-    rows = {"all levels": _scores(ours), "costly alone": _scores(theirs), "verdict": verdict}
-    return _block("Cross-validation, with each costly input left out at every level", rows)
+    rows = {
+        "all levels": scores_text(ours),
+        "costly alone": scores_text(theirs),
+        "verdict": verdict,
+    }
+    return block("Cross-validation, with each costly input left out at every level", rows)
 
 
-def _block(heading: str, rows: dict[str, str]) -> str:
+def block(heading: str, rows: dict[str, str]) -> str:
+    """A heading, and a line for each named text."""
     return "\n".join([heading, *(f"  {name:<14}{text}" for name, text in rows.items())])
 
 
-def _scores(scores: LeaveOneOut, aside: str = "") -> str:
+def scores_text(scores: LeaveOneOut, aside: str = "") -> str:
+    """The error and the coverage."""
     return f"RMSE {scores.rmse:.3g}{aside}, 95% intervals cover {scores.coverage:.0%}"
 
 

@@ -235,7 +235,7 @@ def from_csv(text, **options):
         ({"train_X": lambda X, Y: X[0]}, "one entry a level"),
         ({"train_Y": lambda X, Y: Y[:1]}, "1 entries, but train_X has 2"),
         ({"train_Y": lambda X, Y: [Y[0], Y[1][:-1]]}, "level 1 has shape"),
-        ({"train_Y": lambda X, Y: X}, "ModelList"),
+        ({"train_Y": lambda X, Y: [x.T for x in X]}, "one value a row"),
         ({"train_X": lambda X, Y: [X[0], X[1][:, :1]]}, "level 1 has 1 columns, but level 0 has 2"),
         ({"train_X": lambda X, Y: [X[0], with_cell(X[1], (4, 1), np.inf)]}, "level 1.*row 4"),
         ({"train_Y": lambda X, Y: [with_cell(Y[0], 6, np.nan), Y[1]]}, "level 0.*row 6"),

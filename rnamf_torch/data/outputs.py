@@ -1,0 +1,162 @@
+"""Runs with several outputs: their columns, their names, and weights on them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import columns, labels
+from rnamf_torch.data.numbers import as_float64, require_finite
+from rnamf_torch.data.rows import Part, line_up, read_part
+from rnamf_torch.data.runs import Runs
+
+Names = list[str] | None
+
+
+def has_several_outputs(values: Any) -> bool:
+    """Whether one level's outputs seem to have several columns. Nothing is read or refused."""
+    if isinstance(values, Mapping):
+        return len(values) > 1 and all(hasattr(column, "__len__") for column in values.values())
+    if isinstance(values, (list, tuple)):
+        first = values[0] if values else 0
+        return len(first) > 1 if isinstance(first, Mapping) else _size(first) > 1
+    return math.prod(getattr(values, "shape", ())[1:]) > 1
+
+
+def output_names(values: Any, what: str) -> Names:
+    """The labels of a frame's or a mapping's several columns, unless they are mere numbering."""
+    if isinstance(values, (list, tuple)) and values and hasattr(values[0], "keys"):
+        values = dict(values[0])
+    if not isinstance(values, Mapping) and not hasattr(values, "columns"):
+        return None
+    names = [labels.text_of(name) for name in values]
+    if saved := [name for name in names if re.fullmatch(r"Unnamed: \d+", name)]:
+        raise ValueError(
+            f"{what} has the column {saved[0]!r}, which is a saved row index or an empty column, "
+            "not an output. Drop it, or load the file with index_col=0."
+        )
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"{what} has two columns named {twice!r}. Rename or drop one.")
+    return None if len(names) < 2 or labels.is_numbered(names) else names
+
+
+def output_order(own: Names, wanted: Names, what: str) -> list[int] | slice:
+    """Where each of the `wanted` outputs stands among `own`. Without names, they stay in order."""
+    if own is None or wanted is None or own == wanted:
+        return slice(None)
+    if {*own} != {*wanted}:
+        raise ValueError(
+            f"{what} has the outputs {str(own)[:200]}, not {str(wanted)[:200]}. Select or rename "
+            "them so that they agree."
+        )
+    position = {name: column for column, name in enumerate(own)}
+    return [position[name] for name in wanted]
+
+
+def read_outputs(values: Any, what: str, names: Names = None) -> Part:
+    """`n` values, or `n x p` in the order of `names`, blanks included. A field is flattened."""
+    if not has_several_outputs(values):
+        return columns.read_output_part(values, what)
+    own = output_names(values, what)
+    if isinstance(values, Mapping):
+        cells = [read_part(column, what) for column in values.values()]
+        if len({cell.values.shape for cell in cells}) > 1:
+            raise ValueError(f"{what} must map each name to a column, and all of one length.")
+        part = cells[0]._replace(values=torch.stack([cell.values for cell in cells], dim=1))
+    elif isinstance(values, (list, tuple)) and own is not None:
+        orders = (output_order(labels.keys_of(row), own, what) for row in values)
+        rows = [as_float64(labels.entries_of(row), what)[o] for row, o in zip(values, orders)]
+        part = Part(what, torch.stack(rows))
+    else:
+        part = read_part(values, what)
+    return part._replace(values=part.values.flatten(1)[:, output_order(own, names, what)])
+
+
+def names_by_level(found: Sequence[Names]) -> list[Names]:
+    """Each level's names, in the top's order wherever two levels have the same ones."""
+    names = list(found)
+    for level in reversed(range(len(names) - 1)):
+        own, above = names[level], names[level + 1]
+        if own is None or above is None or len(own) != len(above):
+            continue
+        if {*own} == {*above}:
+            names[level] = above
+        elif moved := [a for a, b in zip(own, above) if a != b and a in {*above}][:1]:
+            raise ValueError(
+                f"The output {moved[0]!r} is in different columns at levels {level} and "
+                f"{level + 1}. Give both the same names, or put matching outputs in the same order."
+            )
+    return names
+
+
+def read_more_outputs(
+    X: Any, Y: Any, noise: Any, old: Runs, input_names: Names, names: Names
+) -> Runs:
+    """Runs to add to `old`, which has `p x n` outputs, from `... x q x p` outputs and variances."""
+    size, given = old.y.shape[-2], columns.read_input_part(X, "X", input_names, old.X.shape[-1])
+    inputs = given.values
+
+    def read(values: Any, what: str) -> Tensor:
+        nonlocal inputs
+        if hasattr(values, "keys") or isinstance(values, (list, tuple)):
+            (inputs, values), _ = line_up(given, read_outputs(values, what, names))
+        tensor = as_float64(values, what).to(old.X.device)
+        count = inputs.shape[-2]
+        tensor = tensor.unsqueeze(-1) if size == 1 and tensor.shape == (count,) else tensor
+        if not count or (what == "noise" and tensor.shape[-1:] in ((), (1,), (size,))):
+            width = size if what == "Y" else max(tensor.shape[-1:], default=1)
+            tensor = tensor.expand(*tensor.shape[:-2], count, width)
+        elif tensor.shape[-2:] != (count, size):
+            shape = tuple(tensor.shape)
+            raise ValueError(f"{what} must be ... x {count} x {size}, but has shape {shape}.")
+        require_finite(tensor, what)
+        return tensor.mT
+
+    y = read(Y, "Y")
+    typical = old.noise.mean(-1, keepdim=True).expand(*old.noise.shape[:-1], y.shape[-1])
+    variances = typical if noise is None else read(noise, "noise")
+    if (variances < 0).any():
+        raise ValueError("noise is negative. Give variances, which are at least 0.")
+    require_finite(inputs, "X")
+    return Runs(inputs.to(old.X.device), y, variances)
+
+
+def read_weights(weights: Any, names: Names, size: int) -> Tensor:
+    """`size` weights that add up to 1. None gives equal ones; names that are left out get 0."""
+    if weights is None:
+        return torch.full((size,), 1 / size, dtype=torch.float64)
+    values = as_float64(
+        labels.entries_of(weights) if hasattr(weights, "keys") else weights, "output_weights"
+    )
+    values = values.detach().cpu().flatten()
+    if (keys := labels.keys_of(weights)) is not None:
+        known = {str(i): i for i in range(size)} if labels.is_numbered(keys) or not names else {}
+        known |= {name: i for i, name in enumerate(names or ())}
+        if unknown := [key for key in keys if key not in known]:
+            raise ValueError(
+                f"output_weights names the output {unknown[0]!r}, but the top level has "
+                f"{str(names or f'the outputs 0 to {size - 1}')[:200]}."
+            )
+        values = values.new_zeros(size).index_put(
+            (torch.tensor([known[k] for k in keys]).long(),), values
+        )
+    if len(values) != size or not (values.isfinite() & (values >= 0)).all() or not values.any():
+        raise ValueError(
+            f"output_weights must hold a number from 0 up for each of the top level's {size} "
+            f"outputs, and not only zeros, not {str(weights)[:200]}."
+        )
+    return values / values.sum()
+
+
+def _size(values: Any) -> int:
+    try:
+        return values.numel() if isinstance(values, Tensor) else int(np.size(values))
+    except (ValueError, TypeError, RuntimeError):
+        return 1

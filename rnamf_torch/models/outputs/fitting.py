@@ -1,0 +1,174 @@
+"""Fitting several outputs: their outliers and scale, the shared processes, and the modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import NO_FLOOR, Runs, Scale, box_of, common_sign, varies
+from rnamf_torch.fitting import Choices, InputScales, echoed, probes_among, wild_runs
+from rnamf_torch.kernels import indicators
+from rnamf_torch.models.outputs.level import OutputLevel
+from rnamf_torch.models.outputs.shared import (
+    SharedProcess,
+    fit_shared,
+    leave_unfitted,
+    principal_rows,
+)
+
+MAX_SEPARATE = 8  # Up to this many outputs, each has an emulator of its own.
+_MIN_MODES, _MAX_MODES = 4, 7
+_CLEAR_TRUST = 0.7  # Further modes are fitted while the last ones earn this much.
+_BASIS_RUNS = 200
+_LEAST_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
+_LOG_GAIN = 0.9
+
+# From each level's runs of one output, the index of the mode or None, and options, to its emulator.
+Emulate = Callable[..., Any]
+
+
+def fit_separately(levels: Sequence[OutputLevel], emulate: Emulate) -> list[Any]:
+    """Each output that varies is a mode, in the user's units. Returns their emulators."""
+    moves = torch.stack([varies(level.y.T) for level in levels]).any(0)
+    moves[0] |= ~moves.any()
+    _set_box(levels, False)
+    for level in levels:
+        level.ignore(torch.zeros_like(level.kept))
+        level.sign, level.unit = level.y.new_zeros(level.size), level.y.new_ones(level.size)
+        level.center = level.y[:, 0].where(~moves, 0.0)
+        level.scoring = level.unit.diag()[moves]
+        level.trust = level.unit[moves]
+        leave_unfitted(level)
+    scores = zip(*(level.scores(level.runs) for level in levels))
+    return [emulate(runs, index) for index, runs in enumerate(scores)]
+
+
+def fit_jointly(
+    levels: Sequence[OutputLevel], choices: Sequence[Choices], emulate: Emulate
+) -> list[Any]:
+    """The modes are the top level's principal components. Returns their emulators."""
+    _ignore_outliers(levels, choices, emulate)
+    _set_box(levels, next((c.log_inputs for c in choices if c.log_inputs is not None), None))
+    processes = [_fit_cheapest(levels, choices)]
+    for level, own in zip(levels[1:], choices[1:]):
+        options = own.use_lower is not False, own.solver_noise is False
+        processes.append(fit_shared(level, processes[-1], *options))
+
+    # A few costly runs give a poor basis, so it comes from the top's predictions at cheap ones too.
+    top, X = processes[-1], torch.cat([level.runs.X[level.runs.y[0].argsort()] for level in levels])
+    predicted = top.states(X[:: len(X) // _BASIS_RUNS + 1])[-1].mean
+    axes = principal_rows(predicted - predicted.mean(0), _MAX_MODES)
+    axes = axes / axes.norm(dim=1, keepdim=True) if len(axes) else torch.eye(1, len(axes.T)).to(X)
+    scoring = scoring_of(processes, axes)
+    scores = zip(*(level.scores(level.runs, own) for level, own in zip(levels, scoring)))
+
+    probes = probes_among(X, Scale(levels[0].box[0]), levels[0].categorical)
+    parts = zip(top.states(probes), top.roots())
+    shared = sum(state.variance.mean() * (root @ axes.T).square().sum(0) for state, root in parts)
+    modes, trust = [], list[float]()
+    for index, (runs, theirs) in enumerate(zip(scores, torch.as_tensor(shared).tolist())):
+        if index >= _MIN_MODES and sum(trust[-2:]) < 2 * _CLEAR_TRUST:
+            break
+        modes.append(emulate(runs, index))
+        ours = float(modes[-1].posterior(probes).variance.mean())
+        # By standard deviations, as neither variance is sure enough for weights by precision.
+        trust.append(theirs**0.5 / (theirs**0.5 + ours**0.5))
+    for level, rows in zip(levels, scoring):
+        # Below the top, the scores are only what the modes' emulators start from.
+        level.scoring, level.trust = rows[: len(modes)], X.new_tensor(trust) * (level is levels[-1])
+    return modes
+
+
+def scoring_of(processes: Sequence[SharedProcess], axes: Tensor) -> list[Tensor]:
+    """For each level, the weights on its outputs that best predict the top's `K x p` axes."""
+    scoring = [axes]
+    for process in processes[:0:-1]:
+        scoring.insert(0, process.lowered(scoring[0]))
+    return scoring
+
+
+def _set_box(levels: Sequence[OutputLevel], log_inputs: bool | None) -> None:
+    runs = [level.runs for level in levels]
+    scales = InputScales(runs, levels[0].categorical)
+    scale = scales.scale(
+        scales.sampled_in_logs if log_inputs is None else scales.positive & log_inputs
+    )
+    box = box_of([each._replace(X=scale(each.X)) for each in runs])
+    for level in levels:
+        level.box = torch.stack([scale.floor, *box])
+
+
+def _ignore_outliers(
+    levels: Sequence[OutputLevel], choices: Sequence[Choices], emulate: Emulate
+) -> None:
+    """A run goes whole: if its extremes are wild, or if its first principal score is an outlier."""
+    wanted = [own.ignore_outliers is not False for own in choices]
+    width = box_of([level.all_runs for level in levels])[1]
+    ends = [[Runs(level.X, y, 0 * y) for y in level.y.aminmax(dim=0)] for level in levels]
+    for index, level in enumerate(levels):
+        wild = torch.zeros_like(level.kept)
+        for side, runs in enumerate(ends[index] if wanted[index] else ()):
+            found = wild_runs(runs._replace(X=indicators(runs.X, level.categorical)))
+            for other in ends[max(index - 1, 0) : index + 2]:
+                found &= ~echoed(runs, other[side], width)
+            wild |= found
+        level.ignore(wild)
+    if not any(wanted):
+        return
+    scores = []
+    for level in levels:
+        sign = _signs(level)
+        # Outputs over decades have scores that only look like outliers.
+        is_wide = sign.any() and _ratios(level, sign).median() > 10
+        level.set_scale(sign * is_wide)
+        axis = principal_rows(level.standardized(level.runs.y), 1)
+        axis = axis / axis.norm() if len(axis) else level.y.new_ones(1, level.size)
+        scores += level.scores(level.runs, axis)
+    scout = emulate(scores, None, ignore_outliers=wanted, solver_noise=None)
+    for level, runs, fitted in zip(levels, scores, scout.components.levels):
+        outliers, table = ~level.kept, torch.column_stack(runs[:2])
+        outliers[level.kept] = (table[:, None] == fitted.outliers).all(-1).any(-1)
+        level.ignore(outliers)
+
+
+def _fit_cheapest(levels: Sequence[OutputLevel], choices: Sequence[Choices]) -> SharedProcess:
+    """Put all levels on the scale on which the cheapest predicts its own runs better."""
+    first, signs = levels[0], [_signs(level) for level in levels]
+    choice = next((own.log_outputs for own in choices if own.log_outputs is not None), None)
+    if choice and (mixed := [i for i, sign in enumerate(signs) if not sign.any()]):
+        raise ValueError(
+            f"log_outputs needs outputs that each keep one sign, but some of level {mixed[0]} do "
+            "not. Remove any runs that failed, or leave log_outputs out."
+        )
+    scales = [bool(choice)]
+    is_open = choice is None and all(sign.any() for sign in signs)
+    if is_open and _ratios(first, signs[0]).median() > _LEAST_RATIO:
+        scales.append(True)
+    y, trials = first.runs.y.T, []
+    for is_log in scales:
+        first.set_scale(signs[0] * is_log)
+        errors = fit_shared(first, None, False, choices[0].solver_noise is False).leave_one_out()[0]
+        left_out = first.center + first.unit * (first.standardized(y.T) - errors)
+        missed = (Scale(NO_FLOOR * first.sign).inverse(left_out) - y).abs() / y.std(0)
+        error = float(missed[:, varies(y)].mean().nan_to_num(0)) / (_LOG_GAIN if is_log else 1)
+        trials.append((error, is_log, first.values, first.root))
+    _, is_log, first.values, first.root = min(trials, key=lambda trial: trial[:2])
+    for level, sign in zip(levels, signs):
+        level.set_scale(sign * is_log)
+    return SharedProcess(first, first.runs, None)
+
+
+def _signs(level: OutputLevel) -> Tensor:
+    """Each output's sign if all that vary have one, and otherwise zeros. Constants have none."""
+    y = level.runs.y.T
+    moves = varies(y)
+    sign = common_sign(y) * moves
+    return sign * (sign[moves] != 0).all()
+
+
+def _ratios(level: OutputLevel, sign: Tensor) -> Tensor:
+    low, high = level.runs.y[sign != 0].abs().aminmax(dim=1)
+    return high / low

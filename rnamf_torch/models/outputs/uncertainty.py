@@ -1,0 +1,44 @@
+"""What the shared processes leave uncertain, for the criteria."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.models.outputs.posterior import shared_roots
+from rnamf_torch.models.outputs.shared import SharedProcess
+
+
+class SharedTerm:
+    """A `Term` for a sum of the top level's standardised variances, with these `p` weights."""
+
+    def __init__(self, processes: Sequence[SharedProcess], weights: Tensor) -> None:
+        self._processes = processes
+        self._worth = torch.stack(
+            [r.square().sum(0) @ weights for r in shared_roots(processes[-1])]
+        )
+
+    def variance(self, X: Tensor, level: int) -> Tensor:
+        return self.shares(X, False)[:, : level + 1].sum(-1)
+
+    def shares(self, X: Tensor, with_white: bool) -> Tensor:
+        pairs = zip(self._processes, self._processes[-1].states(X))
+        variances = [state.variance - own.white * (not with_white) for own, state in pairs]
+        return torch.stack(variances, dim=-1).clamp_min(0) * self._worth
+
+    def reduction(self, points: Tensor) -> Callable[[Tensor, range], Tensor]:
+        with torch.no_grad():
+            reference = self._processes[-1].states(points)
+
+        def drop(X: Tensor, levels: range) -> Tensor:
+            states, total = self._processes[levels[-1]].states(X), X.new_zeros(len(X))
+            for level in levels:
+                process, state = self._processes[level], states[level]
+                observed = state.variance + process.values.white - process.white
+                covariance = process.covariance(state, reference[level])
+                total = total + self._worth[level] * covariance.square().mean(-1) / observed
+            return total
+
+        return drop

@@ -1,0 +1,73 @@
+"""The variance that runs can remove: one output's, or a weighted sum of several outputs'."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Protocol
+
+from torch import Tensor
+
+from rnamf_torch.inference import Chain, VarianceReduction
+
+
+class Term(Protocol):
+    """One independent part of it. Each method takes `b x d` inputs."""
+
+    def variance(self, X: Tensor, level: int) -> Tensor:
+        """That of one level, less its solver noise, `b`."""
+
+    def shares(self, X: Tensor, with_white: bool) -> Tensor:
+        """Each level's share of the top's, `b x L`."""
+
+    def reduction(self, points: Tensor) -> Callable[[Tensor, range], Tensor]:
+        """From inputs and the levels that are run there to the mean drop over these points, `b`."""
+
+
+class ChainTerm:
+    """The `Term` of one chain, times a weight."""
+
+    def __init__(self, chain: Chain, weight: float) -> None:
+        self.chain, self.weight = chain, weight
+
+    def variance(self, X: Tensor, level: int) -> Tensor:
+        return self.weight * self.chain.map(self.chain.reducible_variance, X, level)[:, 0]
+
+    def shares(self, X: Tensor, with_white: bool) -> Tensor:
+        summary = partial(self.chain.decomposition, with_white=with_white)
+        return self.weight * self.chain.map(summary, X)
+
+    def reduction(self, points: Tensor) -> Callable[[Tensor, range], Tensor]:
+        reduction = VarianceReduction(self.chain, points)
+        return lambda X, levels: self.weight * reduction(X, levels[-1])
+
+
+class Uncertainty:
+    """The sum of the chains' terms and any others."""
+
+    def __init__(self, chains: Sequence[ChainTerm], others: Sequence[Term] = ()) -> None:
+        self._chains = [term.chain for term in chains]
+        self._terms = [*(term for term in chains if term.weight > 0), *others]
+
+    def needed(self, level: int) -> range:
+        """The levels worth running for a run of this one."""
+        return range(min(chain.needed(level).start for chain in self._chains), level + 1)
+
+    @property
+    def lowest_used(self) -> int:
+        """The cheapest level that has any effect on the top."""
+        return min(chain.lowest_used for chain in self._chains)
+
+    def variance(self, X: Tensor, level: int) -> Tensor:
+        """See `Term`."""
+        return reduce(add, (term.variance(X, level) for term in self._terms))
+
+    def shares(self, X: Tensor, with_white: bool) -> Tensor:
+        """See `Term`."""
+        return reduce(add, (term.shares(X, with_white) for term in self._terms))
+
+    def reduction(self, points: Tensor) -> Callable[[Tensor, int], Tensor]:
+        """From `b x d` inputs and a level to the mean drop over these points, `b`."""
+        drops = [term.reduction(points) for term in self._terms]
+        return lambda X, level: reduce(add, (drop(X, self.needed(level)) for drop in drops))
