@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import Settings
 
 ACCURACY = ("emulation", "further", "rough", "tables")
-WITH_STORED_PEERS = (*ACCURACY, "learning", "optimisation")
+WITH_STORED_PEERS = (*ACCURACY, "learning", "optimisation", "outputs")
 STUDIES = (
     *WITH_STORED_PEERS,
     "criteria",
@@ -22,6 +22,9 @@ STUDIES = (
     "scaling",
     "large",
     "campaigns",
+    "outputs_scaling",
+    "outputs_learning",
+    "categories",
 )
 
 
@@ -30,7 +33,9 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("studies", nargs="*", metavar="study", help=", ".join(STUDIES))
     add("--repetitions", type=int, help="fewer than usual, for a quick look; saves no picture")
-    add("--data", type=Path, metavar="FOLDER", help="the real tables, for the study `tables`")
+    add(
+        "--data", type=Path, metavar="FOLDER", help="the real tables, for the studies that use them"
+    )
     add("--development-only", action="store_true", help="leave out the held-aside simulators")
     add("--refresh-peers", action="store_true", help="only rerun the peers and store their figures")
     add("--record-release", metavar="LABEL", help="only store the present default's figures")
