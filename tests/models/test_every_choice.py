@@ -11,7 +11,7 @@ from scipy import stats
 from rnamf_torch import ALC, DataWarning, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from tests.flawed import CHOICES, SQUARE, chosen
-from tests.helpers import normal_rule, points, tensor
+from tests.helpers import DATA, normal_rule, points, tensor
 
 EVERY_CHOICE = pytest.mark.parametrize("name", CHOICES)
 X = points(4, 2, seed=7)
@@ -107,6 +107,17 @@ def test_every_way_to_store_it_keeps_its_choices(name, tmp_path):
         torch.testing.assert_close(other.moments(X), model.moments(X), rtol=1e-4, atol=1e-8)
     assert loaded.choices == model.choices
     assert all(map(torch.equal, loaded.train_Y, model.train_Y))
+
+
+def test_version_2_gives_the_stored_predictions_in_each_form():
+    case = json.loads((DATA / "model-v2.json").read_text())
+    loaded = Model.load(DATA / "model-v2-choices.pt")
+    restored = Model(loaded.train_X, loaded.train_Y)
+    restored.load_state_dict(torch.load(DATA / "model-v2-choices.pt", weights_only=True)["state"])
+    given = Model(loaded.train_X, loaded.train_Y, hyperparameters=case["hyperparameters"])
+    for model in (loaded, restored, given):
+        ours = torch.stack(model.moments(case["X"]))
+        torch.testing.assert_close(ours, tensor(case["moments"]), rtol=1e-5, atol=0)
 
 
 def test_newer_states_and_hyperparameters_are_refused():
