@@ -25,7 +25,7 @@ _NUGGET = 1e-9
 _FITTED_RUNS, _FITTED_OUTPUTS = 150, 128
 _EFFECTIVE_OUTPUTS = 3.0  # Outputs are far from independent, so their evidence counts as a few's.
 _MAX_RANK = 32
-_SPENT = 3  # Runs' worth of freedom that a fit uses up.
+_SPENT, _SPENT_ON_LINK = 3, 2  # Runs' worth of freedom that a fit uses up. Both are empirical.
 _TINY = 1e-30
 
 
@@ -212,7 +212,7 @@ def fit_shared(
     process = SharedProcess(level, level.runs, below)
     errors, precision = process.leave_one_out()
     # The hyperparameters have seen the runs that are left out, so those errors are too small.
-    freedom = max(len(errors) - _SPENT, len(errors) / _SPENT)
+    freedom = max(len(errors) - _SPENT - _SPENT_ON_LINK * (aligned is not None), len(errors) / 3)
     level.root = _compressed(errors * (precision / freedom).sqrt())
     return process
 
