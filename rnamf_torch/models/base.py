@@ -32,7 +32,7 @@ class SingleOutputModel(Model):
 
     @property
     def num_outputs(self) -> int:
-        """Always 1. Several outputs go in a `ModelList`."""
+        """1, unless a subclass has several."""
         return 1
 
     @property
