@@ -27,9 +27,8 @@ def conditioned(model: Any, X: Any, Y: Any, noise: Any, index: int) -> Any:
     if not level.treatment.outputs.fits(new.y).all():
         _leave_the_log_scale(result, index)
 
-    runs = level.runs.extended(new)
-    if any(runs.batch_shapes):
-        level.set_runs(runs)
+    if any(level.runs.batch_shapes + new.batch_shapes):
+        level.set_runs(level.runs.extended(new))
     else:
         _extend(level, new, index, model.components.widths)
     if not result.batch_shape:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import match_rows
+from rnamf_torch.data import Runs, match_rows
 from rnamf_torch.inference import Chain, Mixture
 from rnamf_torch.levels import from_logs, to_logs
 from rnamf_torch.models.components import Components
@@ -97,9 +97,7 @@ def cross_validate(components: Components) -> LeaveOneOut:
     mean, variance = y.mean().repeat(len(y)), torch.full_like(y, torch.inf)
     for fold in folds.unique():
         rows, chain = folds == fold, Chain()
-        kept = [
-            m.runs.take(~match_rows(m.runs.X, X[rows], components.widths)[1]) for m in whole.levels
-        ]
+        kept = [without(mixture.runs, X[rows], components.widths) for mixture in whole.levels]
         if all(len(runs.y) for runs in kept):
             for level, runs in zip(components.levels, kept):
                 chain.append(level, runs)
@@ -107,3 +105,8 @@ def cross_validate(components: Components) -> LeaveOneOut:
             inferred = top.noise_at(output) - noise.mean()
             mean[rows], variance[rows] = output.mean, output.variance + inferred + noise[rows]
     return LeaveOneOut(X.clone(), y.clone(), mean, variance, int(top.treatment.outputs.sign))
+
+
+def without(runs: Runs, X: Tensor, widths: Tensor) -> Runs:
+    """The runs that are at none of these `k x d` inputs."""
+    return runs.take(~match_rows(runs.X, X, widths)[1]) if len(X) else runs

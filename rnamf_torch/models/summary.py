@@ -78,8 +78,7 @@ def _choices(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -
     if not varies(mixture.runs.y):
         rows["caution"] = "all outputs are equal so far, so the error bars are a guess"
     if ignored := level.outlier_rows:
-        numbers = f"row{'s' * (len(ignored) > 1)} {', '.join(ignored)}"
-        rows["outliers"] = f"{numbers} ignored as diverged or failed (ignore_outliers=)"
+        rows["outliers"] = outliers_text(ignored)
     if level.approximate:
         rows["large level"] = (
             f"fitted on a subset; a prediction takes {mixture.size} runs (approximate=)"
@@ -132,6 +131,12 @@ def _chain(model: Any) -> str:
 def block(heading: str, rows: dict[str, str]) -> str:
     """A heading, and a line for each named text."""
     return "\n".join([heading, *(f"  {name:<14}{text}" for name, text in rows.items())])
+
+
+def outliers_text(rows: Sequence[str]) -> str:
+    """The line on a level's ignored runs."""
+    numbers = f"row{'s' * (len(rows) > 1)} {', '.join(rows)}"
+    return f"{numbers} ignored as diverged or failed (ignore_outliers=)"
 
 
 def scores_text(scores: LeaveOneOut, aside: str = "") -> str:

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, match_rows, varies
+from rnamf_torch.data import Runs, varies
 from rnamf_torch.inference import Chain
-from rnamf_torch.models.diagnostics import LeaveOneOut
+from rnamf_torch.models.diagnostics import LeaveOneOut, without
 from rnamf_torch.models.outputs.fitting import scoring_of
 from rnamf_torch.models.outputs.grids import Regrid
 from rnamf_torch.models.outputs.level import OutputLevel
 from rnamf_torch.models.outputs.posterior import OutputsPosterior, posterior_of
 from rnamf_torch.models.outputs.shared import Hyperparameters, SharedProcess
 from rnamf_torch.models.posterior import posterior
-from rnamf_torch.models.summary import Summary, block, describe, scores_text
+from rnamf_torch.models.summary import Summary, block, describe, outliers_text, scores_text
 
 _MAX_FOLDS = 20
 
@@ -33,7 +33,7 @@ def held_out(model: Any, index: int, at_every_level: bool) -> LeaveOneOut:
     for fold in folds.unique():
         rows, kept = folds == fold, [level.runs for level in levels]
         for i in range(0 if at_every_level else index, index + 1):
-            kept[i] = _without(kept[i], X[rows], model.widths)
+            kept[i] = without(kept[i], X[rows], model.widths)
         if result := _predicted(model, kept, X[rows]):
             mean[rows], variance[rows] = result.mean, result.variance + noise.T[rows]
             skew = result.skew
@@ -54,14 +54,10 @@ def _predicted(model: Any, kept: Sequence[Runs], X: Tensor) -> OutputsPosterior 
     for mode, own in zip(model.modes if top.trust.any() else (), scores):
         chain = Chain()
         for fitted, runs in zip(mode.components.levels, own):
-            runs = _without(runs, fitted.outliers[:, :-1], model.widths)
+            runs = without(runs, fitted.outliers[:, :-1], model.widths)
             chain.append(fitted, runs if len(runs.y) else fitted.runs)
         modes.append(posterior(chain, X, len(kept) - 1, top.infer_noise))
     return posterior_of(processes, modes, X, top.infer_noise, None)
-
-
-def _without(runs: Runs, X: Tensor, widths: Tensor) -> Runs:
-    return runs.take(~match_rows(runs.X, X, widths)[1]) if len(X) else runs
 
 
 @torch.no_grad()
@@ -97,8 +93,7 @@ def summary_of(model: Any) -> Summary:
 def _level(index: int, level: OutputLevel, names: Sequence[str]) -> str:
     values, rows = Hyperparameters.of(level.values), {}
     if ignored := [row for row, kept in zip(level.rows, level.kept) if not kept]:
-        numbers = f"row{'s' * (len(ignored) > 1)} {', '.join(ignored)}"
-        rows["outliers"] = f"{numbers} ignored as diverged or failed (ignore_outliers=)"
+        rows["outliers"] = outliers_text(ignored)
     if constant := int((~varies(level.runs.y.T)).sum()):
         rows["constant"] = f"{constant} of the outputs"
     if level.sign.any():
