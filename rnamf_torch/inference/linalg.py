@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import plain
+from rnamf_torch.data import is_plain, plain
 
 EPS = torch.finfo(torch.float64).eps
 TINY = torch.finfo(torch.float64).tiny
@@ -27,6 +29,19 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> Tensor:
                 "A covariance matrix has NaN or inf. Check the hyperparameters, or fit() again."
             )
         fraction = torch.where(failed[..., None] > 0, (10 * fraction).clamp_min(1e-13), fraction)
+
+
+def cholesky_in_place(build: Callable[[], Tensor]) -> Tensor:
+    """`cholesky` of a new symmetric matrix, in its own memory wherever autograd allows.
+
+    A freed copy beside each of many kept factors would fragment the heap to twice their size.
+    """
+    matrix = build()
+    if matrix.requires_grad or not is_plain(matrix):
+        return cholesky(matrix)
+    factor, failed = matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(factor, out=(factor, failed))
+    return cholesky(build()) if failed.any() else factor
 
 
 def solve_rows(factor: Tensor, rows: Tensor) -> Tensor:

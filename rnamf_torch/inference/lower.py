@@ -34,7 +34,7 @@ class LowerOutput(NamedTuple):
             variance = (variance - root.square().sum(-1)).maximum(EPS * variance)
         return LowerOutput(mean, variance, root)
 
-    def take(self, rows: Tensor) -> LowerOutput:
+    def take(self, rows: Tensor | slice) -> LowerOutput:
         """At the points with these indices."""
         free, root = self.free, self.root
         return LowerOutput(

@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import Runs, is_plain, join, plain
-from rnamf_torch.inference.linalg import EPS, cholesky, power_series, solve_rows
+from rnamf_torch.inference.linalg import EPS, cholesky, cholesky_in_place, power_series, solve_rows
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.levels import LevelGP
+
+_STRIP = 48
 
 
 class Prediction(NamedTuple):
@@ -85,9 +87,12 @@ class Predictor:
         size = runs.y.shape[-1]
         self._signs = runs.y.new_tensor([1.0] * size + [-1.0] * self._trend_terms)
 
-        gram = self._prior(self._inputs, lower, self._inputs, lower)
         noise = (runs.noise + self.inferred_noise + self.nugget + self.white) / self.outputscale
-        self._factor = cholesky(gram + torch.diag_embed(noise))
+        if size > 4 * _STRIP:
+            self._factor = cholesky_in_place(lambda: self._gram_in_strips(noise))
+        else:
+            gram = self._prior(self._inputs, lower, self._inputs, lower)
+            self._factor = cholesky(gram + torch.diag_embed(noise))
 
         regressors, plugged = self._trend(lower, runs.y.new_ones(size))
         self._white_trend = solve_rows(self._factor, regressors[..., 0, :, :].mT)
@@ -170,6 +175,20 @@ class Predictor:
         volume = sum(factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) for factor in factors)
         misfit = (self._targets[..., 0, :].square() @ self._signs) / self.outputscale
         return -volume - (misfit + self._signs.sum() * self.outputscale.log()) / 2
+
+    def _gram_in_strips(self, noise: Tensor) -> Tensor:
+        """The runs' correlations plus `... x n` noise. A strip stays in the cache."""
+        inputs, lower, size = self._inputs, self.lower, noise.shape[-1]
+        for start in range(0, size, _STRIP):
+            rows, left = slice(start, start + _STRIP), slice(start + _STRIP)
+            a, b = (lower and lower.take(part) for part in (rows, left))
+            strip = self._prior(inputs[..., rows, :], a, inputs[..., left, :], b)
+            if not start:
+                corner = strip + noise[..., None, rows]  # Has every batch dimension.
+                gram = corner.new_empty(*corner.shape[:-2], size, size)
+            gram[..., rows, left], gram[..., :start, rows] = strip, strip[..., :start].mT
+        gram.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return gram
 
     def _prior(
         self,
