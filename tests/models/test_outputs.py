@@ -76,6 +76,18 @@ def test_a_curve_is_predicted_from_a_coarser_one():
         assert (model.predict(x, level=level).mean - curve(x, level)).abs().max() < 1e-3
 
 
+def test_error_bars_grow_where_the_curves_vary_most():
+    def growing(X):
+        s = torch.linspace(0, 1, 12, dtype=torch.float64)
+        return (4 * X[:, :1]).exp() * torch.sin(7 * X[:, 1:] + 5 * X[:, :1] + 3 * s)
+
+    # The design is its own mirror image, so only the outputs can tell its two sides apart.
+    design = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)
+    model = RecursiveNonAdditiveModel([design], [growing(design)], **QUICK).fit()
+    calm, lively = model.predict([[0.125, 0.375], [0.875, 0.375]]).sd.mean(1)
+    assert lively > 2 * calm
+
+
 def test_few_outputs_are_each_their_own_model_and_keep_their_names():
     Y = runs(named)[1]
     model = RecursiveNonAdditiveModel(X, [Y[0].iloc[:, ::-1], Y[1]], **QUICK).fit()

@@ -132,6 +132,12 @@ class OutputLevel(Module):
             squared = squared + (A[..., :, None, i] != B[..., None, :, i]) / lengthscale[i] ** 2
         return squared
 
+    def places(self, X: Tensor) -> Tensor:
+        """Of `... x m x d` inputs in their ranges, from -1/2 to 1/2. Categories are at 0."""
+        floor, center, width = self.box
+        is_number = X.new_tensor([i not in self.categorical for i in range(len(width))])
+        return ((Scale(floor)(X) - center) / width).clamp(-1, 1) * is_number
+
     def _marks(self) -> Tensor:
         return torch.column_stack([self.X, *self.y.aminmax(dim=0)])
 

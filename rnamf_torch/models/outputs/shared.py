@@ -40,6 +40,7 @@ class Hyperparameters(NamedTuple):
         smoothness: The odds of the squared exponential kernel against the Matérn 5/2.
         lengthscale: In the inputs' ranges, `d`.
         warp: The rate at which each input is stretched towards one end of its range, `d`.
+        tilt: The growth of the kernel's log standard deviation across each input's range, `d`.
     """
 
     slope: Tensor
@@ -49,21 +50,28 @@ class Hyperparameters(NamedTuple):
     smoothness: Tensor
     lengthscale: Tensor
     warp: Tensor
+    tilt: Tensor
 
     @staticmethod
     def of(row: Tensor) -> Hyperparameters:
         """From a stored row."""
         spread, mixing, white, smoothness = row[1:5].exp()
-        logs, warp = row[5:].chunk(2)
+        logs, warp, tilt = row[5:].chunk(3)
         return Hyperparameters(
-            row[0], spread, mixing, white + _NUGGET, smoothness, logs.exp(), warp
+            row[0], spread, mixing, white + _NUGGET, smoothness, logs.exp(), warp, tilt
         )
 
-    def kernel(self, squared: Tensor) -> Tensor:
-        """At squared distances in lengthscales."""
+    def amplitude(self, level: OutputLevel, X: Tensor) -> Tensor:
+        """The kernel's standard deviation at `... x m x d` inputs, `... x m`."""
+        return (level.places(X) @ self.tilt).exp()
+
+    def kernel(self, level: OutputLevel, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        """From `... x m x d` to `... x n x d` inputs, and which are equal: `... x m x n`."""
+        squared = level.squared_distances(A, B, self.lengthscale, self.warp)
+        size = self.amplitude(level, A).unsqueeze(-1) * self.amplitude(level, B).unsqueeze(-2)
         r = (5 * squared).clamp_min(_TINY).sqrt()
         both = (1 + r + r * r / 3) * torch.exp(-r) + self.smoothness * torch.exp(-squared / 2)
-        return both / (1 + self.smoothness) + _MEAN_VARIANCE
+        return size * both / (1 + self.smoothness) + _MEAN_VARIANCE, squared == 0
 
 
 class State(NamedTuple):
@@ -107,7 +115,8 @@ class SharedProcess:
         lower = None if self._lower is None else states[-1].mean
         smooth, is_same = self._prior(X, lower, self._X, self._lower)
         cross = smooth + self.white * is_same
-        mean, prior = cross @ self._weights, 1 + _MEAN_VARIANCE + self.white
+        mean = cross @ self._weights
+        prior = self.values.amplitude(self.level, X) ** 2 + _MEAN_VARIANCE + self.white
         if lower is not None:
             mean = mean + self._slopes * _times(lower, self._regrid)
             prior = prior + self.values.mixing * lower.square().mean(-1)
@@ -152,11 +161,10 @@ class SharedProcess:
         self, A: Tensor, a: Tensor | None, B: Tensor, b: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The smooth part's covariance, and which inputs are the same."""
-        squared = self.level.squared_distances(A, B, self.values.lengthscale, self.values.warp)
-        prior = self.values.kernel(squared)
+        prior, is_same = self.values.kernel(self.level, A, B)
         if a is not None and b is not None:
             prior = prior + self.values.mixing / a.shape[-1] * (a @ b.mT)
-        return prior, squared == 0
+        return prior, is_same
 
 
 def fit_shared(
@@ -179,7 +187,7 @@ def fit_shared(
     def evaluate(row: Tensor) -> tuple[Tensor, Tensor]:
         """The negative log likelihood, with the outputs' variance and mean slope profiled out."""
         values = Hyperparameters.of(row)
-        kernel = values.kernel(level.squared_distances(runs.X, runs.X, *values[-2:]))
+        kernel = values.kernel(level, runs.X, runs.X)[0]
         factor = cholesky(kernel + values.mixing * gram + values.white * profile)
         white, lower, slope = (
             torch.linalg.solve_triangular(factor, outputs, upper=False),
@@ -248,6 +256,7 @@ def _prior(level: OutputLevel, is_smooth: bool) -> tuple[Tensor, Tensor, list[tu
     entries += [(0.0, 3.0, -12.0, 12.0), *[(math.log(dim) / 2, 1.5, -4.0, 5.0)] * dim]
     # What a level adds to the one below has too few runs to tell a warp by.
     entries += [(0.0, 1.0, *((0.0, 0.0) if len(level.grid) else (-6.0, 6.0)))] * dim
+    entries += [(0.0, 1.0, -4.0, 4.0)] * dim
     mean, sd, _, _ = level.X.new_tensor(entries).T
     return mean, sd, [entry[2:] for entry in entries]
 
