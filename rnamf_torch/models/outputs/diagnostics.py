@@ -56,7 +56,7 @@ def _predicted(model: Any, kept: Sequence[Runs], X: Tensor) -> OutputsPosterior 
         for fitted, runs in zip(mode.components.levels, own):
             runs = without(runs, fitted.outliers[:, :-1], model.widths)
             chain.append(fitted, runs if len(runs.y) else fitted.runs)
-        modes.append(posterior(chain, X, len(kept) - 1, top.infer_noise))
+        modes.append(posterior(chain, X, len(kept) - 1, top.infer_noise and model.is_separate))
     return posterior_of(processes, modes, X, top.infer_noise, None)
 
 

@@ -318,8 +318,9 @@ class MultiOutputModel(RecursiveNonAdditiveModel, several_outputs=True):
             known = noise.to(X)
         elif noise and not (is_inferred := level.infer_noise) and level.is_noisy:
             known = level.runs.noise.mean(-1).unsqueeze(-2)
+        # A principal score mixes all the outputs' noise, so it cannot tell whose that is.
         modes: list[Any] = [
-            mode.posterior(X, observation_noise=is_inferred, level=index)
+            mode.posterior(X, observation_noise=is_inferred and self.is_separate, level=index)
             for mode in (self.modes if level.trust.any() else ())
         ]
         return posterior_of(processes, modes, X, is_inferred, known)

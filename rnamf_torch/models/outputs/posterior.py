@@ -197,9 +197,12 @@ def posterior_of(
     top, level = processes[-1], processes[-1].level
     states = top.states(X)
     sources = [
-        Source(_shared_error(process, state, with_noise and process is top), root)
+        Source(_shared_error(process, state), root)
         for process, state, root in zip(processes, states, shared_roots(top))
     ]
+    if with_noise:
+        noise = top.values.white.expand_as(states[-1].variance)
+        sources.append(Source(RecursivePosterior(0 * noise, noise, noise.diag_embed), level.root))
     mean, skew = states[-1].mean, level.sign
     if modes:
         shared = mean @ level.scoring.T
@@ -218,8 +221,8 @@ def posterior_of(
     )
 
 
-def _shared_error(process: SharedProcess, state: State, with_noise: bool) -> RecursivePosterior:
-    variance = state.variance + process.values.white * with_noise
+def _shared_error(process: SharedProcess, state: State) -> RecursivePosterior:
+    variance = state.variance
 
     def covariance() -> Tensor:
         matrix = process.covariance(state, state)
