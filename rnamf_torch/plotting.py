@@ -33,7 +33,7 @@ from rnamf_torch.data import (
 )
 from rnamf_torch.inference import TINY, LowerOutput
 from rnamf_torch.learning import ActiveLearner
-from rnamf_torch.models import RecursiveNonAdditiveModel
+from rnamf_torch.models import Z95, RecursiveNonAdditiveModel
 
 try:
     import matplotlib.pyplot as plt
@@ -56,7 +56,6 @@ __all__ = [
 ]
 
 _POINTS = 400
-_Z95 = 1.959964
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -177,7 +176,7 @@ def plot_link(
     values = torch.linspace(below.min(), below.max(), _POINTS).to(below)
     X = _point(model, at, _box(model, None)).expand(_POINTS, -1)
     state = mixture.state(X, LowerOutput(link_scale(values)))
-    curves = (scale.inverse(state.mean + z * state.variance.sqrt()) for z in (0, -_Z95, _Z95))
+    curves = (scale.inverse(state.mean + z * state.variance.sqrt()) for z in (0, -Z95, Z95))
     _band(ax, values, curves, level, "link at one input")
     _dots(ax, model.levels[level].inputs[:, -1], mixture.runs.y, level, "runs, at any input")
     return _label(ax, f"output of {names[level - 1]}", f"output of {names[level]}")

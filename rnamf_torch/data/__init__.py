@@ -53,11 +53,12 @@ from rnamf_torch.data.outputs import (
 )
 from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import Runs, join, match_rows
-from rnamf_torch.data.scales import NO_FLOOR, Scale, Treatment, common_sign
+from rnamf_torch.data.scales import NO_FLOOR, Scale, Treatment, common_sign, spans_a_ratio
 from rnamf_torch.data.scaling import Scaling, box_of, scaling_of, varies
 from rnamf_torch.data.sheet import read_sheet
 from rnamf_torch.data.space import Space, read_space, split_bounds
 from rnamf_torch.data.table import (
+    Flags,
     Table,
     levels_of,
     read_fidelity_table,
@@ -70,6 +71,7 @@ from rnamf_torch.data.table import (
 __all__ = [
     "Categories",
     "DataWarning",
+    "Flags",
     "MIN_RUNS",
     "NO_FLOOR",
     "Runs",
@@ -128,6 +130,7 @@ __all__ = [
     "require_size",
     "scaling_of",
     "sobol_points",
+    "spans_a_ratio",
     "split_bounds",
     "varies",
     "warn_of_doubts",

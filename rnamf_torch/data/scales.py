@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 NO_FLOOR = 1e-200  # Below any output that is accepted, so that the logarithm is exact.
+_LEAST_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
 
 
 class Scale(NamedTuple):
@@ -77,6 +78,12 @@ class Treatment(NamedTuple):
         """No change to `n x d` inputs, or to any output."""
         linear = Scale(X.new_zeros(()))
         return Treatment(Scale(X.new_zeros(X.shape[-1])), linear, linear)
+
+
+def spans_a_ratio(values: Tensor, ratio: float = _LEAST_RATIO) -> bool:
+    """Whether the sizes of `n` values, or of a typical column of `n x k`, differ by more."""
+    low, high = values.detach().abs().aminmax(dim=0)
+    return bool((high / low).median() > ratio)
 
 
 def common_sign(values: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from rnamf_torch.data.numbers import as_float64
 from rnamf_torch.data.rows import line_up, read_part, require_no_total
 from rnamf_torch.data.runs import Runs
 
+Flags = bool | Sequence[bool | None] | None  # One for all levels, or one each.
+
 
 class Table(NamedTuple):
     """Runs that have been read, and that nothing needs to read again.

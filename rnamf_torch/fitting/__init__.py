@@ -3,16 +3,15 @@
 from rnamf_torch.fitting.large import fit_level
 from rnamf_torch.fitting.level import probes_among
 from rnamf_torch.fitting.options import Choices, FitOptions, read_choices
-from rnamf_torch.fitting.outliers import echoed, wild_runs
+from rnamf_torch.fitting.outliers import wild_and_echoed
 from rnamf_torch.fitting.treatments import InputScales
 
 __all__ = [
     "Choices",
     "FitOptions",
     "InputScales",
-    "echoed",
     "fit_level",
     "probes_among",
     "read_choices",
-    "wild_runs",
+    "wild_and_echoed",
 ]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, common_sign, match_rows
+from rnamf_torch.data import Runs, box_of, common_sign, match_rows
+from rnamf_torch.kernels import indicators
 
 _WILD_GAP = 20.0  # In ranges of the other outputs.
 _MIN_KEPT = 4
@@ -15,6 +18,22 @@ _CONFIRMED_Z = 6.0
 _LEAST_ERROR = 0.125  # Of the range of the other outputs. Smaller errors pass for solver noise.
 _MAX_SHARE = 0.15
 _EXTREME = 3.0  # In interquartile ranges from the median.
+
+
+def wild_and_echoed(
+    levels: Sequence[Runs], index: int, categorical: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Which of one level's `n` runs are wild, and which a level beside it bears out instead."""
+
+    def wild(runs: Runs) -> Tensor:
+        return wild_runs(runs._replace(X=indicators(runs.X, categorical)))
+
+    runs, width = levels[index], box_of(levels)[1]
+    trusted = torch.zeros_like(runs.y, dtype=torch.bool)
+    for other in [*levels[:index][-1:], *levels[index + 1 : index + 2]]:
+        # A run that diverged at both levels is no witness for itself.
+        trusted |= echoed(runs, other.take(~wild(other)), width)
+    return wild(runs) & ~trusted, trusted
 
 
 def wild_runs(runs: Runs) -> Tensor:

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import NO_FLOOR, Runs, Scale, Treatment, common_sign
+from rnamf_torch.data import NO_FLOOR, Runs, Scale, Treatment, common_sign, spans_a_ratio
 from rnamf_torch.fitting.estimates import Estimate
 
-_LEAST_OUTPUT_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
 _LEAST_INPUT_RATIO = 10.0
 _LOG_LIKE_WARP = -2.0
 
@@ -26,8 +25,7 @@ def output_scales(y: Tensor, choice: bool | None, level: int) -> list[Scale]:
         )
     if choice is not None:
         return [log if choice else linear]
-    is_wide = y.abs().max() > _LEAST_OUTPUT_RATIO * y.abs().min()
-    return [linear, log] if log.is_log and is_wide else [linear]
+    return [linear, log] if log.is_log and spans_a_ratio(y) else [linear]
 
 
 def treatment_for(

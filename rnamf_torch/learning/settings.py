@@ -9,11 +9,9 @@ from typing import Any, Self
 from gpytorch.kernels import Kernel
 
 from rnamf_torch.acquisition import SuggestSettings
-from rnamf_torch.data import read_flags
+from rnamf_torch.data import Flags, read_flags
 from rnamf_torch.kernels import Factor
 from rnamf_torch.levels import require_options
-
-Flags = bool | Sequence[bool | None] | None
 
 
 @dataclass(frozen=True, kw_only=True)

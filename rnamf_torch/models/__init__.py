@@ -1,6 +1,7 @@
 """The face that BoTorch and users see."""
 
 from rnamf_torch.models.base import read_query
+from rnamf_torch.models.diagnostics import Z95
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.outputs import MultiOutputModel
 from rnamf_torch.models.posterior import moments
@@ -12,6 +13,7 @@ __all__ = [
     "MultiOutputModel",
     "RecursiveNonAdditiveModel",
     "Uncertainty",
+    "Z95",
     "moments",
     "read_query",
 ]

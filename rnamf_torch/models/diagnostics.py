@@ -13,7 +13,7 @@ from rnamf_torch.inference import Chain, Mixture
 from rnamf_torch.levels import from_logs, to_logs
 from rnamf_torch.models.components import Components
 
-_Z95 = 1.959963984540054
+Z95 = 1.959963984540054
 _MAX_FOLDS = 50
 
 
@@ -61,7 +61,7 @@ class LeaveOneOut:
     def interval(self) -> tuple[Tensor, Tensor]:
         """The ends of each prediction's 95% interval, each `n`."""
         mean, variance = self._on_own_scale(self.mean, self.variance)
-        ends = torch.stack([mean + z * variance.sqrt() for z in (-_Z95, _Z95)])
+        ends = torch.stack([mean + z * variance.sqrt() for z in (-Z95, Z95)])
         lower, upper = from_logs(ends, torch.zeros_like(ends), mean.new_tensor(self.sign))[0]
         return lower, upper
 
@@ -73,7 +73,7 @@ class LeaveOneOut:
     @property
     def coverage(self) -> float:
         """The share of the outputs that lie in their 95% intervals."""
-        return float((self.standardized.abs() <= _Z95).double().mean())
+        return float((self.standardized.abs() <= Z95).double().mean())
 
     def _on_own_scale(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return to_logs(mean, variance, mean.new_tensor(self.sign))

@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.data import Treatment, read_level
+from rnamf_torch.data import Flags, Treatment, read_level
 from rnamf_torch.fitting import FitOptions, fit_level, read_choices
 from rnamf_torch.inference import Chain
 from rnamf_torch.kernels import Factor, families_of
@@ -34,8 +34,6 @@ from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.posterior import Moments, moments, posterior
 from rnamf_torch.models.prediction import Prediction, predict
 from rnamf_torch.models.uncertainty import ChainTerm, Uncertainty
-
-Choice = bool | Sequence[bool | None] | None
 
 
 class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
@@ -88,13 +86,13 @@ class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
         trend: str = "linear",
         infer_noise: bool | Sequence[bool] = False,
         hyperparameters: Sequence[Mapping[str, Any]] | None = None,
-        solver_noise: Choice = None,
-        ignore_outliers: Choice = None,
-        log_outputs: Choice = None,
-        log_inputs: Choice = None,
-        use_lower: Choice = None,
+        solver_noise: Flags = None,
+        ignore_outliers: Flags = None,
+        log_outputs: Flags = None,
+        log_inputs: Flags = None,
+        use_lower: Flags = None,
         cat_dims: Any = None,
-        approximate: Choice = None,
+        approximate: Flags = None,
         differentiable: bool = False,
     ) -> None:
         super().__init__()

@@ -183,6 +183,15 @@ def test_the_default_drops_diverged_runs_and_finds_the_log_scale():
     assert (lower > 0).all() and (mean / decades(TEST, 1)).log().abs().mean() < 0.05
 
 
+def test_a_curve_that_diverges_at_both_levels_is_ignored_at_both():
+    _, Y = runs(curve)
+    Y[0][4, 9], Y[1][4, 18] = 87.3, 140.9
+    with pytest.warns(DataWarning, match="ignores row 4 ") as caught:
+        model = RecursiveNonAdditiveModel(X, Y, ignore_outliers=True, **QUICK).fit()
+    assert len(caught) == 2
+    assert rmse(curve(TEST, 1), model.predict(TEST).mean) < 0.02 * curve(TEST, 1).std()
+
+
 @pytest.mark.parametrize("known", [True, False])
 def test_noise_is_smoothed_and_reported(known):
     noise = 0.05 * torch.randn(20, 21, generator=torch.Generator().manual_seed(0))

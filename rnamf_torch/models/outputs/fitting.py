@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import NO_FLOOR, Runs, Scale, box_of, common_sign, varies
-from rnamf_torch.fitting import Choices, InputScales, echoed, probes_among, wild_runs
-from rnamf_torch.kernels import indicators
+from rnamf_torch.data import NO_FLOOR, Runs, Scale, box_of, common_sign, spans_a_ratio, varies
+from rnamf_torch.fitting import Choices, InputScales, probes_among, wild_and_echoed
 from rnamf_torch.models.outputs.level import OutputLevel
 from rnamf_torch.models.outputs.shared import (
     SharedProcess,
@@ -23,7 +22,6 @@ MAX_SEPARATE = 8  # Up to this many outputs, each has an emulator of its own.
 _MIN_MODES, _MAX_MODES = 4, 7
 _CLEAR_TRUST = 0.7  # Further modes are fitted while the last ones earn this much.
 _BASIS_RUNS = 200
-_LEAST_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
 _LOG_GAIN = 0.9
 
 # From each level's runs of one output, the index of the mode or None, and options, to its emulator.
@@ -106,23 +104,17 @@ def _ignore_outliers(
 ) -> None:
     """A run goes whole: if its extremes are wild, or if its first principal score is an outlier."""
     wanted = [own.ignore_outliers is not False for own in choices]
-    width = box_of([level.all_runs for level in levels])[1]
     ends = [[Runs(level.X, y, 0 * y) for y in level.y.aminmax(dim=0)] for level in levels]
     for index, level in enumerate(levels):
-        wild = torch.zeros_like(level.kept)
-        for side, runs in enumerate(ends[index] if wanted[index] else ()):
-            found = wild_runs(runs._replace(X=indicators(runs.X, level.categorical)))
-            for other in ends[max(index - 1, 0) : index + 2]:
-                found &= ~echoed(runs, other[side], width)
-            wild |= found
-        level.ignore(wild)
+        low, high = (wild_and_echoed(side, index, level.categorical)[0] for side in zip(*ends))
+        level.ignore((low | high) & wanted[index])
     if not any(wanted):
         return
     scores = []
     for level in levels:
         sign = _signs(level)
         # Outputs over decades have scores that only look like outliers.
-        is_wide = sign.any() and _ratios(level, sign).median() > 10
+        is_wide = sign.any() and spans_a_ratio(level.runs.y[sign != 0].T, 10)
         level.set_scale(sign * is_wide)
         axis = principal_rows(level.standardized(level.runs.y), 1)
         axis = axis / axis.norm() if len(axis) else level.y.new_ones(1, level.size)
@@ -145,7 +137,7 @@ def _fit_cheapest(levels: Sequence[OutputLevel], choices: Sequence[Choices]) -> 
         )
     scales = [bool(choice)]
     is_open = choice is None and all(sign.any() for sign in signs)
-    if is_open and _ratios(first, signs[0]).median() > _LEAST_RATIO:
+    if is_open and spans_a_ratio(first.runs.y[signs[0] != 0].T):
         scales.append(True)
     y, trials = first.runs.y.T, []
     for is_log in scales:
@@ -167,8 +159,3 @@ def _signs(level: OutputLevel) -> Tensor:
     moves = varies(y)
     sign = common_sign(y) * moves
     return sign * (sign[moves] != 0).all()
-
-
-def _ratios(level: OutputLevel, sign: Tensor) -> Tensor:
-    low, high = level.runs.y[sign != 0].abs().aminmax(dim=1)
-    return high / low
