@@ -58,10 +58,6 @@ class FidelityView(SingleOutputModel):
     ) -> Posterior:
         """The joint posterior of the `q` points, across their levels too."""
         X, levels = self._split(X)
-        if self.batch_shape and levels.max() < self.model.num_levels - 1:
-            # Fantasies above these levels leave no trace on them, not even in the shape.
-            X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
-            levels = levels.expand(X.shape[:-1])
         level = int(levels.max()) if levels.min() == levels.max() else levels
         result = posterior(self.model.components.chain(), X, level, observation_noise)
         return self._finish(result, X, output_indices, posterior_transform)

@@ -131,6 +131,10 @@ def posterior(
     levels = level if isinstance(level, Tensor) else None
     top = int(level.max()) if isinstance(level, Tensor) else level
     X = X.clone()
+    if top < len(chain.levels) - 1:
+        # Fantasies above these levels leave no trace on them, but belong in the shape.
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], chain.batch_shape), -1, -1)
+        levels = None if levels is None else levels.expand(X.shape[:-1])
     fits_at_once = 0 < X.shape[:-1].numel() <= chain.chunk_size or bool(chain.batch_shape)
     states = chain.states(X, top) if fits_at_once else None
     every = _unpack(_pack(chain, states)) if states else moments(chain, X, top)

@@ -37,7 +37,7 @@ def predict(model: Any, X: Any, level: int, coverage: float, observation_noise: 
     count = min(_POINTS_AT_ONCE, _VALUES_AT_ONCE // max(model.output_sizes))
     batch = torch.broadcast_shapes(inputs.shape[:-2], model.batch_shape)
     # Each point is a batch of its own, ahead of the model's, so no covariance is ever formed.
-    points = inputs.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
+    points = inputs[(None,) * (len(batch) + 2 - inputs.ndim)].movedim(-2, 0).unsqueeze(-2)
     tails = inputs.new_tensor([1 - coverage, 1 + coverage]) / 2
 
     def summarise(chunk: Tensor) -> Tensor:

@@ -156,6 +156,15 @@ def test_each_fantasy_equals_conditioning_on_its_draw(kernel, level, nested):
     assert torch.autograd.grad(posterior.mean.sum(), X)[0].isfinite().all()
 
 
+def test_a_level_below_a_fantasy_is_unchanged_but_has_its_batch_shape():
+    model, test = fitted("currin"), points(5, 2, seed=4)
+    fantasy = model.fantasize(points(2, 1, 2), SobolQMCNormalSampler(torch.Size([3]), seed=0))
+    before, after = (m.posterior(test, level=0) for m in (model, fantasy))
+    torch.testing.assert_close(after.mean, before.mean.expand(3, 2, 5, 1))
+    torch.testing.assert_close(fantasy.predict(test, level=0).mean, after.mean[..., 0])
+    assert after.rsample(torch.Size([7])).shape == (7, 3, 2, 5, 1)
+
+
 def test_a_fantasy_of_a_fantasy_and_of_mixed_fidelities():
     view, sampler = fitted("currin").fidelity_view(), SobolQMCNormalSampler(torch.Size([3]), seed=0)
     X = torch.cat([points(2, 2, 2), tensor([[[0.5], [1.0]], [[1.0], [1.0]]])], -1)
