@@ -56,11 +56,13 @@ class Suggestion:
 class NoRunAvailable(ValueError):
     """Nothing is left to suggest. `reason` is `"budget"` or `"pool"`."""
 
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, message: str = "") -> None:
         super().__init__(reason)
-        self.reason = reason
+        self.reason, self._message = reason, message
 
     def __str__(self) -> str:
+        if self._message:
+            return self._message
         if self.reason == "budget":
             return "No new run fits within max_cost. Raise it."
         return "Every candidate has been run or is ruled out. Add candidates, or allow more levels."
@@ -136,6 +138,10 @@ def suggest(
     def read(X: Any, what: str) -> Tensor:
         return known.read(X, what, names, dim).to(box)
 
+    pool = None if candidates is None else read(candidates, "candidates")
+    if pool is not None and not len(pool):
+        # A loop that takes each run out of its pool ends here, and may catch this.
+        raise NoRunAvailable("pool", "candidates is empty. Give at least one, or leave it out.")
     settings = SuggestSettings(
         region=Region(
             box,
@@ -143,12 +149,12 @@ def suggest(
             space=space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
-            candidates=None if candidates is None else read(candidates, "candidates"),
+            candidates=pool,
         ),
         costs=prices,
         criterion=criterion,
         levels=data.read_level_choice(levels, len(prices)),
-        mc_points=None if mc_points is None else read(mc_points, "mc_points"),
+        mc_points=known.read_some(mc_points, "mc_points", names, box),
         num_restarts=num_restarts,
         raw_samples=raw_samples,
         reuse_runs=reuse_runs,

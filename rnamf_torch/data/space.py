@@ -76,6 +76,13 @@ class Space:
             X[:, column] = x.round() if is_whole else X.new_tensor(values)[_nearest(x, values)]
         return X
 
+    def read_some(self, X: Any, what: str, names: Names, box: Tensor) -> Tensor | None:
+        """`read`, for an argument that may be None but not empty. It goes to the box's device."""
+        points = None if X is None else self.read(X, what, names, box.shape[1]).to(box)
+        if points is not None and not len(points):
+            raise ValueError(f"{what} is empty. Give at least one input, or leave it out.")
+        return points
+
     def read(self, X: Any, what: str, names: Names, dim: int) -> Tensor:
         """A set of `n x d` inputs, with codes for the user's labels."""
         points = read_points(self.categories.encode(X, what, names), what, names, dim)

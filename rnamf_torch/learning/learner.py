@@ -12,7 +12,6 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 from gpytorch.kernels import Kernel
-from torch import Tensor
 
 from rnamf_torch import data
 from rnamf_torch.acquisition import (
@@ -151,12 +150,6 @@ class ActiveLearner:
             self._simulators = [partial(with_labels, own, space, names) for own in self._simulators]
         data.warn_of_odd_bounds(box, [runs.X for runs in table.levels])
 
-        def read(X: Any, what: str) -> Tensor | None:
-            points = None if X is None else space.read(X, what, names, dim).cpu()
-            if points is not None and not len(points):
-                raise ValueError(f"{what} is empty. Give at least one input, or leave it out.")
-            return points
-
         suggest = SuggestSettings(
             region=Region(
                 box,
@@ -164,12 +157,12 @@ class ActiveLearner:
                 space=space,
                 inequality_constraints=inequality_constraints,
                 equality_constraints=equality_constraints,
-                candidates=read(candidates, "candidates"),
+                candidates=space.read_some(candidates, "candidates", names, box),
             ),
             costs=prices,
             criterion=criterion,
             levels=data.read_level_choice(levels, count),
-            mc_points=read(mc_points, "mc_points"),
+            mc_points=space.read_some(mc_points, "mc_points", names, box),
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             reuse_runs=True,

@@ -85,6 +85,8 @@ def test_an_input_can_be_held_fixed():
     [
         ({"criterion": "best"}, "criterion must be"),
         ({"levels": []}, "levels is empty"),
+        ({"candidates": []}, "candidates is empty"),
+        ({"mc_points": [], "criterion": "alm"}, "mc_points is empty"),
         ({"candidates": [[0.5, 2.0]]}, "Row 0 of candidates"),
         ({"inequality_constraints": [([0], [1.0], 2.0)]}, "no room"),
         ({"inequality_constraints": [([5], [1.0], 0.0)]}, "index from 0 to 1"),
