@@ -76,16 +76,16 @@ def test_a_curve_is_predicted_from_a_coarser_one():
         assert (model.predict(x, level=level).mean - curve(x, level)).abs().max() < 1e-3
 
 
-def test_error_bars_grow_where_the_curves_vary_most():
-    def growing(X):
+def test_curves_that_swell_across_an_input_are_predicted_at_both_ends():
+    def swelling(X):
         s = torch.linspace(0, 1, 12, dtype=torch.float64)
-        return (4 * X[:, :1]).exp() * torch.sin(7 * X[:, 1:] + 5 * X[:, :1] + 3 * s)
+        return (3 * X[:, :1]).exp() * torch.sin(4 * X.sum(1, keepdim=True) + 3 * s)
 
-    # The design is its own mirror image, so only the outputs can tell its two sides apart.
     design = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)
-    model = RecursiveNonAdditiveModel([design], [growing(design)], **QUICK).fit()
-    calm, lively = model.predict([[0.125, 0.375], [0.875, 0.375]]).sd.mean(1)
-    assert lively > 2 * calm
+    model = RecursiveNonAdditiveModel([design], [swelling(design)], **QUICK).fit()
+    ends = tensor([[0.125, 0.375], [0.875, 0.375]])
+    errors = (model.predict(ends).mean - swelling(ends)).abs().mean(1)
+    assert (errors < 0.015 * (3 * ends[:, 0]).exp()).all()  # With one amplitude they are 0.03.
 
 
 def test_few_outputs_are_each_their_own_model_and_keep_their_names():

@@ -105,8 +105,10 @@ class SharedProcess:
         identity = torch.eye(factor.shape[-1]).to(factor)
         self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
         outputs = self._whitener @ level.standardized(runs.y)
-        self._aligned = None if aligned is None else self._whitener @ aligned
-        residual, self._slopes, _ = _regress(outputs, self._aligned, values.slope, values.spread)
+        moves = outputs.any(-2, keepdim=True)  # A constant takes nothing from the level below.
+        self._aligned = None if aligned is None else self._whitener @ aligned * moves
+        residual, slopes, _ = _regress(outputs, self._aligned, values.slope, values.spread)
+        self._slopes = slopes * moves
         self._weights = self._whitener.mT @ residual
 
     def states(self, X: Tensor) -> list[State]:
@@ -237,7 +239,7 @@ def principal_rows(matrix: Tensor, count: int) -> Tensor:
     squares, axes = torch.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
     squares, axes = squares.flip(0)[:count], axes.flip(1)[:, :count].T
     rows = axes @ matrix if is_wide else squares.clamp_min(0).sqrt()[:, None] * axes
-    rows = rows[squares > 1e-13 * squares[0]]
+    rows = rows[squares > 1e-13 * squares[0]] * matrix.any(0)  # No rounding reaches a constant.
     return rows * torch.where(rows.sum(1, keepdim=True) < 0, -1, 1)
 
 
