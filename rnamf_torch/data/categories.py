@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import unicodedata
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -13,6 +16,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels
+from rnamf_torch.data.checks import DataWarning
 from rnamf_torch.data.numbers import plain
 from rnamf_torch.data.runs import match_rows
 
@@ -129,6 +133,7 @@ def read_categories(
         else:
             seen = [label for table in tables for label in _seen(table, column, names)]
             known = sorted(set(seen), key=lambda label: (isinstance(label, str), label))
+            _warn_of_lookalikes(known, names[column] if names else column)
             # As pandas numbers them, so that a column's `.cat.codes` serve in a tensor.
             own = _labels_among([*orders.get(column, ()), *known])
         every = _codes_of(own, names[column] if names else column)
@@ -229,11 +234,29 @@ def _label_of(cell: Any) -> Label | None:
     if isinstance(cell, Real):
         return None if not math.isfinite(cell) else int(cell) if cell % 1 == 0 else float(cell)  # type: ignore[call-overload]
     is_blank = cell is None or type(cell).__name__ in ("NAType", "NaTType")
-    return None if is_blank else str(cell).strip() or None
+    return None if is_blank else unicodedata.normalize("NFC", str(cell)).strip() or None
 
 
 def _labels_among(cells: Iterable[Any]) -> list[Label]:
     return [label for label in dict.fromkeys(map(_label_of, cells)) if label is not None]
+
+
+def _warn_of_lookalikes(own: Sequence[Label], name: Any) -> None:
+    """They stay apart, as "Co" is not "CO"."""
+    first: dict[Any, Label] = {}
+    for label in own:
+        text = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".,;")
+        key: Label = "".join(text.split())
+        with contextlib.suppress(ValueError):
+            key = float(key)
+        if first.setdefault(key, label) != label:
+            warnings.warn(
+                f"The input {name!r} has the categories {first[key]!r} and {label!r}, which count "
+                "as different. Spell them alike, or confirm that they differ with "
+                "cat_dims={input: [every category]}.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def _codes_of(own: Sequence[Label], name: Any) -> dict[Label, float]:

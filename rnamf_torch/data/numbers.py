@@ -50,10 +50,13 @@ def _cells_as_numbers(array: np.ndarray, what: str, columns: Any) -> np.ndarray:
         place = f" in row {index[0]}" if index else ""
         if len(index) == 2:
             place += f", column {index[1] if columns is None else columns[index[1]]!r}"
-        raise ValueError(
-            f"{what} holds text, not numbers: {cell!r}{place}. Mark categories with cat_dims=; "
-            "if these are numbers, check the separator, decimal mark and header used to load them."
+        cure = (
+            "Empty that cell, or load the file with skipinitialspace=True."
+            if str(cell).isspace()
+            else "Mark an input's categories with cat_dims=; if these are numbers, check the "
+            "separator, decimal mark and header used to load them."
         )
+        raise ValueError(f"{what} holds text, not numbers: {cell!r}{place}. {cure}")
     return numbers
 
 

@@ -50,12 +50,14 @@ def read_sheet(
     levels, rows = [], []
     for level, (group, variance) in enumerate(zip(groups, noise)):
         ran = (~is_blank(cells[:, [wanted.index(name) for name in group]])).nonzero()[:, 0]
-        output = group[0] if len(group) == 1 else f"{group[0]} to {group[-1]}"
+        output = " to ".join(map(repr, dict.fromkeys([group[0], group[-1]])))
         is_column = any(variance is name for name in named)
         needed = [*chosen[: len(inputs)], *group, *[labels.text_of(variance)] * is_column]
         values = cells[ran][:, [wanted.index(name) for name in needed]]
-        for name, column in zip(needed, values.T):
-            cure = f"Correct it, or leave {output!r} blank there if level {level} did not finish."
+        for index, (name, column) in enumerate(zip(needed, values.T)):
+            cure = f"Correct it, or leave {output} blank there if level {level} did not finish."
+            if index in categories.codes:
+                cure += " pandas reads the labels None and NA as blank: see its keep_default_na."
             require_finite(column, f"The column {name!r}", cure, rows=ran)
         what = f"The variance of level {level}"
         known = values[:, -1] if is_column else columns.read_variances(variance, what, len(cells))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
-from rnamf_torch import RecursiveNonAdditiveModel
+from rnamf_torch import DataWarning, RecursiveNonAdditiveModel
 from rnamf_torch.data import read_levels, read_sheet
 from tests.helpers import points
 
@@ -93,3 +93,44 @@ def test_reading_keeps_gradients():
     (runs,) = read_levels([X], [y]).levels
     (runs.X[:, 0] @ runs.y).backward()
     assert y.grad.equal(X[:, 0]) and X.grad[:, 0].equal(y)
+
+
+METALS = """metal,mach,cl coarse,cd coarse,cl,cd
+steel,0.1,1.5,0.2,2.5,0.3
+grün,0.4,1.7,0.4,,
+steel,0.9,1.2,0.5,3.5,0.7
+grün,0.6,1.1,0.1,2.1,0.2
+"""
+
+
+def read_metals(text, cat_dims=("metal",)):
+    outputs = [["cl coarse", "cd coarse"], ["cl", "cd"]]
+    return read_sheet(frame(text), ["metal", "mach"], outputs, cat_dims=cat_dims)
+
+
+def test_an_accent_is_the_same_however_it_is_stored():
+    table = read_metals(METALS.replace("grün", "gru\u0308n", 1))
+    assert table.categories.codes == {0: {"grün": 0, "steel": 1}}
+    assert table.levels[0].X[:, 0].tolist() == [1, 0, 1, 0]
+
+
+@pytest.mark.parametrize("typed", ["STEEL", "steel.", "st eel", "\uff53teel"])
+def test_categories_that_look_alike_are_questioned_unless_declared(typed, recwarn):
+    text = METALS.replace("steel", typed, 1)
+    read_metals(text, {"metal": ["steel", typed, "grün"]})
+    assert not recwarn
+    with pytest.warns(DataWarning, match="'metal' has the categories .*'steel'"):
+        assert len(read_metals(text).categories.codes[0]) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (METALS.replace(",", ", "), "' ' in row 1.*skipinitialspace"),
+        (METALS.replace("0.7", ""), "'cd' has NaN or inf in row 2.*leave 'cl' to 'cd' blank"),
+        (METALS.replace("grün", "None"), "'metal' has NaN or inf in row 1.*keep_default_na"),
+    ],
+)
+def test_a_bad_sheet_of_categories_and_several_outputs_is_said_plainly(text, message):
+    with pytest.raises(ValueError, match=message):
+        read_metals(text)
