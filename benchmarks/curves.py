@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from benchmarks.cases import Case
 from rnamf_torch import nested_design
 
 BOUNDS = [[0.0] * 3, [1.0] * 3]
+Solvers = Sequence[Callable[[Any], np.ndarray]]
 
 
 def burgers_profile(X: Any, cells: int) -> np.ndarray:
@@ -34,10 +35,29 @@ def burgers_profile(X: Any, cells: int) -> np.ndarray:
 BURGERS = [partial(burgers_profile, cells=cells) for cells in (16, 96)]
 
 
-def burgers(seed: int, sizes: tuple[int, int] = (50, 12)) -> Case:
+def pendulum_swing(X: Any, steps: int) -> np.ndarray:
+    """The angle of a damped pendulum until `t = 8`, at up to 101 times, by symplectic Euler.
+
+    The inputs set the angle at release, from 0.3 to 2.8, the damping and the stiffness.
+    """
+    release, damping, stiffness = np.asarray(X).T
+    angles, speed, h = [0.3 + 2.5 * release], 0.0, 8 / steps
+    for _ in range(steps):
+        speed -= h * ((0.7 + 0.6 * stiffness) * np.sin(angles[-1]) + 0.1 * 6**damping * speed)
+        angles.append(angles[-1] + h * speed)
+    return np.stack(angles[:: max(steps // 100, 1)], axis=1)
+
+
+PENDULUM = [partial(pendulum_swing, steps=steps) for steps in (25, 400)]
+
+
+def solved(solvers: Solvers, seed: int, sizes: Sequence[int] = (50, 12)) -> Case:
     X = [x.numpy() for x in nested_design(sizes, BOUNDS, seed=seed)]
     X_test = np.random.default_rng(12345).random((200, 3))
-    return Case(X, [solve(x) for solve, x in zip(BURGERS, X)], X_test, BURGERS[-1](X_test))
+    return Case(X, [solve(x) for solve, x in zip(solvers, X)], X_test, solvers[-1](X_test))
+
+
+burgers = partial(solved, BURGERS)
 
 
 def spectra(folder: Path, seed: int) -> Case:

@@ -25,6 +25,7 @@ _NUGGET = 1e-9
 _FITTED_RUNS, _FITTED_OUTPUTS = 150, 128
 _EFFECTIVE_OUTPUTS = 3.0  # Outputs are far from independent, so their evidence counts as a few's.
 _MAX_RANK = 32
+_MAX_WARP, _MAX_TILT = 6.0, 2.0
 _SPENT, _SPENT_ON_LINK = 3, 2  # Runs' worth of freedom that a fit uses up. Both are empirical.
 _TINY = 1e-30
 
@@ -256,9 +257,10 @@ def _prior(level: OutputLevel, is_smooth: bool) -> tuple[Tensor, Tensor, list[tu
         white = (-4.0, 4.0, -22.0, 5.0) if level.is_noisy else (-22.0, 1.0, -22.0, -22.0)
     entries = [(0.0, 1.0, 0.0, 0.0), (0.0, 4.0, -15.0, 10.0), (0.0, 5.0, -15.0, 10.0), white]
     entries += [(0.0, 3.0, -12.0, 12.0), *[(math.log(dim) / 2, 1.5, -4.0, 5.0)] * dim]
-    # What a level adds to the one below has too few runs to tell a warp by.
-    entries += [(0.0, 1.0, *((0.0, 0.0) if len(level.grid) else (-6.0, 6.0)))] * dim
-    entries += [(0.0, 1.0, -4.0, 4.0)] * dim
+    # What a level adds to the one below has too few runs to tell a warp by. It has a tilt instead,
+    # as a cheap solver errs far more where the problem is hard.
+    for limit in (0.0, _MAX_TILT) if len(level.grid) else (_MAX_WARP, 0.0):
+        entries += [(0.0, 1.0, -limit, limit)] * dim
     mean, sd, _, _ = level.X.new_tensor(entries).T
     return mean, sd, [entry[2:] for entry in entries]
 
