@@ -1,6 +1,8 @@
 """Several outputs in one model, against the truth, Monte Carlo and brute force."""
 
 import copy
+import json
+import shutil
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -31,7 +33,7 @@ from rnamf_torch import (
     suggest,
 )
 from rnamf_torch.models.outputs.grids import Regrid, best_regrid
-from tests.helpers import points, tensor
+from tests.helpers import DATA, points, tensor
 
 BOX, TEST = [[0, 0], [1, 1]], points(60, 2, seed=5)
 X = nested_design([20, 8], BOX, seed=1)
@@ -76,16 +78,15 @@ def test_a_curve_is_predicted_from_a_coarser_one():
         assert (model.predict(x, level=level).mean - curve(x, level)).abs().max() < 1e-3
 
 
-def test_curves_that_swell_across_an_input_are_predicted_at_both_ends():
-    def swelling(X):
-        s = torch.linspace(0, 1, 12, dtype=torch.float64)
-        return (3 * X[:, :1]).exp() * torch.sin(4 * X.sum(1, keepdim=True) + 3 * s)
+def test_a_cheap_solver_s_error_may_swell_across_an_input():
+    def costly(X):
+        wave = torch.sin(4 * X.sum(1, keepdim=True) + torch.linspace(0, 3, 12))
+        return curve(X, 0, 12) + 0.02 * (3 * X[:, :1]).exp() * wave
 
     design = torch.cartesian_prod(*[torch.linspace(0, 1, 5, dtype=torch.float64)] * 2)
-    model = RecursiveNonAdditiveModel([design], [swelling(design)], **QUICK).fit()
-    ends = tensor([[0.125, 0.375], [0.875, 0.375]])
-    errors = (model.predict(ends).mean - swelling(ends)).abs().mean(1)
-    assert (errors < 0.015 * (3 * ends[:, 0]).exp()).all()  # With one amplitude they are 0.03.
+    Y = [curve(design, 0, 12), costly(design)]
+    model = RecursiveNonAdditiveModel([design] * 2, Y, **QUICK).fit()
+    assert rmse(costly(TEST), model.predict(TEST).mean) < 0.005  # With one amplitude it is 0.01.
 
 
 def test_few_outputs_are_each_their_own_model_and_keep_their_names():
@@ -160,6 +161,32 @@ def test_saving_and_states_keep_the_predictions(model, tmp_path):
     assert loaded.output_names == model.output_names
     for ours, theirs in zip(loaded.predict(TEST[2:]), model.predict(TEST[2:])):
         torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["curve", "named"])
+def test_files_of_format_2_still_open(name):
+    case = json.loads((DATA / "model-v2-outputs.json").read_text())[name]
+    model = RecursiveNonAdditiveModel.load(DATA / f"model-v2-{name}.pt")
+    assert model.output_names == case["output_names"]
+    for level, expected in enumerate(case["mean and sd"]):
+        ours = model.predict(pd.DataFrame(case["X"]), level=level)[:2]
+        np.testing.assert_allclose(ours, expected, rtol=1e-5, atol=1e-9)
+
+
+def test_a_journal_of_format_2_still_opens(tmp_path):
+    path = shutil.copy(DATA / "journal-v2-outputs.jsonl", tmp_path)
+    bounds = {"chord": (0, 1), "metal": ["steel", "brass"], "blades": (3, 9)}
+    with ActiveLearner(None, bounds, [1, 3], integer_dims=["blades"], journal=path) as learner:
+        assert [(r.level, r.y, r.error) for r in learner.history] == [
+            (0, (0.5, 0.25), None),
+            (1, (0.75, 0.125, 9.0), None),
+            (0, None, "returned nan in output 1"),
+            (0, (1.5, 2.5), None),
+        ]
+        assert learner.to_frame()["metal"].iloc[-1] == "brass"
+        assert [job.id for job in learner.pending] == [1, 2]
+        learner.tell(2, {"drag": 4.0, "lift": 3.0}, level=0)
+        assert learner.history[-1].y == (3.0, 4.0)
 
 
 def test_cross_validation_is_near_the_error_at_new_inputs():
