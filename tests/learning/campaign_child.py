@@ -15,13 +15,13 @@ from rnamf_torch import ActiveLearner
 from rnamf_torch.test_functions import currin
 
 BUDGET = 110
+POOL = torch.quasirandom.SobolEngine(2).draw(128, dtype=torch.float64)  # It spares the climbs.
+QUICK = {"criterion": "alm", "kernel": "rbf", "num_restarts": 2, "raw_samples": 16}
 
 
-def learner_for(journal, simulators=currin.simulators):
-    options = {"criterion": "alm", "kernel": "rbf", "num_restarts": 2, "raw_samples": 16}
-    return ActiveLearner(
-        simulators, currin.bounds, [1, 3], initial_sizes=[6, 4], journal=journal, **options
-    )
+def learner_for(journal, simulators=currin.simulators, candidates=None):
+    options = {"initial_sizes": [6, 4], "journal": journal, "candidates": candidates}
+    return ActiveLearner(simulators, currin.bounds, [1, 3], **options, **QUICK)
 
 
 def campaign(journal, calls):
@@ -33,7 +33,7 @@ def campaign(journal, calls):
 
         return simulator
 
-    learner = learner_for(journal, [logged(0), logged(1)])
+    learner = learner_for(journal, [logged(0), logged(1)], POOL)
     print(os.getpid(), flush=True)
     learner.run(BUDGET, progress=False)
 
@@ -41,7 +41,7 @@ def campaign(journal, calls):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    learner_for(None).run(20, progress=False)
+    learner_for(None, candidates=POOL).run(20, progress=False)
     with open(sys.argv[2], "a", buffering=1) as calls:
         for _ in sys.stdin:
             if (child := os.fork()) == 0:

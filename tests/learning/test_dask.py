@@ -2,12 +2,21 @@ import os
 import signal
 from functools import partial
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 from rnamf_torch import ActiveLearner
 from rnamf_torch.test_functions import currin
-from tests.helpers import runs_of
+from tests.helpers import points, runs_of
+
+
+@pytest.fixture(autouse=True)
+def workers_that_start_with_torch_imported():
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        get_mp_context().set_forkserver_preload(["distributed", "rnamf_torch"])
+        yield
 
 
 def kill_the_first_worker_to_arrive(marker, X):
@@ -32,6 +41,8 @@ def test_a_campaign_survives_a_worker_killed_mid_run(tmp_path, retries):
         train_X=X,
         train_Y=Y,
         criterion="alm",
+        kernel="rbf",
+        candidates=points(64, 2),
         journal=tmp_path / "j",
     )
     cluster = LocalCluster(

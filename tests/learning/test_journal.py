@@ -15,7 +15,7 @@ import pytest
 from rnamf_torch import ActiveLearner, DataWarning
 from rnamf_torch.test_functions import currin
 from tests.helpers import DATA, ROOT, runs_of
-from tests.learning.campaign_child import BUDGET, learner_for
+from tests.learning.campaign_child import BUDGET, POOL, QUICK, learner_for
 
 
 def events(path):
@@ -23,8 +23,8 @@ def events(path):
     return [json.loads(line) for line in lines if line.endswith("\n")]
 
 
-def finish(path, budget=30):
-    with learner_for(path) as learner:
+def finish(path, budget=24, candidates=None):
+    with learner_for(path, candidates=candidates) as learner:
         return learner.run(budget, progress=False).history
 
 
@@ -55,14 +55,17 @@ def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_p
             launcher.stdin.write("start\n")
             return int(launcher.stdout.readline())
 
+        def lines():
+            return path.read_bytes().count(b"\n")
+
         for kills in range(1, 25):
             child = start()
             if kills == 1:
                 with pytest.raises(RuntimeError, match="in use by another process"):
                     learner_for(path)
             # Waiting for events spreads the kills over the campaign, however slow the machine is.
-            wanted, deadline = len(events(path)) + rng.randrange(4), time.monotonic() + 60
-            while len(events(path)) < wanted and time.monotonic() < deadline:
+            wanted, deadline = lines() + rng.randrange(4), time.monotonic() + 60
+            while lines() < wanted and time.monotonic() < deadline:
                 time.sleep(0.005)
             time.sleep(rng.uniform(0, 0.06))
             if kills % 6 == 0:
@@ -79,7 +82,7 @@ def test_a_real_process_killed_at_random_moments_loses_and_repeats_nothing(tmp_p
         start()
         assert launcher.stdout.readline() == "0\n"
 
-    assert finish(path, BUDGET) == finish(tmp_path / "undisturbed", BUDGET)
+    assert finish(path, BUDGET, POOL) == finish(tmp_path / "undisturbed", BUDGET, POOL)
     assert all(
         count <= 1 + allowed[run] for run, count in Counter(calls.read_text().splitlines()).items()
     )
@@ -139,7 +142,7 @@ def test_a_newer_learner_in_the_same_process_takes_over(tmp_path):
 
 def test_a_journal_of_format_1_still_opens(tmp_path):
     path = shutil.copy(DATA / "journal-v1.jsonl", tmp_path)
-    with ActiveLearner(currin.simulators, currin.bounds, [1, 3], journal=path) as learner:
+    with ActiveLearner(currin.simulators, currin.bounds, [1, 3], journal=path, **QUICK) as learner:
         assert [(job.id, job.levels) for job in learner.pending] == [(2, (1,))]
         assert [result.error for result in learner.history if result.y is None] == ["out of memory"]
         assert learner.spent == 24.5

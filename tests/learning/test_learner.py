@@ -120,11 +120,21 @@ def crash(X):
 
 
 @pytest.mark.parametrize(
-    "failure", [crash, lambda X: X[:, 0] * torch.nan, lambda X: [torch.inf], lambda X: None]
+    "failure", [lambda X: X[:, 0] * torch.nan, lambda X: [torch.inf], lambda X: None]
 )
-def test_it_records_failures_and_steers_away(failure):
+def test_every_kind_of_failure_counts_as_a_crash_does(failure):
+    def outcome(costly):
+        learner = learner_for([currin.simulators[0], costly], (1, 0.1), candidates=points(64, 2))
+        history = run(learner, 14).history
+        assert sum(bool(result.error) for result in history) > 1
+        return [(r.level, r.x, r.y, r.cost, bool(r.error)) for r in history], learner.stop_reason
+
+    assert outcome(failure) == outcome(crash)
+
+
+def test_it_records_failures_and_steers_away():
     def costly(X):
-        return failure(X) if X.sum() < 0.5 else currin.simulators[1](X)
+        return crash(X) if X.sum() < 0.5 else currin.simulators[1](X)
 
     learner = run(learner_for([currin.simulators[0], costly], costs=(1, 0.1)), 38)
     tried = [result for result in learner.history if result.job is not None and result.level == 1]
