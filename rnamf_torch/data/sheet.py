@@ -54,9 +54,9 @@ def read_sheet(
         is_column = any(variance is name for name in named)
         needed = [*chosen[: len(inputs)], *group, *[labels.text_of(variance)] * is_column]
         values = cells[ran][:, [wanted.index(name) for name in needed]]
-        for index, (name, column) in enumerate(zip(needed, values.T)):
+        for place, (name, column) in enumerate(zip(needed, values.T)):
             cure = f"Correct it, or leave {output} blank there if level {level} did not finish."
-            if index in categories.codes:
+            if place in categories.codes:
                 cure += " pandas reads the labels None and NA as blank: see its keep_default_na."
             require_finite(column, f"The column {name!r}", cure, rows=ran)
         what = f"The variance of level {level}"
