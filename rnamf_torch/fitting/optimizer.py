@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from rnamf_torch.fitting import lbfgs
+from rnamf_torch.fitting import bfgs
 from rnamf_torch.fitting.objective import Objective
 from rnamf_torch.fitting.prior import Prior
 
 _BATCH_ELEMENTS = 2**16
 _HESSIAN_STEP = 0.02
-_RIDGE_FTOL = 1e-7
-_CLOSE = 6.0  # A log posterior this near the best may still get much weight.
-_HEAD_START = 5  # Steps before any start is given up.
+_TOLERANCE, _PLAIN_TOLERANCE = 0.005, 1e-6  # In log density, with and without the prior.
+_RIDGE_SHARE = 0.1  # A ridge has long valleys, where slow progress does not mean the end.
+_RUNS_A_UNIT_OF_CURVATURE = 8
+# After a head start, one that trails by more than the margin must expect this share of the rest.
+_HEAD_START, _CATCHING_UP = 2, 0.5
 
 
 class Points(NamedTuple):
@@ -53,55 +55,43 @@ class Optimizer:
     ) -> tuple[Points, np.ndarray]:
         """Each candidate's best optimum, and its negative log posterior.
 
-        A start that trails the best by more than `margin` is given up, and so is a candidate that
-        has no other. With `apart`, those that are alone race only each other.
+        A start that will end more than `margin` behind the best is given up, and so is a candidate
+        that has no other. With `apart`, those that are alone race only each other.
         """
         candidates = [self.objective.candidates[i] for i in starts.owners]
-        races = np.array([int(candidate.alone and apart) for candidate in candidates])
+        is_alone = np.array([candidate.alone for candidate in candidates])
         handicaps = np.array([candidate.handicap for candidate in candidates])
-        # The first step is as long as the gradient, which would overshoot onto a plateau.
-        scale = 1 / max(float(self.objective.freedom.min()), 1)
-        ftol, gtol = (5e-5 if self._use_prior else 1e-8), 1e-2
-        # A ridge has long valleys, where slow progress does not mean the end.
-        is_ridged = np.array([candidate.family.ridged for candidate in candidates])
-        least_ftol, gtol = (_RIDGE_FTOL, 3e-2) if is_ridged.any() else (ftol, gtol)
-        lowest, own_lowest, calls = np.full(2, np.inf), np.full(len(races), np.inf), 0 * races
-        finished: set[float] = set()
+        floors = np.array([_RIDGE_SHARE if c.family.ridged else 1.0 for c in candidates])
+        floors *= _TOLERANCE if self._use_prior else _PLAIN_TOLERANCE
+        means, used = self.prior.means[starts.owners], self.prior.used[starts.owners]
 
-        def scaled(parameters: np.ndarray, rows: Sequence[int]) -> tuple[Any, Any]:
-            owners = starts.owners[rows]
-            value, gradient = self._in_batches(self.objective, Points(owners, parameters))
+        def function(parameters: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            points = Points(starts.owners[rows], parameters)
+            value, gradient = self._in_batches(self.objective, points)
             if self._use_prior:
-                penalty, pull = self.prior.penalty(parameters - self.prior.means[owners])
+                penalty, pull = self.prior.penalty(parameters - means[rows])
                 value, gradient = value + penalty, gradient + pull
-            calls[rows] += 1
-            standing = value + handicaps[rows]
-            np.minimum.at(lowest, races[rows], standing)
-            behind, progress = standing - lowest[races[rows]], scale * (own_lowest[rows] - value)
-            own_lowest[rows] = np.minimum(own_lowest[rows], value)
-            is_slow = progress < ftol * np.maximum(scale * np.abs(value), 1)
-            is_over = is_slow & ~(is_ridged[rows] & (behind < _CLOSE))
-            finished.update(
-                scale * value[is_over | ((behind > margin) & (calls[rows] > _HEAD_START))]
-            )
-            return scale * value, scale * gradient
+            return value + handicaps[rows], gradient * used[rows]
 
-        def give_up(intermediate_result: Any) -> None:
-            # The value is all that tells which start this is.
-            if float(intermediate_result.fun) in finished:
-                raise StopIteration
+        def behind(standing: np.ndarray) -> np.ndarray:
+            # A kind goes as a whole, or it would be left as an average of one.
+            leaders = np.where(is_alone[:, None] == is_alone, standing, np.inf).min(1)
+            return np.maximum(standing - leaders, 0 if apart else leaders - standing.min())
 
-        ends, bounds = starts.parameters, self.prior.bounds
-        if ends.size:
-            ends, values = lbfgs.minimize(scaled, ends, bounds, least_ftol, gtol * scale, give_up)
-        else:
-            values = scaled(ends, range(len(ends)))[0]
-        standing = values / scale + handicaps
+        def tolerance(standing: np.ndarray, steps: int) -> np.ndarray:
+            if steps < _HEAD_START:
+                return floors
+            return np.maximum(floors, _CATCHING_UP * (behind(standing) - margin))
+
+        spread = np.eye(means.shape[1]) * self.objective.size / _RUNS_A_UNIT_OF_CURVATURE
+        curvature = self.prior.precision + spread
+        ends, standing = bfgs.minimize(
+            function, starts.parameters, self.prior.bounds, curvature, tolerance
+        )
         order = np.lexsort([standing, starts.owners])
         best = order[np.unique(starts.owners[order], return_index=True)[1]]
-        leaders = np.array([standing[races == race].min(initial=np.inf) for race in range(2)])
-        best = best[standing[best] <= leaders[races[best]] + margin]
-        return Points(starts.owners[best], ends[best]), values[best] / scale
+        best = best[behind(standing)[best] <= margin]
+        return Points(starts.owners[best], ends[best]), (standing - handicaps)[best]
 
     def curvatures(self, optima: Points) -> np.ndarray:
         """How many times sharper the posterior is than the prior along its axes, `K x P`."""
