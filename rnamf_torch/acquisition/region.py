@@ -110,7 +110,7 @@ class Region:
             X = self._from_cube(unit)
             return score(self.space.snapped(X, self.bounds, self.space.categories.columns)) - offset
 
-        tolerance = {"ftol": 1e-6} if inequalities or equalities else {"factr": 1e11, "maxls": 6}
+        tolerance = {"ftol": 1e-6} if inequalities or equalities else {"factr": 4e12, "maxls": 6}
         with warnings.catch_warnings(), torch.enable_grad():
             # A climb that stalls in rounding error still ends no lower than it began.
             warnings.simplefilter("ignore", OptimizationWarning)

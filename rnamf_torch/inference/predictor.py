@@ -140,8 +140,10 @@ class Predictor:
             rows, columns = a.lower.free.sqrt().unsqueeze(-1), b.lower.free.sqrt().unsqueeze(-2)
             free_gap = (rows - columns) ** 2 + 2 * (1 - correlation) * rows * columns
         prior = self._prior(a.inputs, a.lower, b.inputs, b.lower, free_gap)
-        explained = (a.features[..., 0, :, :] * self._signs) @ b.features[..., 0, :, :].mT
-        covariance = self.outputscale * (prior - explained)
+        rows = a.features[..., 0, :, :] * (-self.outputscale * self._signs)
+        # Unlike `@`, this makes one product of batches that broadcast.
+        explained = torch.einsum("...mf,...nf->...mn", rows, b.features[..., 0, :, :])
+        covariance = torch.addcmul(explained, prior, self.outputscale)
         if correlation is not None:
             covariance = covariance + self._mehler(a, b, correlation)
         if a.rescale is not None:
@@ -294,7 +296,12 @@ class Predictor:
             allowance = link.rounding_allowance((mean - low).maximum(high - mean), variance[..., 0])
             if not plain(allowance).any():
                 return series
-            better = self._rounding_error < allowance * (series.inherited + series.own)
+            total, last = series.inherited + series.own, series.features[..., -2:, :, :]
+            tail = self.outputscale * last.square().sum((-3, -1))
+            tail = tail + series.coefficients[..., -2:].square().sum(-1)
+            if not plain(is_open := (tail > link.settled * total) & (allowance > 0)).any():
+                return series
+            better = is_open & (self._rounding_error < allowance * total)
         needed = better.reshape(-1, better.shape[-1]).any(0)
         if plain(needed).ndim > 1:  # Under vmap, each copy must do the same work.
             needed = torch.full(needed.shape, bool(plain(needed).any()), device=needed.device)

@@ -19,7 +19,7 @@ from rnamf_torch.kernels import HermiteRule, hermite_rule
 _CHUNK_ELEMENTS = 2**19
 _SPECTRUM_TOLERANCE = 1e-4
 # Lower variances, in squared lengthscales of the link, from which one more node is needed.
-_NODE_THRESHOLDS = (0.0, 1e-3, 0.02, 0.1, 0.3, 0.6, 1.0)
+_NODE_THRESHOLDS = (1e-6, 3e-3, 0.05, 1.0)
 
 
 class VarianceReduction:

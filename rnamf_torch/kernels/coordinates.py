@@ -31,7 +31,7 @@ class Coordinates(NamedTuple):
         if self.warp_rate is not None:
             # Straight beyond the runs' range, so that far away still means unknown.
             inside = unit.clamp(-0.5, 0.5)
-            warped, _ = warp(inside, self.warp_rate)
+            warped = _warped(inside, _off_zero(self.warp_rate))
             unit = warped + (1 + self.warp_rate * warped) * (unit - inside)
         scaled = unit / self.lengthscale[:dim]
         if self.categorical:
@@ -68,6 +68,15 @@ def along(unit: Tensor, ridge: Tensor) -> Tensor:
 
 def warp(unit: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
     """`(exp(rate unit) - 1) / rate`, and its derivative in `rate`."""
-    rate = rate.add(rate.abs() < 1e-6, alpha=2e-6)  # Away from 0 / 0, keeping its gradient.
-    warped = torch.expm1(rate * unit) / rate
+    rate = _off_zero(rate)
+    warped = _warped(unit, rate)
     return warped, torch.addcmul((unit - warped) / rate, unit, warped)
+
+
+def _warped(unit: Tensor, rate: Tensor) -> Tensor:
+    return torch.expm1(rate * unit) / rate
+
+
+def _off_zero(rate: Tensor) -> Tensor:
+    """Away from 0 / 0, keeping its gradient."""
+    return rate.add(rate.abs() < 1e-6, alpha=2e-6)

@@ -27,6 +27,8 @@ class Factor(ABC):
     lengthscale of the link. Gaps are in lengthscales, and variances in squared lengthscales.
     """
 
+    settled = 0.0  # A series whose last two terms hold less of the variance needs no closed form.
+
     @abstractmethod
     def value(self, gap: Tensor) -> Tensor:
         """The correlation across each gap: even, differentiable, and 1 at 0."""
@@ -85,11 +87,13 @@ class Factor(ABC):
         Returns:
             `... x (order + 1) x m x n`.
         """
-        rule = hermite_rule(_NODES, gap)
+        return self._quadrature(gap, variance, order, _NODES) * weights.unsqueeze(-3)
+
+    def _quadrature(self, gap: Tensor, variance: Tensor, order: int, nodes: int) -> Tensor:
+        rule = hermite_rule(nodes, gap)
         shifts = variance.clamp_min(MIN_VARIANCE).sqrt().unsqueeze(-3) * rule.nodes[:, None, None]
         values = self.value(gap.unsqueeze(-3) + shifts)
-        terms = (rule.transform[: order + 1] @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
-        return terms * weights.unsqueeze(-3)
+        return (rule.transform[: order + 1] @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
 
     def rounding_allowance(self, gap: Tensor, variance: Tensor) -> Tensor:
         """The relative rounding error up to which `quadratic_forms` beats the Hermite series.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -11,12 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import is_plain
+from rnamf_torch.data import is_plain, plain
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 from rnamf_torch.kernels.truncated import damped_moments, running_moments
 
 _QUADRATURE_ERROR = 1e-5
 _KEPT_ELEMENTS = 2**20
+# The series' degree below each variance, and beyond the last.
+_VARIANCES, _ORDERS = (1e-5, 1e-3, 0.025), (3, 7, 11, 23)
 
 
 class Matern(Factor):
@@ -24,6 +27,7 @@ class Matern(Factor):
 
     rate: float
     curvature: float
+    settled = 1e-5
 
     @property
     def _coefficients(self) -> list[float]:
@@ -34,7 +38,7 @@ class Matern(Factor):
 
     def value(self, gap: Tensor) -> Tensor:
         u = self.rate * _size(gap)
-        return self._polynomial(u) * torch.exp(-u)
+        return self._polynomial(u) * u.neg().exp()
 
     def log_slope(self, gap: Tensor) -> Tensor:
         u = self.rate * gap.abs()
@@ -77,17 +81,18 @@ class Matern(Factor):
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
         return self._first_terms(gap, variance)[0]
 
+    def order(self, variance: Tensor) -> int:
+        return _ORDERS[bisect.bisect(_VARIANCES, float(plain(variance.max()).max()))]
+
     def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
-        exact = torch.stack(self._first_terms(gap, variance), dim=-3) * weights.unsqueeze(-3)
-        return torch.cat(
-            [exact, super().hermite(gap, variance, weights, order)[..., 2:, :, :]], dim=-3
-        )
+        higher = self._quadrature(gap, variance, order, order + 1)[..., 2:, :, :].unbind(-3)
+        return torch.stack([*self._first_terms(gap, variance), *higher], -3) * weights.unsqueeze(-3)
 
     def _first_terms(self, gap: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and, by Stein's lemma, the first Hermite coefficient."""
         p = self._coefficients
         gap, sd = self.rate * gap, self.rate * variance.clamp_min(MIN_VARIANCE).sqrt()
-        right, left = (damped_moments(side, sd, 1.0, len(p) - 1) for side in (gap, -gap))
+        right, left = damped_moments(gap, sd, 1.0, len(p) - 1)
         slope = [(k + 1) * higher - own for k, (own, higher) in enumerate(zip(p, [*p[1:], 0.0]))]
         return (
             _combine(p, [a + b for a, b in zip(right, left)]),
@@ -110,7 +115,7 @@ class Matern(Factor):
         sd = self.rate * variance.clamp_min(MIN_VARIANCE).sqrt()
         p = self._coefficients
         degree = 2 * len(p) - 2
-        left, right = (damped_moments(side, sd, 2.0, degree) for side in (-gap, gap))
+        right, left = damped_moments(gap, sd, 2.0, degree)
         between = running_moments(gap, sd, centers.amax(-1, keepdim=True) - centers, degree)
 
         offsets = (centers - centers.mT).unsqueeze(-3)

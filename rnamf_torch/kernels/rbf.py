@@ -22,16 +22,16 @@ class RBF(Factor):
     """`exp(-gap² / 2)`, with every expectation in closed form."""
 
     def value(self, gap: Tensor) -> Tensor:
-        return torch.exp(-0.5 * gap * gap)
+        return torch.addcmul(gap.new_zeros(()), gap, gap, value=-0.5).exp_()
 
     def product(self, U: Tensor, V: Tensor) -> Tensor:
+        # Differences, as a matrix product would lose digits between near points.
         return torch.exp(-0.5 * reduce(add, ((gaps * gaps).sum(-3) for gaps in gap_blocks(U, V))))
 
     def log_slope(self, gap: Tensor) -> Tensor:
         return -gap
 
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
-        # A matrix product loses digits that prediction needs, but fitting does not.
         inner = U @ U.mT
         half = 0.5 * inner.diagonal(dim1=-2, dim2=-1)
         gram = inner.sub_(half.unsqueeze(-1) + half.unsqueeze(-2)).clamp_(-600, 0).exp_()

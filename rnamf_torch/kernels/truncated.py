@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from numpy.polynomial.legendre import leggauss
@@ -12,26 +13,36 @@ from rnamf_torch.data import plain
 
 _FRACTION_DEPTH = 30
 _FAR_TAIL = 5.0
+_FAINT = 200.0  # Minus the log of a value that counts for nothing.
 _LEGENDRE = leggauss(16)
 
 
-def damped_moments(mean: Tensor, sd: Tensor, damping: float, degree: int) -> list[Tensor]:
-    """`E[u^k exp(-damping u); u > 0]` for `k = 0, ..., degree`, where `u ~ N(mean, sd²)`."""
-    variance = sd * sd
-    tilted = mean - damping * variance
-    z = tilted / sd
-    bell = torch.exp(-0.5 * (mean / sd) ** 2)
-    # Each side of zero has a form that cannot overflow.
-    below = z < 0
-    tail = 0.5 * bell * torch.special.erfcx(torch.where(below, -z, z) / math.sqrt(2))
-    whole = torch.exp(torch.where(below, 0.0, damping * (0.5 * damping * variance - mean)))
-    moments = [torch.where(below, tail, whole - tail)]
-    moments.append(tilted * moments[0] + sd * bell / math.sqrt(2 * math.pi))
-    for k in range(2, degree + 1):
-        moments.append(tilted * moments[k - 1] + (k - 1) * variance * moments[k - 2])
-    if damping * float(plain(sd.max()).max()) > 2:
-        moments = _mend_far_tail(moments, z, sd)
-    return moments
+def damped_moments(
+    mean: Tensor, sd: Tensor, damping: float, degree: int, sides: Sequence[int] = (1, -1)
+) -> list[list[Tensor]]:
+    """`E[u^k exp(-damping u); u > 0]` for `k = 0, ..., degree`, where `u ~ N(side mean, sd²)`."""
+    variance, is_wide = sd * sd, damping * float(plain(sd.max()).max()) > 2
+    # The clamps keep clear of underflow, which is slow.
+    bell = (mean / sd).square().clamp_max(2 * _FAINT).mul(-0.5).exp()
+    edge = bell * (sd / math.sqrt(2 * math.pi))
+
+    def moments_of(side: int) -> list[Tensor]:
+        tilted = torch.add(-damping * variance, mean, alpha=side)
+        z = tilted * (-math.sqrt(0.5) / sd)
+        exponent = torch.add(-0.5 * damping**2 * variance, tilted, alpha=-damping)
+        if is_wide:
+            # Each side of zero has a form that cannot overflow.
+            below = z > 0
+            tail = 0.5 * bell * torch.special.erfcx(z.where(below, -z))
+            first = tail.where(below, exponent.where(~below, 0.0).exp() - tail)
+        else:
+            first = 0.5 * exponent.clamp_max(_FAINT / 4).exp() * z.clamp(-6, _FAINT**0.5).erfc()
+        moments = [first, torch.addcmul(edge, tilted, first)]
+        for k in range(2, degree + 1):
+            moments.append(torch.addcmul(tilted * moments[-1], (k - 1) * variance, moments[-2]))
+        return _mend_far_tail(moments, -math.sqrt(2) * z, sd) if is_wide else moments
+
+    return [moments_of(side) for side in sides]
 
 
 def _mend_far_tail(moments: list[Tensor], z: Tensor, sd: Tensor) -> list[Tensor]:
@@ -52,7 +63,7 @@ def running_moments(gap: Tensor, sd: Tensor, reach: Tensor, degree: int) -> list
     Only differences between the `n` columns matter, so each row may pick its own end. It is
     infinity, or `reach` (`... x 1 x n`) for a wide density, whose whole tail would swamp them.
     """
-    moments = damped_moments(gap, sd, 0.0, degree)
+    (moments,) = damped_moments(gap, sd, 0.0, degree, sides=[1])
     wide = sd > (reach.amax(-1, keepdim=True) / 4).clamp_min(1)
     if not plain(wide).any():
         return moments

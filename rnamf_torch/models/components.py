@@ -72,11 +72,11 @@ class Components(ModuleList):
 
     def chain(self) -> Chain:
         """The factorised emulator, rebuilt if any parameter or run has changed in any way."""
-        has_graph = any(tensor.requires_grad for tensor in self.run_tensors())
-        if self._cache is not None and not (self.differentiable or has_graph):
-            snapshot, chain = self._cache
+        if self._cache is not None and not self.differentiable:
+            (snapshot, chain), state = self._cache, self._state()
+            has_graph = any(tensor.requires_grad for tensor in state)
             # By value: writes through `.data` leave no other trace.
-            if all(map(torch.equal, self._state(), snapshot)):
+            if not has_graph and all(map(torch.equal, state, snapshot)):
                 return chain
         self.require_ready()
         return self.rebuild()
@@ -110,9 +110,17 @@ class Components(ModuleList):
                 self._cache = [t.clone() for t in self._state()], chain
         return chain
 
+    @torch.no_grad()
     def _state(self) -> list[Tensor]:
-        values = [t.detach().reshape(-1) for t in (*self.parameters(), *self.buffers())]
-        return [torch.cat(values), *self.run_tensors()]
+        # One walk and one copy: this runs before every prediction.
+        modules: list[torch.nn.Module] = [self]
+        values: list[Tensor | None] = []
+        for module in modules:
+            own = vars(module)
+            modules.extend(child for child in own["_modules"].values() if child is not None)
+            values.extend((*own["_parameters"].values(), *own["_buffers"].values()))
+        flat = [t.flatten() if t.ndim > 1 else t for t in values if t is not None]
+        return [torch.hstack(flat), *self.run_tensors()]
 
     def __getitem__(self, index: Any) -> Any:
         return ModuleList(self.levels[index]) if isinstance(index, slice) else self.levels[index]
