@@ -14,7 +14,7 @@ from rnamf_torch.data import Scale
 from rnamf_torch.fitting.borrowed import fit_borrowed
 from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.fitting.trials import Trials
-from rnamf_torch.fitting.weights import Average, Outlook, inflation, linked_or_alone
+from rnamf_torch.fitting.weights import Average, Outlook, inflation, linked_or_alone, tail_widening
 from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, from_logs
 
@@ -64,6 +64,8 @@ class _Bench:
 
     def __init__(self, level: Level, below: Chain, options: FitOptions, X: Tensor) -> None:
         self.level, self._below, self._options, self._X = level, below, options, X
+        is_widened = below.levels and len(level.families) > 1
+        self._widening = tail_widening(below.levels[-1]) if is_widened else 1.0
         self._installed: list[tuple[int, float]] = []
         self._outlooks: list[tuple[Average, Outlook]] = []
 
@@ -77,7 +79,8 @@ class _Bench:
         names = [estimate.candidate.family.name for estimate, _ in average]
         is_averaged, options = len(self.level.families) > 1, self._options
         for gp, (estimate, weight) in zip(self.level.arrange(scaling, names), average):
-            estimate.write(gp, inflation(estimate, is_averaged) if options.use_prior else 1)
+            widening = self._widening * inflation(estimate, is_averaged)
+            estimate.write(gp, widening if options.use_prior else 1)
             terms = len(estimate.coefficients[: 1 if estimate.candidate.alone else None])
             gp.uncertain_terms.fill_(0 if options.plug_in else terms)
             gp.weight.fill_(weight)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rnamf_torch.fitting.estimates import Estimate
+from rnamf_torch.inference import Mixture
 
 Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
 
@@ -16,8 +17,8 @@ Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
 # These corrections are empirical (see docs/method.md).
 _KERNEL_TEMPERATURE = 3.0
 _NOISE_TEMPERATURE = 1.5
-_INFLATION_IN_AN_AVERAGE = 5.0
-_INFLATION_OF_ONE_KERNEL = 6.0  # It has no disagreement to widen its error bars.
+_INFLATION_IN_AN_AVERAGE, _INFLATION_OF_ONE_KERNEL = 8.0, 6.0
+_LONGEST_TAILS = 3.0  # In kurtoses of a normal distribution.
 _NEGLIGIBLE_KERNEL = 0.01
 _NEGLIGIBLE_NOISE = 0.3
 _NEGLIGIBLE_LINK = 0.1
@@ -96,6 +97,16 @@ def inflation(estimate: Estimate, is_averaged: bool) -> float:
     freedom = estimate.freedom
     per_parameter = _INFLATION_IN_AN_AVERAGE if is_averaged else _INFLATION_OF_ONE_KERNEL
     return freedom / max(freedom - 2, 1) * (1 + per_parameter * estimate.fitted / freedom)
+
+
+def tail_widening(below: Mixture) -> float:
+    """For the level above, which has too few runs to find the peaks and kinks seen here."""
+    if below.size < len(below.runs.y):
+        return 1.0  # Leaving out each run of a large level takes longer than its fit.
+    mean, variance = below.leave_one_out()
+    squares = (below.treatment.outputs(below.runs.y) - mean) ** 2 / variance
+    kurtosis = (squares.square().mean() / squares.mean() ** 2 / 3).nan_to_num(1, 1)
+    return float(kurtosis.clamp(1, _LONGEST_TAILS).sqrt())
 
 
 def _blend(parts: Sequence[Average], scores: np.ndarray, negligible: float) -> Average:
