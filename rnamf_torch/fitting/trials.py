@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, Scale, box_of, scaling_of, varies
+from rnamf_torch.data import Runs, Scale, scaling_of, varies
 from rnamf_torch.fitting import outliers
 from rnamf_torch.fitting.candidates import View, candidates_for, view_of
 from rnamf_torch.fitting.estimates import Estimate, Estimator
@@ -17,7 +17,6 @@ from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.fitting.treatments import InputScales, output_scales, treatment_for
 from rnamf_torch.fitting.weights import Average, averaged, best_of
 from rnamf_torch.inference import Chain
-from rnamf_torch.kernels import indicators
 from rnamf_torch.levels import NUGGET, Level
 
 _ALL_EQUAL = 1e-9  # Unit outputs that differ only by rounding are far smaller.
@@ -65,22 +64,14 @@ class Trials:
 
     def without_outliers(self) -> tuple[Tensor, list[Estimate]]:
         """Which of the `n` runs to ignore, and the estimates without them."""
-        runs, width = self.runs, box_of(self._all)[1]
-        trusted = torch.zeros_like(runs.y, dtype=torch.bool)
-        for other in self._all[max(self._index - 1, 0) : self._index + 2]:
-            if other is not runs:
-                trusted |= outliers.echoed(runs, other.take(~self._wild(other)), width)
-        ignored = self._wild(runs) & ~trusted
+        ignored, trusted = outliers.wild_and_echoed(self._all, self._index, self._codes)
         state = ignored, self.estimates(ignored)
-        state = self._without(outliers.sign_breakers(runs.y, ignored), *state) or state
+        state = self._without(outliers.sign_breakers(self.runs.y, ignored), *state) or state
         for _ in range(_OUTLIER_ROUNDS):
             if (better := self._without(self._suspects(*state) & ~trusted, *state)) is None:
                 break
             state = better
         return state
-
-    def _wild(self, runs: Runs) -> Tensor:
-        return outliers.wild_runs(runs._replace(X=indicators(runs.X, self._codes)))
 
     def _without(
         self, doubted: Tensor, ignored: Tensor, estimates: list[Estimate]
