@@ -4,7 +4,7 @@ from rnamf_torch.fitting.large import fit_level
 from rnamf_torch.fitting.level import probes_among
 from rnamf_torch.fitting.options import Choices, FitOptions, read_choices
 from rnamf_torch.fitting.outliers import wild_and_echoed
-from rnamf_torch.fitting.treatments import InputScales
+from rnamf_torch.fitting.treatments import InputScales, spread_in_logs
 
 __all__ = [
     "Choices",
@@ -13,5 +13,6 @@ __all__ = [
     "fit_level",
     "probes_among",
     "read_choices",
+    "spread_in_logs",
     "wild_and_echoed",
 ]

@@ -47,8 +47,7 @@ class InputScales:
         self.positive = (self._low > 0) & (high > self._low)
         self.positive[list(categorical)] = False
         self.wide = self.positive & (high > _LEAST_INPUT_RATIO * self._low)
-        uneven, uneven_logs = _unevenness(X), _unevenness(X.abs().log())
-        self.sampled_in_logs = self.wide & (uneven > 0.25) & (uneven_logs < uneven / 2)
+        self.sampled_in_logs = self.wide & spread_in_logs(X)
 
     def scale(self, columns: Tensor) -> Scale:
         """With the logarithm of these columns."""
@@ -63,6 +62,12 @@ class InputScales:
                 hinted[estimate.candidate.view.columns[: len(hinted)]] = rates < _LOG_LIKE_WARP
                 break
         return hinted & self.wide
+
+
+def spread_in_logs(X: Tensor) -> Tensor:
+    """Which columns of `n x d` positive inputs are far more even as logarithms, `d`."""
+    uneven = _unevenness(X)
+    return (uneven > 0.25) & (_unevenness(X.abs().log()) < uneven / 2)
 
 
 def _unevenness(X: Tensor) -> Tensor:

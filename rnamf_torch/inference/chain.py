@@ -20,6 +20,7 @@ _MIN_CHUNK = 256
 _POINTS_A_BLOCK = 32
 _TYPICAL_TERMS = 12
 _JITTER = 1e-10
+_DOUBT = 0.5
 
 
 class Unobserved(NamedTuple):
@@ -104,11 +105,13 @@ class Chain:
     def needed(self, level: int) -> range:
         """The levels worth running for a run of this one: it, and those whose output it takes."""
         first = level
-        while first and not (
-            self.levels[first].ignores_lower or self.levels[first].treatment.smooth_link
-        ):
+        while first and self.relies_on(first - 1) and not self.levels[first].treatment.smooth_link:
             first -= 1
         return range(first, level + 1)
+
+    def relies_on(self, level: int) -> bool:
+        """Whether most of the weight of the level above takes this one's output."""
+        return self.levels[level + 1].alone < _DOUBT
 
     @property
     def lowest_used(self) -> int:

@@ -204,7 +204,7 @@ class ActiveLearner:
     @property
     def model(self) -> RecursiveNonAdditiveModel:
         """The emulator, fitted to every finished run."""
-        return self._planner.model(self.history)
+        return self._planner.modeller.fitted(self.history)
 
     @property
     def input_names(self) -> list[str]:
@@ -271,7 +271,10 @@ class ActiveLearner:
         def should_stop(jobs_finished: bool) -> str | None:
             if jobs_finished and callback is not None and callback(self):
                 return "callback"
-            return "target" if target_sd is not None and self.uncertainty() <= target_sd else None
+            if target_sd is None:
+                return None
+            is_near = self._typical_sd(self._planner.modeller.working(self.history)) <= target_sd
+            return "target" if is_near and self.uncertainty() <= target_sd else None
 
         settings = CampaignSettings(
             simulators=self._simulators,
@@ -344,12 +347,15 @@ class ActiveLearner:
 
         It is infinite while the top level's outputs are all equal, as they then set no scale.
         """
-        if not any(varies(mode.levels[-1].runs.y) for mode in self.model.modes):
+        return self._typical_sd(self.model)
+
+    def _typical_sd(self, model: RecursiveNonAdditiveModel) -> float:
+        if not any(varies(mode.levels[-1].runs.y) for mode in model.modes):
             return math.inf
         points = self._planner.settings.suggest.mc_points
         if points is None:
             points = self._planner.region.sample(REFERENCE_POINTS, seed=0)
-        return float(self.model.predict(points).sd.square().mean().sqrt())
+        return float(model.predict(points).sd.square().mean().sqrt())
 
     def to_frame(self) -> Any:
         """`history` as a pandas frame, with one column an input. No text starts a formula."""

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ class Ledger:
         self.crashes: Counter[tuple[int, int]] = Counter()
         self.lock = threading.RLock()  # Executors report from their own threads.
         self._open: dict[int, list[int]] = {}
+        self._spent = Fraction()  # Exact, so that a budget is met to the last digit.
         self._problem, self._journal = problem, journal
         self._space = Space.from_description(problem)
         self.output_names = list(problem.get("output_names") or [None] * len(problem["costs"]))
@@ -100,8 +102,8 @@ class Ledger:
     def remaining(self, budget: float) -> float:
         """What neither results nor pending jobs have claimed."""
         with self.lock:
-            claims = [r.cost for r in self.results] + [c for job in self.pending for c in job.costs]
-        return budget - math.fsum(claims)
+            claims = (Fraction(cost) for job in self.pending for cost in job.costs)
+            return budget - float(sum(claims, self._spent))
 
     def record(self, event: str, **fields: Any) -> None:
         """Add an event of one of the kinds in docs/formats.md."""
@@ -195,7 +197,8 @@ class Ledger:
             id, level, cost = event["job"], event["level"], event["cost"]
             x, y, noise = tuple(event["x"]), frozen(event["y"]), event.get("noise")
             self.output_names[level] = event.get("names", self.output_names[level])
-            spent = math.fsum([*(result.cost for result in self.results), cost])
+            self._spent += Fraction(cost)
+            spent = float(self._spent)
             self.results.append(Result(id, level, x, y, cost, spent, event["error"], noise=noise))
             if self.is_pending(id, level):
                 self._open[id].remove(level)

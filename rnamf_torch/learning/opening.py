@@ -11,6 +11,7 @@ from torch import Tensor
 from rnamf_torch.acquisition import Region, SuggestSettings
 from rnamf_torch.data import MIN_RUNS
 from rnamf_torch.designs import extend_design
+from rnamf_torch.fitting import spread_in_logs
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5
@@ -34,9 +35,10 @@ def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
 
 
 def plan(
-    sizes: Sequence[int], existing: Sequence[Tensor], region: Region, seed: int
+    sizes: Sequence[int], existing: Sequence[Tensor], settings: SuggestSettings, seed: int
 ) -> list[dict[str, Any]]:
     """The jobs that bring each level up to its size, costliest first."""
+    region = settings.region
     done = [set(map(tuple, X.tolist())) for X in existing]
     if region.space:
         sizes = [int(min(size, region.space.count(region.bounds))) for size in sizes]
@@ -45,6 +47,8 @@ def plan(
     sizes = [max(sizes[level:]) for level in range(len(sizes))]
     if region.is_box:
         design = extend_design(list(existing), sizes, region.bounds, region.space, seed)
+        if not any(done) and settings.mc_points is not None and not region.space:
+            design = _in_logs_like(settings.mc_points, design, region)
     else:
         design, above = [], existing[0][:0]
         for size, X in zip(sizes[::-1], existing[::-1]):
@@ -59,6 +63,14 @@ def plan(
             if x not in done[level]:
                 jobs.setdefault(x, []).insert(0, level)
     return [{"x": list(x), "levels": levels} for x, levels in jobs.items()]
+
+
+def _in_logs_like(points: Tensor, design: list[Tensor], region: Region) -> list[Tensor]:
+    """A design from scratch, made even in the logarithm of any input in which the points are."""
+    (low, high), X = region.bounds, design[0]
+    is_log = spread_in_logs(points) & (low > 0)
+    X = (low * (high / low) ** ((X - low) / region.widths)).clamp(low, high).where(is_log, X)
+    return [X[: len(own)] for own in design]
 
 
 def candidates(region: Region, seed: int) -> Tensor:

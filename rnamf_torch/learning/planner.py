@@ -1,4 +1,4 @@
-"""From a ledger to a model and the next job. The same ledger always gives the same job."""
+"""From a ledger to the next job. The same ledger always gives the same job."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition import NoRunAvailable, OpenRuns, Tried, best_run
-from rnamf_torch.data import MIN_RUNS, match_rows, no_data_warnings, warn_of_outliers
+from rnamf_torch.data import match_rows
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.ledger import Ledger
+from rnamf_torch.learning.modeller import Modeller
 from rnamf_torch.learning.records import Job, Result
 from rnamf_torch.learning.rounding import Rounding
 from rnamf_torch.learning.settings import PlannerSettings
-from rnamf_torch.models import RecursiveNonAdditiveModel
 
 
 class Planner:
@@ -26,51 +26,14 @@ class Planner:
     def __init__(self, ledger: Ledger, settings: PlannerSettings) -> None:
         self.settings, self._ledger = settings, ledger
         self.region, self.costs = settings.suggest.region, settings.suggest.costs
-        self._fitted: tuple[list[Result], RecursiveNonAdditiveModel] | None = None
-        self._warned: set[tuple[float, ...]] = set()
-
-    def model(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
-        """Fitted afresh, so that it does not depend on where a campaign was interrupted."""
-        successes = [result for result in results if result.y is not None]
-        if self._fitted is None or self._fitted[0] != successes:
-            if (level := self._unfitted_level(results)) is not None:
-                raise RuntimeError(
-                    f"Level {level} has fewer than {MIN_RUNS} finished runs, so there is no model "
-                    "yet. Call run, or ask and tell, first."
-                )
-            X, y, noise = zip(*(self._table(successes, level) for level in range(len(self.costs))))
-            options = self.settings.model.keywords()
-            names, categories = self._ledger.output_names, self.region.space.categories
-            y = tuple(dict(zip(own, Y.T)) if own else Y for own, Y in zip(names, y))  # type: ignore[misc]
-            with no_data_warnings():
-                model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options).fit()
-            model.input_names = self.region.input_names
-            self._fitted = successes, model
-            self._warn_of_new_outliers(model, results)
-        return self._fitted[1]
-
-    def _warn_of_new_outliers(
-        self, model: RecursiveNonAdditiveModel, results: Sequence[Result]
-    ) -> None:
-        for index in self._levels:
-            ignored = {(*run.x.tolist(), run.y) for run in model.outliers(index)}
-            new = {
-                f"{row} of history": y
-                for *x, y in ignored - self._warned
-                for row, result in enumerate(results)
-                if result.level == index and list(result.x) == x and np.isin(y, result.y or 0.0)
-                if result.y is not None
-            }
-            new = dict(sorted(new.items(), key=lambda item: int(item[0].split()[0])))
-            self._warned |= ignored
-            warn_of_outliers(index, list(new), list(new.values()))
+        self.modeller = Modeller(ledger, settings)
 
     def has_opened(self, budget: float) -> bool:
         """Whether the initial design has been handed out, and there is a model."""
         results, pending, remaining = self._snapshot(budget)
-        if self._unfitted_level(results) is not None:
+        if self.modeller.short_level(results) is not None:
             return False
-        return self._planned(self._open_runs(results, pending, remaining)) is None
+        return self._planned(results, self._open_runs(results, pending, remaining)) is None
 
     def next_job(self, budget: float) -> Job:
         """Record and return one more job.
@@ -84,7 +47,7 @@ class Planner:
         if ledger.plan is None:
             ledger.record("plan", jobs=self._opening(results, remaining))
         self._keep_plan_allowed(open_runs)
-        X, level = self._planned(open_runs) or self._chosen(results, open_runs)
+        X, level = self._planned(results, open_runs) or self._chosen(results, open_runs)
         levels = open_runs.missing(X, level)[0].nonzero()[:, 0].tolist()
         costs = [float(self.costs.own(X, i)) for i in levels]
         with ledger.lock:
@@ -97,18 +60,15 @@ class Planner:
         with self._ledger.lock:
             return list(self._ledger.results), self._ledger.pending, self._ledger.remaining(budget)
 
-    def _unfitted_level(self, results: Sequence[Result]) -> int | None:
-        """The highest level with too few finished runs for a model."""
-        short = [i for i, X in enumerate(self._finished(results)) if len(X) < MIN_RUNS]
-        return max(short, default=None)
-
     def _opening(self, results: Sequence[Result], remaining: float) -> list[dict[str, Any]]:
         sizes = self.settings.initial_sizes
-        if sizes is None and self._unfitted_level(results) is None:
+        if sizes is None and self.modeller.short_level(results) is None:
             return []
         if sizes is None:
             sizes = opening.default_sizes(self.settings.suggest, remaining)
-        jobs = opening.plan(sizes, self._finished(results), self.region, self.settings.seed)
+        jobs = opening.plan(
+            sizes, self._finished(results), self.settings.suggest, self.settings.seed
+        )
         price = math.fsum(
             float(self.costs.own(self._rows([job["x"]]), i)) for job in jobs for i in job["levels"]
         )
@@ -136,20 +96,35 @@ class Planner:
             is_allowed &= match_rows(X, known, region.widths)[1] if len(known) else False
         if not is_allowed.all():
             sizes = [len(taken[i]) + sum(i in e["levels"] for e in left) for i in self._levels]
-            self._ledger.record("plan", jobs=opening.plan(sizes, taken, region, self.settings.seed))
+            jobs = opening.plan(sizes, taken, self.settings.suggest, self.settings.seed)
+            self._ledger.record("plan", jobs=jobs)
 
-    def _planned(self, open_runs: OpenRuns) -> tuple[Tensor, int] | None:
+    def _planned(self, results: Sequence[Result], open_runs: OpenRuns) -> tuple[Tensor, int] | None:
         for entry in self._unasked(open_runs):
             X, level = self._rows([entry["x"]]), entry["levels"][-1]
             if open_runs.is_open(X, level):
-                return X, level
+                return (X, level) if self._is_wanted(level, results) else None
         return None
+
+    def _is_wanted(self, level: int, results: Sequence[Result]) -> bool:
+        """Whether to begin on the planned runs of this level alone, given the costlier ones."""
+        ledger = self._ledger
+        planned = {tuple(entry["x"]): entry["levels"][-1] for entry in ledger.plan or ()}
+        asked, running = (
+            {planned.get(tuple(job.X[0].tolist()), -1) for job in jobs}
+            for jobs in (ledger.jobs, ledger.pending)
+        )
+        is_open = self.settings.initial_sizes is None and level < len(self.costs) - 1
+        can_tell = max(running, default=-1) <= level and self.modeller.short_level(results) is None
+        if not is_open or level in asked or not can_tell:
+            return True
+        return self.modeller.working(results).uncertainty().is_relied_on(level)
 
     def _chosen(self, results: Sequence[Result], open_runs: OpenRuns) -> tuple[Tensor, int]:
         entropy = [self.settings.seed, len(self._ledger.jobs)]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        if (level := self._unfitted_level(results)) is None:
-            run = best_run(self.model(results), self.settings.suggest, open_runs, seed)
+        if (level := self.modeller.short_level(results)) is None:
+            run = best_run(self.modeller.working(results), self.settings.suggest, open_runs, seed)
             return run.X, run.level
         if len(open_runs.tried.pending):
             raise NoRunAvailable("waiting")
@@ -196,20 +171,6 @@ class Planner:
                 finished.add(run)
         wasted = [entry for entry in dict.fromkeys(wasted) if entry not in finished]
         return [self._rows([x for i, x in wasted if i == level]) for level in self._levels]
-
-    def _table(self, successes: Sequence[Result], level: int) -> tuple[Tensor, Tensor, Tensor]:
-        """A level's inputs, outputs and known noise variances."""
-        # `tell` has warned of any exact repeats that disagree. They must not stop the campaign.
-        repeats: dict[Any, list[Any]] = {}
-        for row, result in enumerate(r for r in successes if r.level == level):
-            is_exact = self.settings.is_exact(level, result.noise)
-            repeats.setdefault(result.x if is_exact else row, []).append(result)
-        groups, tensor = repeats.values(), self.region.bounds.new_tensor
-        return (
-            self._rows([group[0].x for group in groups]),
-            torch.stack([tensor([result.y for result in group]).mean(0) for group in groups]),
-            tensor([self.settings.variance_of(level, group[0].noise) for group in groups]),
-        )
 
     @property
     def _levels(self) -> range:

@@ -41,9 +41,10 @@ class ModelOptions:
         }
         return replace(self, **flags)
 
-    def keywords(self) -> dict[str, Any]:
-        """For the model's constructor."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def keywords(self, count: int | None = None) -> dict[str, Any]:
+        """For the constructor of a model, or of one of the cheapest `count` levels."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: v[:count] if isinstance(v, list) else v for name, v in values.items()}
 
     def described(self) -> dict[str, Any]:
         """For a journal's header."""

@@ -298,22 +298,37 @@ class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
         """
         if method not in ("map", "mle"):
             raise ValueError(f"method must be 'map' or 'mle', not {method!r}.")
-        if num_restarts is None:
-            num_restarts = max(4 // len(self.components.levels[0].families), 1)
-        data.require_count(num_restarts, "num_restarts")
+        if num_restarts is not None:
+            data.require_count(num_restarts, "num_restarts")
         self._require_unbatched("fit")
         source = self if warm_start is True else warm_start or None
         if source is not None and source.components.signature != self.components.signature:
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
+        return self._fit(method, num_restarts, source, [])
+
+    def fit_above(self, held: Sequence[Mapping[str, Any]]) -> Self:
+        """Give the cheapest levels these `hyperparameters`, and `fit` the others."""
+        return self._fit("map", None, None, held)
+
+    def _fit(
+        self,
+        method: str,
+        num_restarts: int | None,
+        source: RecursiveNonAdditiveModel | None,
+        held: Sequence[Mapping[str, Any]],
+    ) -> Self:
+        restarts = num_restarts or max(4 // len(self.components.levels[0].families), 1)
         is_papers = self.kernel is not None and self.trend != "linear"
         is_automatic = self.kernel is None and method == "map"
         levels = self.components.levels
 
         def fit_next(below: Chain) -> None:
-            index = len(below.levels)
+            index, centered = len(below.levels), self.trend != "zero"
+            if index < len(held):
+                return assign_hyperparameters(levels, index, held[index], centered)
             choices = self.choices[index] if is_automatic else self.choices[index].settled()
-            plug_in, centered = method == "mle" or is_papers, self.trend != "zero"
-            options = FitOptions(method == "map", plug_in, num_restarts, centered, choices)
+            plug_in = method == "mle" or is_papers
+            options = FitOptions(method == "map", plug_in, restarts, centered, choices)
             is_warm = source is not None and source.levels[index].is_ready
             previous = source.components.levels[index] if source is not None and is_warm else None
             fit_level(levels, below, options, previous)

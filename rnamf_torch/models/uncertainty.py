@@ -54,6 +54,10 @@ class Uncertainty:
         """The levels worth running for a run of this one."""
         return range(min(chain.needed(level).start for chain in self._chains), level + 1)
 
+    def is_relied_on(self, level: int) -> bool:
+        """Whether any chain relies on this level, through all those above it."""
+        return any(all(map(c.relies_on, range(level, len(c.levels) - 1))) for c in self._chains)
+
     @property
     def lowest_used(self) -> int:
         """The cheapest level that has any effect on the top."""

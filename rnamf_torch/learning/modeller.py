@@ -1,0 +1,151 @@
+"""From a campaign's results to its model. It never depends on where a campaign was interrupted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import compress, takewhile
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import MIN_RUNS, no_data_warnings, warn_of_outliers
+from rnamf_torch.learning.ledger import Ledger
+from rnamf_torch.learning.records import Result
+from rnamf_torch.learning.settings import PlannerSettings
+from rnamf_torch.models import RecursiveNonAdditiveModel
+
+_SETTLED_RUNS, _GROWTH = 60, 1.1
+_EXPECTED = 1 - 1e-5  # A run outside this interval may have diverged, which only a fit can tell.
+_MODELS_KEPT = 4
+
+ByLevel = list[list[Result]]
+
+
+class Modeller:
+    """Fits models to results, and remembers the last few."""
+
+    def __init__(self, ledger: Ledger, settings: PlannerSettings) -> None:
+        self._ledger, self._settings = ledger, settings
+        self._region, self._count = settings.suggest.region, len(settings.suggest.costs)
+        self._models: list[tuple[Any, RecursiveNonAdditiveModel]] = []
+        self._warned: set[tuple[float, ...]] = set()
+
+    def short_level(self, results: Sequence[Result]) -> int | None:
+        """The highest level with too few finished runs for a model."""
+        counts = [len(_distinct(runs)) for runs in self._by_level(results)]
+        return max((i for i, count in enumerate(counts) if count < MIN_RUNS), default=None)
+
+    def fitted(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
+        """Fitted to every finished run."""
+        return self._reported(results, [])
+
+    def working(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
+        """The same, but levels of many runs are refitted only each time they grow by a tenth."""
+        runs = self._by_level(results)
+        settled = list(takewhile(lambda own: len(_distinct(own)) > _SETTLED_RUNS, runs))
+        is_curve = any(isinstance(own[0].y, tuple) for own in runs if own)
+        if not settled or is_curve or self.short_level(results) is not None:
+            return self.fitted(results)
+        early = _nested(settled, [_at_last_refit(_distinct(own)) for own in settled])
+        model = self._model(early, [])
+        odd = [self._surprises(model, own, known) for own, known in zip(settled, early)]
+        chosen = _nested(settled, [a + b for a, b in zip(early, odd)])
+        return self._reported(results, self._model(chosen, []).hyperparameters)
+
+    def _reported(self, results: Sequence[Result], held: list[Any]) -> RecursiveNonAdditiveModel:
+        if (level := self.short_level(results)) is not None:
+            raise RuntimeError(
+                f"Level {level} has fewer than {MIN_RUNS} finished runs, so there is no model "
+                "yet. Call run, or ask and tell, first."
+            )
+        model = self._model(self._by_level(results), held)
+        self._warn_of_new_outliers(model, results)
+        return model
+
+    def _model(self, runs: ByLevel, held: list[Any]) -> RecursiveNonAdditiveModel:
+        key = runs, held
+        model = next((model for known, model in self._models if known == key), None)
+        if model is None:
+            X, y, noise = zip(*(self._table(own) for own in runs))
+            options = self._settings.model.keywords(len(runs))
+            names, categories = self._ledger.output_names, self._region.space.categories
+            y = tuple(dict(zip(own, Y.T)) if own else Y for own, Y in zip(names, y))  # type: ignore[misc]
+            with no_data_warnings():
+                model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options)
+                model = model.fit_above(held) if held else model.fit()
+            model.input_names = self._region.input_names
+        others = [entry for entry in self._models if entry[1] is not model]
+        self._models = [(key, model), *others][:_MODELS_KEPT]
+        return model
+
+    @torch.no_grad()
+    def _surprises(
+        self, model: RecursiveNonAdditiveModel, runs: list[Result], known: list[Result]
+    ) -> list[Result]:
+        """Those of one level's runs that a model of the known ones does not expect."""
+        seen = set(map(id, known))
+        if not (later := [run for run in runs if id(run) not in seen]):
+            return []
+        X = self._region.bounds.new_tensor([run.x for run in later])
+        options: dict[str, Any] = {"coverage": _EXPECTED, "observation_noise": True}
+        *_, lower, upper = model.predict(X, level=runs[0].level, **options)
+        y = X.new_tensor([run.y for run in later])
+        return list(compress(later, (y < lower) | (y > upper)))
+
+    def _warn_of_new_outliers(
+        self, model: RecursiveNonAdditiveModel, results: Sequence[Result]
+    ) -> None:
+        for index in range(self._count):
+            ignored = {(*run.x.tolist(), run.y) for run in model.outliers(index)}
+            new = {
+                f"{row} of history": y
+                for *x, y in ignored - self._warned
+                for row, result in enumerate(results)
+                if result.level == index and list(result.x) == x and np.isin(y, result.y or 0.0)
+                if result.y is not None
+            }
+            new = dict(sorted(new.items(), key=lambda item: int(item[0].split()[0])))
+            self._warned |= ignored
+            warn_of_outliers(index, list(new), list(new.values()))
+
+    def _by_level(self, results: Sequence[Result]) -> ByLevel:
+        successes = [result for result in results if result.y is not None]
+        return [[run for run in successes if run.level == level] for level in range(self._count)]
+
+    def _table(self, runs: Sequence[Result]) -> tuple[Tensor, Tensor, Tensor]:
+        """One level's inputs, outputs and known noise variances."""
+        # `tell` has warned of any exact repeats that disagree. They must not stop the campaign.
+        repeats: dict[Any, list[Any]] = {}
+        level, tensor = runs[0].level, self._region.bounds.new_tensor
+        for row, result in enumerate(runs):
+            is_exact = self._settings.is_exact(level, result.noise)
+            repeats.setdefault(result.x if is_exact else row, []).append(result)
+        groups = repeats.values()
+        return (
+            tensor([group[0].x for group in groups]),
+            torch.stack([tensor([result.y for result in group]).mean(0) for group in groups]),
+            tensor([self._settings.variance_of(level, group[0].noise) for group in groups]),
+        )
+
+
+def _distinct(runs: list[Result]) -> list[Result]:
+    return list({run.x: run for run in runs}.values())
+
+
+def _at_last_refit(runs: list[Result]) -> list[Result]:
+    """The first of a level's runs, up to the last size that it has passed on a fixed ladder."""
+    rungs = int(math.log(len(runs) / _SETTLED_RUNS, _GROWTH))
+    return runs[: int(_SETTLED_RUNS * _GROWTH**rungs)]
+
+
+def _nested(runs: ByLevel, chosen: ByLevel) -> ByLevel:
+    """The chosen runs, and any others at the same inputs at the same or a cheaper level."""
+    inputs: set[tuple[float, ...]] = set()
+    kept: ByLevel = []
+    for own, wanted in zip(runs[::-1], chosen[::-1]):
+        inputs |= {run.x for run in wanted}
+        kept.insert(0, [run for run in own if run.x in inputs])
+    return kept
