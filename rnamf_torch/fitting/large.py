@@ -1,7 +1,8 @@
-"""Fitting a large level: hyperparameters from a subset, then a check of every run."""
+"""Fitting a large level: hyperparameters from a subset, a check of every run, then tuning."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,16 +15,20 @@ from rnamf_torch.data import Runs, common_sign
 from rnamf_torch.fitting import outliers
 from rnamf_torch.fitting.level import fit_exactly
 from rnamf_torch.fitting.options import FitOptions
-from rnamf_torch.inference import Blocks, Chain
+from rnamf_torch.inference import Chain, Partition, Predictor, progress
 from rnamf_torch.levels import MAX_EXACT_RUNS, Level, on_scale
 
-_LARGE = 1000
-_FIRST_SUBSET, _SPREAD_RUNS, _CLUSTERS, _CLUSTER_RUNS = 150, 300, 10, 40
+_LARGE = 600  # Here a fit on all the runs starts to take longer.
+_FIRST_SUBSET, _SUBSET, _CLUSTERS, _CLUSTER_RUNS = 100, 450, 6, 25
+_EDGE_RUNS, _EDGE_SHARE = 100, 0.02
 _MORE_SUBSETS, _MISFIT = 2, 10.0  # While the mean squared standardised error is above this.
-_CHECK_BLOCK = 128
-_CALIBRATION_BLOCKS, _CALIBRATION_BLOCK = 16, 800
-_MARGIN = 1.5  # A few blocks miss the worst places.
-_PATIENCE = 5.0  # Seconds before a progress bar shows.
+_CHECK_BLOCK = 256
+_LANDMARK_SHARE = 0.12  # Of a block.
+_LANDMARK_COST = 1.5  # They are for rare large errors, and may multiply the usual one by this.
+_TUNING_BLOCKS, _MAX_STEPS, _LEAST_GAIN = 2, 4, 0.03
+# Taken off each log lengthscale in a step: a constant, and a share of its lead over the shortest.
+_SHORTENINGS = ((math.log(1.6), 0.0), (0.0, 0.2))
+_MARGIN = 1.2  # A few blocks miss the worst places.
 
 
 @torch.no_grad()
@@ -40,7 +45,8 @@ def fit_level(
             "exact fit. Leave approximate out."
         )
     level.approximate.fill_(len(runs.y) > _LARGE if choice is None else choice)
-    if not level.approximate or len(runs.y) <= _SPREAD_RUNS + _CLUSTERS * _CLUSTER_RUNS:
+    level.landmarks = level.landmarks[:0]
+    if not level.approximate or len(runs.y) <= _SUBSET:
         return fit_exactly(levels, below, options, previous)
 
     seeks_outliers = options.choices.ignore_outliers is not False
@@ -49,23 +55,24 @@ def fit_level(
         options = options._replace(choices=options.choices._replace(log_outputs=False))
     known = torch.column_stack(runs[:2])[wild]
     pool, hard = _sorted(runs.detached().take(~wild)), runs.X[:0].detach()
-    steps = range(2 + _MORE_SUBSETS)
-    for step in tqdm(steps, f"Fitting level {index}", delay=_PATIENCE, leave=False, disable=None):
-        try:
-            level.set_all_runs(pool.take(_subset(pool, level if step else None, hard)), known)
-            fit_exactly(levels, below, options, previous)
-        finally:
-            level.set_all_runs(runs, torch.cat([known, level.outliers]))
-        if step:
-            squares = _check(level, below, seeks_outliers)
-            if squares.mean() < _MISFIT:
-                break
-            # The subset has missed something, such as a kink. The next one will not.
-            hard = torch.cat(
-                [hard, level.runs.X.detach()[squares.topk(_CLUSTERS // 3 + 1).indices]]
-            )
-    if options.use_prior and not runs.noise.any():
-        _calibrate(level, below)
+
+    with progress(f"Fitting level {index}", total=4) as bar:
+        for step in range(2 + _MORE_SUBSETS):
+            try:
+                level.set_all_runs(pool.take(_subset(pool, level if step else None, hard)), known)
+                fit_exactly(levels, below, options, level if step else previous)
+            finally:
+                level.set_all_runs(runs, torch.cat([known, level.outliers]))
+            bar.update()
+            if step:
+                errors, squares = _check(level, below, seeks_outliers, bar)
+                if squares.mean() < _MISFIT:
+                    break
+                # The subset has missed something, such as a kink. The next one will not.
+                hard = torch.cat([hard, level.runs.X[squares.topk(_CLUSTERS // 3).indices]])
+                bar.total += 2
+        if options.use_prior and not runs.noise.any():
+            _tune(level, below, _hardest(errors))
 
 
 def _sorted(runs: Runs) -> Runs:
@@ -81,51 +88,120 @@ def _subset(runs: Runs, fitted: Level | None, hard: Tensor) -> Tensor:
     The spread runs show the long range, and the clusters the range at which predictions are made.
     Some clusters lie around the `k x d` inputs that were `hard` to predict.
     """
-    shuffled = np.random.default_rng(0).permutation(len(runs.y))
-    table = torch.column_stack(runs[:2]).cpu().numpy()
-    rows = [table.argmin(0), table.argmax(0), shuffled[: _SPREAD_RUNS if fitted else _FIRST_SUBSET]]
+    count, dim = runs.X.shape
+    shuffled = np.random.default_rng(0).permutation(count)
+    order = torch.column_stack(runs[:2]).cpu().numpy().argsort(0, kind="stable")
+    rows = [order[[0, -1]]]
     if fitted:
+        # Simulators are often steepest at the very end of a range, where few runs fall.
+        ranks = np.geomspace(1, _EDGE_SHARE * count + 1, _EDGE_RUNS // (2 * dim)).astype(int)
+        rows.append(order[np.r_[ranks, -1 - ranks], :dim])
         coordinates = fitted.heaviest.covar_module.coordinates()
         centers = torch.cat([hard, runs.X[shuffled[:_CLUSTERS]]])[:_CLUSTERS]
         points, queries = (coordinates.of_inputs(X).cpu().numpy() for X in (runs.X, centers))
-        rows.append(KDTree(points).query(queries, _CLUSTER_RUNS)[1].ravel())
-    return torch.from_numpy(np.unique(np.concatenate(rows)))
+        rows.append(KDTree(points).query(queries, _CLUSTER_RUNS)[1])
+    chosen = np.unique(np.concatenate(rows, axis=None))
+    room = max((_SUBSET if fitted else _FIRST_SUBSET) - len(chosen), _FIRST_SUBSET // 2)
+    return torch.from_numpy(np.union1d(chosen, shuffled[~np.isin(shuffled, chosen)][:room]))
 
 
-def _blocks(level: Level, below: Chain, size: int) -> Blocks:
-    runs, treatment = level.runs.detached(), level.treatment
-    lower = below.link(runs.X, treatment, is_large=True).lower
-    return Blocks(level.heaviest, on_scale(runs, treatment.outputs), lower, size, False)
+def _hardest(errors: Tensor) -> Tensor:
+    """The rows in the order of a draw that is in proportion to their squared errors."""
+    sizes, order = errors.abs().sort(stable=True)
+    luck = sizes.new_tensor(np.random.default_rng(0).exponential(size=len(sizes)))
+    return order[(sizes / luck.sqrt()).argsort(descending=True, stable=True)]
 
 
-def _check(level: Level, below: Chain, seeks_outliers: bool) -> Tensor:
-    """Set aside the runs that their neighbours call wrong. Gives the others' squared errors, `n`.
+class _Blocks:
+    """A level's blocks of this size, to try its heaviest component on as that changes."""
 
-    Each is left out of a small block, and its error is in standard deviations.
+    def __init__(self, level: Level, below: Chain, size: int) -> None:
+        self._gp, runs, treatment = level.heaviest, level.runs.detached(), level.treatment
+        self.runs = on_scale(runs, treatment.outputs)
+        self._lower = below.link(runs.X, treatment, is_large=True).lower
+        position = self._gp.covar_module.coordinates().of_inputs
+        self._partition = Partition(position(runs.X), size, position(level.landmarks))
+        self.boxes = np.random.default_rng(0).permutation(len(self._partition)).tolist()
+
+    def predictor(self, box: int) -> tuple[Tensor, Tensor, Predictor]:
+        """A block's rows, which of them are in its box, and its process."""
+        rows, is_own = self._partition.block(box)
+        lower = self._lower and self._lower.take(rows)
+        return rows, is_own, Predictor(self._gp, self.runs.take(rows), lower)
+
+    def left_out(self, count: int) -> tuple[Tensor, Tensor]:
+        """The errors of the runs in the first `count` boxes, and their variances."""
+        errors, variances = [], []
+        for _, is_own, predictor in map(self.predictor, self.boxes[:count]):
+            mean, variance = predictor.leave_one_out()
+            errors.append((predictor.runs.y - mean)[is_own])
+            # A prediction's variance has no nugget in it.
+            variances.append((variance - predictor.nugget).maximum(variance / 100)[is_own])
+        return torch.cat(errors), torch.cat(variances)
+
+    def error(self) -> float:
+        """The mean absolute error in a few boxes."""
+        return float(self.left_out(_TUNING_BLOCKS)[0].abs().mean())
+
+
+def _check(level: Level, below: Chain, seeks_outliers: bool, bar: tqdm) -> tuple[Tensor, Tensor]:
+    """Set aside the runs that their neighbours call wrong.
+
+    Gives the others' errors when left out of a small block, and their squares in variances, `n`.
     """
-    runs, blocks = level.runs.detached(), _blocks(level, below, _CHECK_BLOCK)
-    y, squares, is_wrong = blocks.runs.y, torch.zeros_like(runs.y), runs.y.isnan()
+    runs, blocks = level.runs.detached(), _Blocks(level, below, _CHECK_BLOCK)
+    y, is_wrong = blocks.runs.y, runs.y.isnan()
+    errors, squares = y.new_zeros(2, len(y))
     low, high = y.quantile(y.new_tensor([0.01, 0.99]))
-    for rows, is_own, precision, weighted in blocks.neighbourhoods():
+    for rows, is_own, predictor in map(blocks.predictor, blocks.boxes):
+        precision, weighted = predictor.precision()
+        errors[rows[is_own]] = (weighted / precision.diagonal())[is_own]
         squares[rows[is_own]] = (weighted**2 / precision.diagonal())[is_own]
         if seeks_outliers:
             found = outliers.unconfirmed(precision, weighted, y[rows], high - low)
             is_wrong[rows[found][is_own[found]]] = True
+        bar.update(1 / (len(blocks.boxes) + 1))
     if not is_wrong.any():
-        return squares
+        return errors, squares
     wrong = torch.column_stack(runs[:2])[is_wrong]
     level.set_all_runs(level.all_runs, torch.cat([level.outliers, wrong]))
-    return _check(level, below, False)
+    bar.total += 1
+    return _check(level, below, False, bar)
 
 
-def _calibrate(level: Level, below: Chain) -> None:
-    """Scale the variances to the left-out errors of whole blocks, which no subset can show."""
-    blocks = _blocks(level, below, _CALIBRATION_BLOCK)
-    count = len(blocks.partition)
-    mean, variance = blocks.leave_one_out(range(0, count, max(count // _CALIBRATION_BLOCKS, 1)))
-    squares = (blocks.runs.y - mean) ** 2 / variance
-    factor = _MARGIN * torch.maximum(squares.nanmean(), squares.nanquantile(0.95) / 1.96**2)
-    for gp in level.components if factor > 0 else ():
-        gp.covar_module.log_outputscale.add_(factor.log())
+def _tune(level: Level, below: Chain, hardest: Tensor) -> None:
+    """Settle on whole blocks what no subset can show: landmarks, lengthscales and variances."""
+    X = level.runs.X.detach()
+    size = level.block_size_for(len(X)) or len(X)
+    gps = [gp for gp in level.components if gp.weight > 0]
+    blocks = _Blocks(level, below, size)
+    least = blocks.error()
+    if size < len(X) and level.heaviest.noise.log_noise is None:
+        level.landmarks = X[hardest[: int(_LANDMARK_SHARE * size)]]
+        marked = _Blocks(level, below, size)
+        # Where the hardest runs are glitches, they would spoil every block.
+        if (error := marked.error()) < _LANDMARK_COST * least:
+            blocks, least = marked, error
+        else:
+            level.landmarks = X[:0]
+
+    # Dense runs resolve more than the subset did, above all in the inputs that seemed flat.
+    logs = [gp.covar_module.log_lengthscale[: X.shape[1]] for gp in gps]
+    for common, relative in _SHORTENINGS:
+        for _ in range(_MAX_STEPS):
+            steps = [common + relative * (own - own.min()) for own in logs]
+            for own, step in zip(logs, steps):
+                own.sub_(step)
+            if not (error := blocks.error()) < (1 - _LEAST_GAIN) * least:
+                for own, step in zip(logs, steps):
+                    own.add_(step)
+                break
+            least = error
+
+    errors, variances = blocks.left_out(_TUNING_BLOCKS + math.isqrt(len(blocks.boxes)))
+    squares = errors**2 / variances
+    factor = torch.maximum(squares.mean(), squares.quantile(0.95) / 1.96**2)
+    for gp in gps if factor > 0 else ():
+        gp.covar_module.log_outputscale.add_((_MARGIN * factor).log())
         if gp.noise.log_noise is not None:
             gp.noise.log_noise.add_(factor.log())

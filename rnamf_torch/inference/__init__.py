@@ -1,23 +1,25 @@
 """Hyperparameters and runs in, moments out."""
 
-from rnamf_torch.inference.blocks import Blocks
+from rnamf_torch.inference.blocks import progress
 from rnamf_torch.inference.chain import Chain
 from rnamf_torch.inference.linalg import TINY, cholesky
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.mixture import Mixture, State
+from rnamf_torch.inference.partition import Partition
 from rnamf_torch.inference.predictor import Predictor
 from rnamf_torch.inference.reading import Reading
 from rnamf_torch.inference.reduction import VarianceReduction
 
 __all__ = [
-    "Blocks",
     "Chain",
     "LowerOutput",
     "Mixture",
+    "Partition",
     "Predictor",
     "Reading",
     "State",
     "TINY",
     "VarianceReduction",
     "cholesky",
+    "progress",
 ]

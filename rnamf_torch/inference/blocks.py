@@ -7,10 +7,11 @@ is measured in lengthscales, and the inputs in one box share their neighbours an
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from rnamf_torch.data import Runs, is_plain, plain
 from rnamf_torch.inference.linalg import power_series
@@ -18,6 +19,16 @@ from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.partition import Partition
 from rnamf_torch.inference.predictor import Prediction, Predictor
 from rnamf_torch.levels import LevelGP
+
+_PATIENCE = 5.0  # Seconds.
+
+
+def progress(description: str, **options: Any) -> tqdm:
+    """A bar that shows only in a terminal, and only once the work has taken a while."""
+    layout = "{l_bar}{bar}| {elapsed}"
+    return tqdm(
+        desc=description, bar_format=layout, delay=_PATIENCE, leave=False, disable=None, **options
+    )
 
 
 class Blocks:
@@ -28,11 +39,18 @@ class Blocks:
         runs: Its runs, with the outputs on their scale. They may have batch dimensions.
         lower: The lower output at those runs, taken as exact, or None at level 0.
         size: The runs in a block.
+        landmarks: `k x d` inputs. The run nearest to each is in every block.
         differentiable: Whether gradients reach the hyperparameters.
     """
 
     def __init__(
-        self, gp: LevelGP, runs: Runs, lower: LowerOutput | None, size: int, differentiable: bool
+        self,
+        gp: LevelGP,
+        runs: Runs,
+        lower: LowerOutput | None,
+        size: int,
+        landmarks: Tensor,
+        differentiable: bool = False,
     ) -> None:
         self.runs, self.lower, self._made = runs, lower, dict[int, Predictor]()
         first = torch.arange(3)
@@ -46,8 +64,9 @@ class Blocks:
         X = plain(runs.X).reshape(-1, *runs.X.shape[-2:])
         is_shared = X.eq(X[:1]).all(0).all(-1)
         self._shared, self._roaming = is_shared.nonzero()[:, 0], (~is_shared).nonzero()[:, 0]
-        self._points = plain(self._blank.position(X[0, is_shared]))
-        self.partition = Partition(self._points, min(size, len(self._points)))
+        points = plain(self._blank.position(X[0, is_shared]))
+        common = plain(self._blank.position(landmarks))
+        self.partition = Partition(points, size, common)
 
     def predict(self, X: Tensor, lower: LowerOutput | None) -> Prediction:
         """At `... x m x d` inputs, given what the level below says of them."""
@@ -66,9 +85,11 @@ class Blocks:
         below = lower and LowerOutput(*(part.expand(shape).flatten() for part in parts))
         sorted_boxes, order = boxes.expand(shape).flatten().sort(stable=True)
         groups = order.split(sorted_boxes.unique_consecutive(return_counts=True)[1].tolist())
+        is_new = not self._made.keys() >= set(used)
+        each = progress("Factorising blocks", iterable=used) if is_new else used
         pieces = [
             _spelled_out(self._block(box).predict(flat[rows], below and below.take(rows)))
-            for box, rows in zip(used, groups)
+            for box, rows in zip(each, groups)
         ]
         degrees, back = max(piece[0].shape[-1] for piece in pieces), order.argsort().view(shape)
         coefficients, features, inherited, own, rescale = (
@@ -92,31 +113,18 @@ class Blocks:
         """None, as the lower outputs at the runs are taken as exact."""
         return torch.zeros_like(prediction.own)
 
-    def leave_one_out(self, boxes: Iterable[int] | None = None) -> tuple[Tensor, Tensor]:
-        """Each output's mean and variance given the rest of its block, each `n`.
-
-        Given `boxes`, the runs in the others get NaN.
-        """
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each output's mean and variance given the rest of its block, each `n`."""
         mean, variance = torch.full((2, len(self.runs.y)), torch.nan).to(self.runs.y)
-        homes = self.partition.box_of(self._points)
-        for box in range(len(self.partition)) if boxes is None else boxes:
-            rows, block = self.partition.block(box), self._block(box)
-            is_own = homes[rows] == box
+        for box in range(len(self.partition)):
+            (rows, is_own), block = self.partition.block(box), self._block(box)
             mean[rows[is_own]], variance[rows[is_own]] = (m[is_own] for m in block.leave_one_out())
             block.kept.clear()
         return mean, variance
 
-    def neighbourhoods(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For each block: its rows, which are in its box, and what `Predictor.precision` gives."""
-        homes = self.partition.box_of(self._points)
-        for box in range(len(self.partition)):
-            rows, block = self.partition.block(box), copy.copy(self._blank)
-            block.condition(self.runs.take(rows), self.lower and self.lower.take(rows))
-            yield rows, homes[rows] == box, *block.precision()
-
     def _block(self, box: int) -> Predictor:
         if (block := self._made.get(box)) is None:
-            rows = torch.cat([self._shared[self.partition.block(box)], self._roaming])
+            rows = torch.cat([self._shared[self.partition.block(box)[0]], self._roaming])
             block = copy.copy(self._blank)
             # It must serve later calls too, whatever mode this one is in.
             with torch.inference_mode(False), torch.enable_grad():
@@ -134,6 +142,8 @@ def _spelled_out(prediction: Prediction) -> tuple[Tensor, ...]:
 
 
 def _padded(parts: tuple[Tensor, ...], degrees: int) -> tuple[Tensor, ...]:
+    if parts[0].shape[-1] == degrees:
+        return parts
     series = (torch.nn.functional.pad(part, (0, degrees - part.shape[-1])) for part in parts[:2])
     return *series, *parts[2:]
 

@@ -70,7 +70,7 @@ class Mixture:
         components = [gp for gp in level.components if gp.weight > 0]
         size = level.block_size_for(runs.y.shape[-1])
         self.predictors = [
-            Blocks(gp, scaled, lower, size, differentiable)
+            Blocks(gp, scaled, lower, size, level.landmarks, differentiable)
             if size
             else Predictor(gp, scaled, lower, differentiable)
             for gp in components

@@ -15,19 +15,21 @@ _SHORTLIST = 4  # Blocks' worth of runs around a box's middle, among which its b
 class Partition:
     """A k-d tree whose boxes hold about half a block of `n x d` points each.
 
-    The rest of a block is the points nearest to its box, so that no input is at a block's edge.
+    A block also has the point nearest to each of `k x d` landmarks. The rest of it is the points
+    nearest to its box, so that no input is at a block's edge.
     """
 
-    def __init__(self, points: Tensor, block_size: int) -> None:
-        self._points, self._block_size = points.cpu().numpy(), block_size
+    def __init__(self, points: Tensor, block_size: int, landmarks: Tensor) -> None:
+        self._points, self._block_size = points.cpu().numpy(), min(block_size, len(points))
         self._boxes: list[np.ndarray] = []
         # For each node its axis, threshold and children. A leaf is its own child.
         self._nodes: list[tuple[int, float, int, int, int]] = []
-        count = math.ceil(2 * len(points) / block_size)
+        count = math.ceil(2 * len(points) / block_size) if len(points) > block_size else 1
         unbounded = np.outer([-np.inf, np.inf], np.ones(points.shape[1]))
         self._depth = 0
         self._members: list[np.ndarray] = []
         self._tree = KDTree(self._points, balanced_tree=False)
+        self._common = self._tree.query(landmarks[: block_size // 4].cpu().numpy())[1]
         self._split(np.arange(len(points)), count, unbounded, 0)
         self._table = points.new_tensor(self._nodes)
 
@@ -42,14 +44,17 @@ class Partition:
             node = self._table[torch.where(is_above, node[..., 3:4], node[..., 2:3]).long()[..., 0]]
         return node[..., 4].long()
 
-    def block(self, box: int) -> Tensor:
-        """The indices of a box's block, in order."""
+    def block(self, box: int) -> tuple[Tensor, Tensor]:
+        """The indices of a box's block, in order, and which of them are in the box."""
         size = min(_SHORTLIST * self._block_size, len(self._points))
         own = self._members[box]
-        rows = np.union1d(own, self._tree.query(self._points[own].mean(0), size)[1])
+        near = self._tree.query(self._points[own].mean(0), size)[1]
+        rows = np.unique(np.r_[own, near, self._common])
         outside = self._points[rows] - self._points[rows].clip(*self._boxes[box])
-        nearest = np.square(outside).sum(1).argsort(kind="stable")[: self._block_size]
-        return torch.from_numpy(np.sort(rows[nearest]))
+        distances = np.square(outside).sum(1)
+        distances[rows.searchsorted(self._common)] = 0
+        rows = np.sort(rows[distances.argsort(kind="stable")[: self._block_size]])
+        return torch.from_numpy(rows), torch.from_numpy(np.isin(rows, own))
 
     def _split(self, rows: np.ndarray, count: int, box: np.ndarray, depth: int) -> int:
         node, self._depth = len(self._nodes), max(self._depth, depth)
@@ -57,6 +62,8 @@ class Partition:
         points = self._points[rows]
         axis = int(points.var(0).argmax())
         values = np.unique(points[:, axis])
+        if depth and len(rows) > 0.75 * self._block_size:
+            count = max(count, 2)  # Ties have made the splits uneven.
         if count == 1 or len(values) == 1:
             self._boxes.append(box)
             self._members.append(rows)

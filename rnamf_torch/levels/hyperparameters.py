@@ -23,6 +23,7 @@ _LEVEL_KEYS = (
     "smooth_link",
     "outliers",
     "approximate",
+    "landmarks",
 )
 
 
@@ -36,6 +37,7 @@ def read_hyperparameters(level: Level) -> dict[str, Any]:
         "log_outputs": int(outputs.sign),
         "smooth_link": smooth_link,
         "approximate": bool(level.approximate),
+        "landmarks": level.landmarks.tolist(),
         "outliers": level.outliers.tolist(),
     }
     shared = {key: value for key, value in choices.items() if value}
@@ -127,6 +129,7 @@ def assign_hyperparameters(
             f"{int((~fits).nonzero()[0])} has the other. Call fit() instead."
         )
     level.approximate.fill_(bool(values.get("approximate")))
+    level.landmarks = table("landmarks", dim, []).clone()
     scaling = scaling_of([each.runs for each in levels], index, treatment, centered)
     for gp, entry in zip(level.arrange(scaling, names), entries):
         _assign_component(gp, entry, what)

@@ -15,8 +15,7 @@ from rnamf_torch.kernels import Family
 from rnamf_torch.levels.gp import LevelGP
 
 MAX_EXACT_RUNS = 10_000
-# A level's blocks hold about 16 bytes for each run and each place in a block.
-_BLOCK_BUDGET, _SMALLEST_BLOCK, _LARGEST_BLOCK = 24_000_000, 800, 2000
+_BLOCK_RUNS = 1000  # A level's factors take 16 bytes for each run and each place in a block.
 _STANDING = 4  # Every version of a stored state has these components.
 
 
@@ -27,6 +26,7 @@ class Level(ModuleList):
 
     Attributes:
         approximate: Whether it predicts from blocks of its runs, once it has more than one block.
+        landmarks: The inputs of the runs that every block takes, `k x d`.
         rows: Where each of `all_runs` stood in what the user passed, for messages.
         outliers: The inputs and then the output of each run that is ignored, `k x (d + 1)`.
             They are held by value, so that a stored state finds them in any order.
@@ -35,6 +35,7 @@ class Level(ModuleList):
     outliers: Tensor
     smooth_link: Tensor
     approximate: Tensor
+    landmarks: Tensor
     further: Tensor  # The index of each further component's family.
     aside: Tensor  # Each ignored run's inputs, output, known noise and position.
 
@@ -57,6 +58,7 @@ class Level(ModuleList):
         self.register_buffer("outliers", runs.X.new_zeros(0, dim + 1))
         self.register_buffer("smooth_link", runs.X.new_zeros(()))
         self.register_buffer("approximate", runs.X.new_zeros(()))
+        self.register_buffer("landmarks", runs.X.new_zeros(0, dim))
         self.register_buffer("further", runs.X.new_zeros(0))
         self.register_buffer("aside", runs.X.new_zeros(0, dim + 3), persistent=False)
 
@@ -114,8 +116,7 @@ class Level(ModuleList):
 
     def block_size_for(self, count: int) -> int:
         """How many of `count` runs each prediction takes, or 0 for all."""
-        size = min(max(_BLOCK_BUDGET // max(count, 1), _SMALLEST_BLOCK), _LARGEST_BLOCK)
-        return size if count > (size if self.approximate else MAX_EXACT_RUNS) else 0
+        return _BLOCK_RUNS if count > (_BLOCK_RUNS if self.approximate else MAX_EXACT_RUNS) else 0
 
     def set_runs(self, runs: Runs, lower_output: Tensor | None = None) -> None:
         """Give all components these runs, with any graph. The chain fills in the lower output."""
@@ -175,6 +176,8 @@ class Level(ModuleList):
             indices = state.setdefault(prefix + "further", self.further[:0])
             for name in ("smooth_link", "approximate"):
                 state.setdefault(prefix + name, self.smooth_link.new_zeros(()))
+            landmarks = state.setdefault(prefix + "landmarks", self.landmarks[:0])
+            self.landmarks = self.landmarks.new_zeros(len(landmarks), self.landmarks.shape[1])
             if outliers.shape[1:] == self.outliers.shape[1:]:
                 self._make_room(outliers, [int(index) for index in indices.tolist()])
         super()._load_from_state_dict(state, prefix, *args)

@@ -58,9 +58,11 @@ class Components(ModuleList):
         return len(self), len(self.widths), [family.name for family in self.levels[0].families]
 
     def run_tensors(self) -> list[Tensor]:
-        """Every component's inputs, outputs and known noise."""
+        """Every component's inputs, outputs and known noise. A repeat is left empty."""
         components = [gp for level in self.levels for gp in level.components]
-        return [t for gp in components for t in (gp.inputs, gp.train_targets, gp.noise.known)]
+        tensors = [t for gp in components for t in (gp.inputs, gp.train_targets, gp.noise.known)]
+        last, empty = {id(t): i for i, t in enumerate(tensors)}, self.widths[:0]
+        return [t if last[id(t)] == i else empty for i, t in enumerate(tensors)]
 
     def require_ready(self) -> None:
         """Refuse a level without hyperparameters."""

@@ -1,12 +1,15 @@
 """Levels that predict from blocks. The blocks are made small, so that the tests are quick."""
 
+import io
+import sys
+
 import pytest
 import torch
 
 from rnamf_torch import ALC, DataWarning, rmse, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from rnamf_torch.fitting import large
-from rnamf_torch.inference.partition import Partition
+from rnamf_torch.inference import Chain, Partition, blocks, predictor
 from rnamf_torch.levels import level
 from tests.flawed import SQUARE, TEST, wavy
 from tests.helpers import points, tensor
@@ -16,12 +19,19 @@ VALUES = [
     {"lengthscale": [0.2, 0.2], "outputscale": 1.0, "mean": 0.0},
     {"lengthscale": [0.4, 0.4, 3.0], "outputscale": 1.0, "mean": 0.0, "slope": 1.0},
 ]
+APPROXIMATE = [{**VALUES[0], "approximate": True}]
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for name in ("_SMALLEST_BLOCK", "_LARGEST_BLOCK"):
-        monkeypatch.setattr(level, name, 150)
+    monkeypatch.setattr(level, "_BLOCK_RUNS", 150)
+
+
+@pytest.fixture
+def small_subsets(monkeypatch):
+    sizes = {"_LARGE": 300, "_FIRST_SUBSET": 40, "_SUBSET": 120, "_EDGE_RUNS": 8, "_CLUSTERS": 3}
+    for name, value in {**sizes, "_CLUSTER_RUNS": 15}.items():
+        monkeypatch.setattr(large, name, value)
 
 
 def costly(x):
@@ -38,13 +48,14 @@ UPPER = {"few": X[:20], "not nested": points(20, 2, seed=2), "large too": X[:300
 
 
 @pytest.mark.parametrize("data", [points(500, 3), (4 * points(500, 3)).floor()])
-def test_every_point_is_in_the_block_of_its_own_box(data):
-    partition = Partition(data, 100)
+def test_a_block_has_its_own_box_and_the_landmarks(data):
+    partition = Partition(data, 100, data[:5])
     boxes = partition.box_of(data)
-    assert len(partition) == 10
-    for box in range(10):
-        rows = partition.block(box)
-        assert len(rows) == 100 and torch.isin((boxes == box).nonzero(), rows).all()
+    assert boxes.bincount().max() <= 75 and len(partition) <= 12
+    for box in range(len(partition)):
+        rows, is_own = partition.block(box)
+        assert len(rows) == 100 and rows[is_own].equal((boxes == box).nonzero()[:, 0])
+        assert (data[rows, None] == data[:5]).all(-1).any(0).all()
 
 
 @pytest.mark.parametrize("upper", UPPER)
@@ -64,11 +75,7 @@ def test_blocks_predict_as_all_the_runs_do(upper):
 
 def test_leave_one_out_on_blocks_is_that_of_each_block():
     model, _ = both(X[:20])
-    blocks = model.components.chain().levels[0].predictors[0]
-    rows = blocks.partition.block(3)
-    is_own = (
-        blocks.partition.box_of(model.levels[0].covar_module.coordinates().of_inputs(X[rows])) == 3
-    )
+    rows, is_own = model.components.chain().levels[0].predictors[0].partition.block(3)
     alone = Model([X[rows]], [wavy(X[rows])], kernel="matern32", hyperparameters=VALUES[:1])
     ours, expected = model.leave_one_out()[0], alone.leave_one_out()[0]
     torch.testing.assert_close(ours.mean[rows[is_own]], expected.mean[is_own])
@@ -100,14 +107,7 @@ def test_a_batch_of_fantasies_on_blocks_equals_each_on_its_own():
         assert ((batch.mean[i] - one.mean).abs() < 0.3 * one.variance.sqrt() + 1e-5).all()
 
 
-def test_a_large_level_is_fitted_checked_and_stored(monkeypatch, tmp_path):
-    for name, value in (
-        ("_LARGE", 500),
-        ("_FIRST_SUBSET", 40),
-        ("_SPREAD_RUNS", 60),
-        ("_CLUSTERS", 2),
-    ):
-        monkeypatch.setattr(large, name, value)
+def test_a_large_level_is_fitted_checked_and_stored(small_subsets, tmp_path):
     y = wavy(X) + (X[:, 0] - X[:, 1]).abs()
     y[[100, 400]] += tensor([-9999, 1.5])
     with pytest.warns(DataWarning, match="Level 0 ignores rows 100, 400 "):
@@ -121,6 +121,96 @@ def test_a_large_level_is_fitted_checked_and_stored(monkeypatch, tmp_path):
     assert "a prediction takes 150 runs" in model.summary()
     model.save(tmp_path / "model.pt")
     torch.testing.assert_close(Model.load(tmp_path / "model.pt").predict(TEST).mean, mean)
+    assert len(model.hyperparameters[0]["landmarks"]) == 18
+    copy = Model([X], [y], hyperparameters=model.hyperparameters)
+    torch.testing.assert_close(copy.predict(TEST).mean, mean)
+
+
+def test_a_state_without_landmarks_loads_with_none():
+    plain = Model([X], [wavy(X)], kernel="matern32", hyperparameters=APPROXIMATE)
+    values = [{**APPROXIMATE[0], "landmarks": X[:30].tolist()}]
+    marked = Model([X], [wavy(X)], kernel="matern32", hyperparameters=values)
+    assert not marked.predict(TEST).mean.equal(plain.predict(TEST).mean)
+    marked.load_state_dict({k: v for k, v in plain.state_dict().items() if "landmarks" not in k})
+    assert marked.predict(TEST).mean.equal(plain.predict(TEST).mean)
+
+
+def test_landmarks_gather_at_a_steep_edge(small_subsets):
+    def steep(x):
+        return torch.sin(3 * x[:, 0] + x[:, 1]) + 1e-3 / (x[:, 2] + 0.02)
+
+    inputs = points(1500, 3, seed=1)
+    model = Model([inputs], [steep(inputs)], kernel="matern52").fit()
+    (values,) = model.hyperparameters
+    assert tensor(values["landmarks"])[:, 2].median() < 0.1
+
+
+@pytest.mark.parametrize("glitch", [0.0, 0.02])
+def test_glitches_do_not_become_landmarks(glitch):
+    y, values = wavy(X) / 10_000 + X.prod(1), {"lengthscale": [9, 9]}
+    y[:15] += glitch
+    model = Model([X], [y], kernel="rbf", hyperparameters=[APPROXIMATE[0] | values])
+    with torch.no_grad():
+        large._tune(model.components.levels[0], Chain(), hardest=torch.arange(600))
+    assert ("landmarks" in model.hyperparameters[0]) == (glitch == 0)
+
+
+def test_the_order_of_a_large_level_does_not_matter(small_subsets):
+    y = wavy(X) + (X[:, 0] - X[:, 1]).abs()
+    ours, flipped = (
+        Model([inputs], [outputs], kernel="matern32").fit().predict(TEST)
+        for inputs, outputs in ((X, y), (X.flip(0), y.flip(0)))
+    )
+    torch.testing.assert_close(ours.mean, flipped.mean)
+    torch.testing.assert_close(ours.sd, flipped.sd, rtol=1e-3, atol=0)
+
+
+def test_a_large_level_infers_its_noise(small_subsets):
+    noise = 0.05 * torch.randn(600, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
+    model = Model([X], [wavy(X) + noise], kernel="rbf", infer_noise=True).fit()
+    assert model.hyperparameters[0]["noise"] ** 0.5 == pytest.approx(0.05, rel=0.15)
+    assert rmse(wavy(TEST), model.predict(TEST).mean) < 0.025
+
+
+def test_several_outputs_fit_on_a_large_level(small_subsets):
+    def outputs(x):
+        return torch.stack([wavy(x), costly(x)], dim=1)
+
+    model = Model([X, X[:15]], [outputs(X), 2 * outputs(X[:15])], kernel="matern52").fit()
+    assert all(mode.hyperparameters[0]["approximate"] for mode in model.modes)
+    assert rmse(2 * outputs(TEST), model.predict(TEST).mean) < 0.02
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_long_work_shows_its_progress_in_a_terminal(small_subsets, monkeypatch, is_terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(blocks, "_PATIENCE", 0)
+    Model([X], [wavy(X)], kernel="matern32").fit().predict(TEST)
+    for words in ("Fitting level 0", "Factorising blocks"):
+        assert (words in screen.getvalue()) == is_terminal
+
+
+@pytest.mark.parametrize("upper", [X[:50], X[60:110]], ids=["nested", "not nested"])
+def test_strips_give_the_moments_and_gradients_of_one_matrix(monkeypatch, upper):
+    inputs, results = [X[:60], upper], []
+    for strip in (7, 1000):
+        monkeypatch.setattr(predictor, "_STRIP", strip)
+        runs = inputs, [wavy(inputs[0]), costly(inputs[1])]
+        for differentiable in (False, True):
+            options = {"hyperparameters": VALUES, "differentiable": differentiable}
+            model = Model(*runs, kernel="matern32", **options)
+            results.extend(moments := model.moments(FEW))
+        lengthscales = [gp.covar_module.log_lengthscale for gp in model.levels]
+        results.extend(torch.autograd.grad(sum(moments).sum(), lengthscales))
+    torch.testing.assert_close(results[:6], results[6:])
+
+
+def test_too_many_runs_are_refused_by_the_constructor():
+    many = points(200_001, 1)
+    with pytest.raises(ValueError, match="Level 0 has 200,001 runs, above the limit of 200,000"):
+        Model([many], [many[:, 0]])
 
 
 def test_an_exact_fit_of_too_many_runs_is_refused():
