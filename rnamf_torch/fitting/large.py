@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from botorch.exceptions.warnings import OptimizationWarning
+from botorch.optim.closures import ForwardBackwardClosure
+from botorch.optim.core import scipy_minimize
 from scipy.spatial import KDTree
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -16,13 +21,14 @@ from rnamf_torch.fitting import outliers
 from rnamf_torch.fitting.level import fit_exactly
 from rnamf_torch.fitting.options import FitOptions
 from rnamf_torch.inference import Chain, Partition, Predictor, progress
-from rnamf_torch.levels import MAX_EXACT_RUNS, Level, on_scale
+from rnamf_torch.levels import BOUNDS, MAX_EXACT_RUNS, Level, on_scale
 
 _LARGE = 600  # Here a fit on all the runs starts to take longer.
 _FIRST_SUBSET, _SUBSET, _CLUSTERS, _CLUSTER_RUNS = 100, 450, 6, 25
 _EDGE_RUNS, _EDGE_SHARE = 100, 0.02
 _MORE_SUBSETS, _MISFIT = 2, 10.0  # While the mean squared standardised error is above this.
 _CHECK_BLOCK = 256
+_LIKELIHOOD_BLOCK, _LIKELIHOOD_BLOCKS, _RELEARNED = 100, 20, ("log_lengthscale", "warp_rate")
 _LANDMARK_SHARE = 0.12  # Of a block.
 _LANDMARK_COST = 1.5  # They are for rare large errors, and may multiply the usual one by this.
 _TUNING_BLOCKS, _MAX_STEPS, _LEAST_GAIN = 2, 4, 0.03
@@ -115,12 +121,12 @@ def _hardest(errors: Tensor) -> Tensor:
 class _Blocks:
     """A level's blocks of this size, to try its heaviest component on as that changes."""
 
-    def __init__(self, level: Level, below: Chain, size: int) -> None:
+    def __init__(self, level: Level, below: Chain, size: int, landmarks: Tensor) -> None:
         self._gp, runs, treatment = level.heaviest, level.runs.detached(), level.treatment
         self.runs = on_scale(runs, treatment.outputs)
         self._lower = below.link(runs.X, treatment, is_large=True).lower
         position = self._gp.covar_module.coordinates().of_inputs
-        self._partition = Partition(position(runs.X), size, position(level.landmarks))
+        self._partition = Partition(position(runs.X), size, position(landmarks))
         self.boxes = np.random.default_rng(0).permutation(len(self._partition)).tolist()
 
     def predictor(self, box: int) -> tuple[Tensor, Tensor, Predictor]:
@@ -143,13 +149,44 @@ class _Blocks:
         """The mean absolute error in a few boxes."""
         return float(self.left_out(_TUNING_BLOCKS)[0].abs().mean())
 
+    def likeliest(self) -> list[tuple[Tensor, Tensor]]:
+        """The kernel's lengthscales and any warp, each with its best value for some blocks.
+
+        Each block has a variance of its own, so that a kink in one cannot speak for all.
+        """
+        graphs = [self._gp.inputs, *self._gp.runs[1:], self._gp.noise.scaled]
+        # On a copy, which has gradients whatever the mode, and whatever the user has frozen.
+        with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", OptimizationWarning)
+            gp = copy.deepcopy(self._gp, {id(t): t.detach() for t in graphs}).requires_grad_(False)
+            own = gp.covar_module.named_parameters(recurse=False)
+            parameters = {k: v.requires_grad_() for k, v in own if k in _RELEARNED}
+            boxes = self.boxes[:_LIKELIHOOD_BLOCKS]
+            rows = torch.stack([self._partition.block(box)[0] for box in boxes])
+            runs, lower = self.runs.take(rows), self._lower and self._lower.take(rows)
+
+            def loss() -> Tensor:
+                predictor = Predictor(gp, runs, lower, differentiable=True)
+                return -predictor.log_likelihood(best_scale=True).sum() / rows.numel()
+
+            bounds = {name: BOUNDS[name] for name in parameters}
+            closure = ForwardBackwardClosure(loss, parameters)
+            scipy_minimize(
+                closure, parameters, bounds, options={"maxfun": 10, "ftol": 1e-4, "maxls": 4}
+            )
+        # The lower output's lengthscale stays, as it also says whether there is a link.
+        kernel = self._gp.covar_module
+        return [
+            (kernel.get_parameter(k)[: kernel.dim], v[: kernel.dim]) for k, v in parameters.items()
+        ]
+
 
 def _check(level: Level, below: Chain, seeks_outliers: bool, bar: tqdm) -> tuple[Tensor, Tensor]:
     """Set aside the runs that their neighbours call wrong.
 
     Gives the others' errors when left out of a small block, and their squares in variances, `n`.
     """
-    runs, blocks = level.runs.detached(), _Blocks(level, below, _CHECK_BLOCK)
+    runs, blocks = level.runs.detached(), _Blocks(level, below, _CHECK_BLOCK, level.landmarks)
     y, is_wrong = blocks.runs.y, runs.y.isnan()
     errors, squares = y.new_zeros(2, len(y))
     low, high = y.quantile(y.new_tensor([0.01, 0.99]))
@@ -174,29 +211,35 @@ def _tune(level: Level, below: Chain, hardest: Tensor) -> None:
     X = level.runs.X.detach()
     size = level.block_size_for(len(X)) or len(X)
     gps = [gp for gp in level.components if gp.weight > 0]
-    blocks = _Blocks(level, below, size)
+    blocks = _Blocks(level, below, size, X[:0])
     least = blocks.error()
     if size < len(X) and level.heaviest.noise.log_noise is None:
-        level.landmarks = X[hardest[: int(_LANDMARK_SHARE * size)]]
-        marked = _Blocks(level, below, size)
+        landmarks = X[hardest[: int(_LANDMARK_SHARE * size)]]
+        marked = _Blocks(level, below, size, landmarks)
         # Where the hardest runs are glitches, they would spoil every block.
         if (error := marked.error()) < _LANDMARK_COST * least:
-            blocks, least = marked, error
-        else:
-            level.landmarks = X[:0]
+            level.landmarks, blocks, least = landmarks, marked, error
 
-    # Dense runs resolve more than the subset did, above all in the inputs that seemed flat.
+    def is_kept(changes: list[tuple[Tensor, Tensor]]) -> bool:
+        """Try new values for some parameters."""
+        nonlocal least
+        before = [parameter.clone() for parameter, _ in changes]
+        for parameter, value in changes:
+            parameter.copy_(value)
+        if (error := blocks.error()) < (1 - _LEAST_GAIN) * least:
+            least = error
+            return True
+        for (parameter, _), value in zip(changes, before):
+            parameter.copy_(value)
+        return False
+
+    is_kept(_Blocks(level, below, _LIKELIHOOD_BLOCK, X[:0]).likeliest())
+    # A very smooth response wants long lengthscales, until the nugget hides its detail.
     logs = [gp.covar_module.log_lengthscale[: X.shape[1]] for gp in gps]
     for common, relative in _SHORTENINGS:
         for _ in range(_MAX_STEPS):
-            steps = [common + relative * (own - own.min()) for own in logs]
-            for own, step in zip(logs, steps):
-                own.sub_(step)
-            if not (error := blocks.error()) < (1 - _LEAST_GAIN) * least:
-                for own, step in zip(logs, steps):
-                    own.add_(step)
+            if not is_kept([(own, own - common - relative * (own - own.min())) for own in logs]):
                 break
-            least = error
 
     errors, variances = blocks.left_out(_TUNING_BLOCKS + math.isqrt(len(blocks.boxes)))
     squares = errors**2 / variances

@@ -171,11 +171,16 @@ class Predictor:
         matrix = (self._unit_features * self._signs) @ self._unit_features.mT
         return matrix / self.outputscale, self._weights[..., 0] / self.outputscale
 
-    def log_likelihood(self) -> Tensor:
-        """Of the outputs, with the trend's uncertain terms integrated out, up to a constant."""
+    def log_likelihood(self, best_scale: bool = False) -> Tensor:
+        """Of the outputs, with the trend's uncertain terms integrated out, up to a constant.
+
+        With `best_scale`, all the variances of each batch take the factor that suits it best.
+        """
         factors = (self._factor, self._trend_factor)
         volume = sum(factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) for factor in factors)
         misfit = (self._targets[..., 0, :].square() @ self._signs) / self.outputscale
+        if best_scale:
+            return -volume - self._signs.sum() * misfit.clamp_min(EPS).log() / 2
         return -volume - (misfit + self._signs.sum() * self.outputscale.log()) / 2
 
     def _gram_in_strips(self, noise: Tensor) -> Tensor:

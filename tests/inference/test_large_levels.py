@@ -5,6 +5,7 @@ import sys
 
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 
 from rnamf_torch import ALC, DataWarning, rmse, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
@@ -145,14 +146,25 @@ def test_landmarks_gather_at_a_steep_edge(small_subsets):
     assert tensor(values["landmarks"])[:, 2].median() < 0.1
 
 
-@pytest.mark.parametrize("glitch", [0.0, 0.02])
-def test_glitches_do_not_become_landmarks(glitch):
-    y, values = wavy(X) / 10_000 + X.prod(1), {"lengthscale": [9, 9]}
-    y[:15] += glitch
-    model = Model([X], [y], kernel="rbf", hyperparameters=[APPROXIMATE[0] | values])
+def test_glitches_do_not_become_landmarks():
+    inputs = points(1200, 2, seed=1)
+    y, values = inputs.prod(1), [APPROXIMATE[0] | {"lengthscale": [9, 9]}]
+    y[:15] += 0.02
+    model = Model([inputs], [y], kernel="rbf", hyperparameters=values)
     with torch.no_grad():
+        large._tune(model.components.levels[0], Chain(), hardest=torch.arange(1200))
+    assert "landmarks" not in model.hyperparameters[0]
+
+
+def test_tuning_finds_the_lengthscales_of_a_gaussian_process():
+    truth = MaternKernel(nu=1.5).initialize(lengthscale=1.0).double()
+    with torch.no_grad():
+        gram = truth(X[:, :1] / 0.1).to_dense() * truth(X[:, 1:] / 0.6).to_dense()
+        z = torch.randn(600, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
+        y = torch.linalg.cholesky(gram + 1e-10 * torch.eye(600)) @ z
+        model = Model([X], [y], kernel="matern32", hyperparameters=APPROXIMATE)
         large._tune(model.components.levels[0], Chain(), hardest=torch.arange(600))
-    assert ("landmarks" in model.hyperparameters[0]) == (glitch == 0)
+    assert model.hyperparameters[0]["lengthscale"] == pytest.approx([0.1, 0.6], rel=0.3)
 
 
 def test_the_order_of_a_large_level_does_not_matter(small_subsets):
