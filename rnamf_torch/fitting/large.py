@@ -6,6 +6,7 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -169,7 +170,7 @@ class _Blocks:
                 predictor = Predictor(gp, runs, lower, differentiable=True)
                 return -predictor.log_likelihood(best_scale=True).sum() / rows.numel()
 
-            bounds = {name: BOUNDS[name] for name in parameters}
+            bounds: dict[str, Any] = {name: BOUNDS[name] for name in parameters}
             closure = ForwardBackwardClosure(loss, parameters)
             scipy_minimize(
                 closure, parameters, bounds, options={"maxfun": 10, "ftol": 1e-4, "maxls": 4}

@@ -54,7 +54,7 @@ def solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
 
 def power_series(coefficients: Tensor, base: Tensor) -> Tensor:
     """The sum of `coefficients[..., j] * base ** (j + 1)`, broadcast."""
-    *lower, total = coefficients.unbind(-1) or [0.0]
+    *lower, total = coefficients.unbind(-1) or [base.new_zeros(())]
     for coefficient in reversed(lower):
         total = torch.addcmul(coefficient, total, base)
     return total * base

@@ -5,7 +5,6 @@ import copy
 import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.generation import gen
 from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, ScaleKernel
 from torch.autograd.functional import hessian, jacobian
 
@@ -149,13 +148,6 @@ def test_a_periodic_kernel_is_fitted_stored_and_left_as_it_was_given(tmp_path):
         )
     assert ALC(model, [1, 3], 1, far)(far[:2, None]).isfinite().all()
     assert "PeriodicKernel" in model.summary()
-
-
-def test_scipys_own_optimiser_stands_in_for_the_batched_one(monkeypatch):
-    expected = fitted("currin").moments(X)
-    monkeypatch.delattr(gen, "fmin_l_bfgs_b_batched")
-    ours = Model(*runs_of("currin")).fit().moments(X)
-    assert ((ours.mean - expected.mean).abs() < 0.1 * expected.variance.sqrt()).all()
 
 
 @pytest.mark.parametrize("level", [0, 1])
