@@ -304,7 +304,8 @@ class Predictor:
             total, last = series.inherited + series.own, series.features[..., -2:, :, :]
             tail = self.outputscale * last.square().sum((-3, -1))
             tail = tail + series.coefficients[..., -2:].square().sum(-1)
-            if not plain(is_open := (tail > link.settled * total) & (allowance > 0)).any():
+            is_open = ~link.is_settled(tail / total, variance[..., 0]) & (allowance > 0)
+            if not plain(is_open).any():
                 return series
             better = is_open & (self._rounding_error < allowance * total)
         needed = better.reshape(-1, better.shape[-1]).any(0)

@@ -27,8 +27,6 @@ class Factor(ABC):
     lengthscale of the link. Gaps are in lengthscales, and variances in squared lengthscales.
     """
 
-    settled = 0.0  # A series whose last two terms hold less of the variance needs no closed form.
-
     @abstractmethod
     def value(self, gap: Tensor) -> Tensor:
         """The correlation across each gap: even, differentiable, and 1 at 0."""
@@ -101,6 +99,10 @@ class Factor(ABC):
         `gap` is the distance to the farthest center. Zero keeps the series.
         """
         return torch.zeros_like(variance)
+
+    def is_settled(self, tail: Tensor, variance: Tensor) -> Tensor:
+        """Where a series needs no closed form, given the variance's share in its last two terms."""
+        return torch.zeros_like(tail, dtype=torch.bool)
 
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor

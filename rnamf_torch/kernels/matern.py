@@ -16,10 +16,10 @@ from rnamf_torch.data import is_plain, plain
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks
 from rnamf_torch.kernels.truncated import damped_moments, running_moments
 
-_QUADRATURE_ERROR = 1e-5
+_QUADRATURE_ERROR, _SETTLED_TAIL = 1e-5, 1e-7
 _KEPT_ELEMENTS = 2**20
 # The series' degree below each variance, and beyond the last.
-_VARIANCES, _ORDERS = (1e-5, 1e-3, 0.025), (3, 7, 11, 23)
+_VARIANCES, _ORDERS = (1e-6, 1e-4, 0.025), (3, 7, 11, 23)
 
 
 class Matern(Factor):
@@ -27,7 +27,6 @@ class Matern(Factor):
 
     rate: float
     curvature: float
-    settled = 1e-5
 
     @property
     def _coefficients(self) -> list[float]:
@@ -103,6 +102,10 @@ class Matern(Factor):
         # Quadrature worsens as the density widens; the closed form, with the span of its powers.
         powers = (self.rate * gap) ** (2 * len(self._coefficients) - 2)
         return _QUADRATURE_ERROR * (1 + 30 * variance) ** 3 / (1 + powers / 100)
+
+    def is_settled(self, tail: Tensor, variance: Tensor) -> Tensor:
+        # The nodes of a wide density step over the factor, and then show no tail.
+        return (tail < _SETTLED_TAIL) & (variance < 1)
 
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
