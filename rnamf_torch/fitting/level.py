@@ -64,7 +64,9 @@ class _Bench:
 
     def __init__(self, level: Level, below: Chain, options: FitOptions, X: Tensor) -> None:
         self.level, self._below, self._options, self._X = level, below, options, X
-        is_widened = below.levels and len(level.families) > 1
+        # Inferred noise would be widened too, and so overstated.
+        self._is_cautious = len(level.families) > 1 and level.heaviest.noise.log_noise is None
+        is_widened = self._is_cautious and below.levels
         self._widening = tail_widening(below.levels[-1]) if is_widened else 1.0
         self._installed: list[tuple[int, float]] = []
         self._outlooks: list[tuple[Average, Outlook]] = []
@@ -77,9 +79,9 @@ class _Bench:
         # Only a linked candidate's view has the lower output as the level will take it.
         scaling = min(average, key=lambda pair: pair[0].candidate.alone)[0].candidate.view.scaling
         names = [estimate.candidate.family.name for estimate, _ in average]
-        is_averaged, options = len(self.level.families) > 1, self._options
+        options = self._options
         for gp, (estimate, weight) in zip(self.level.arrange(scaling, names), average):
-            widening = self._widening * inflation(estimate, is_averaged)
+            widening = self._widening * inflation(estimate, self._is_cautious)
             estimate.write(gp, widening if options.use_prior else 1)
             terms = len(estimate.coefficients[: 1 if estimate.candidate.alone else None])
             gp.uncertain_terms.fill_(0 if options.plug_in else terms)

@@ -17,7 +17,7 @@ Average = list[tuple[Estimate, float]]  # With their weights, heaviest first.
 # These corrections are empirical (see docs/method.md).
 _KERNEL_TEMPERATURE = 3.0
 _NOISE_TEMPERATURE = 1.5
-_INFLATION_IN_AN_AVERAGE, _INFLATION_OF_ONE_KERNEL = 8.0, 6.0
+_INFLATION, _CAUTIOUS_INFLATION = 6.0, 8.0
 _LONGEST_TAILS = 3.0  # In kurtoses of a normal distribution.
 _NEGLIGIBLE_KERNEL = 0.01
 _NEGLIGIBLE_NOISE = 0.3
@@ -92,10 +92,10 @@ def linked_or_alone(
     return linked if odds > 0 else alone
 
 
-def inflation(estimate: Estimate, is_averaged: bool) -> float:
+def inflation(estimate: Estimate, is_cautious: bool) -> float:
     """What the uncertainty of the outputscale, and of the other parameters, adds to a variance."""
     freedom = estimate.freedom
-    per_parameter = _INFLATION_IN_AN_AVERAGE if is_averaged else _INFLATION_OF_ONE_KERNEL
+    per_parameter = _CAUTIOUS_INFLATION if is_cautious else _INFLATION
     return freedom / max(freedom - 2, 1) * (1 + per_parameter * estimate.fitted / freedom)
 
 

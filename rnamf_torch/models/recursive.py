@@ -291,7 +291,7 @@ class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
         Args:
             method: `"map"` for the restricted likelihood with a weak prior, or `"mle"` for the
                 paper's plain maximum likelihood.
-            num_restarts: How many starts L-BFGS-B takes for each kernel, the best of a fixed set of
+            num_restarts: How many starts BFGS takes for each kernel, the best of a fixed set of
                 candidates. By default a level's kernels share four.
             warm_start: Start from this model's values (True) or from those of another with the
                 same kernel, levels and inputs. One fresh start is still tried.
