@@ -11,9 +11,7 @@ from rnamf_torch.data.bounds import (
 from rnamf_torch.data.categories import Categories, read_categories, read_dims
 from rnamf_torch.data.checks import (
     MIN_RUNS,
-    DataWarning,
     distinct_rows,
-    no_data_warnings,
     require_size,
     warn_of_doubts,
     warn_of_outliers,
@@ -27,6 +25,7 @@ from rnamf_torch.data.columns import (
     read_point_part,
     read_points,
 )
+from rnamf_torch.data.doubts import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.labels import (
     keys_of,
     level_names_of,
@@ -133,6 +132,7 @@ __all__ = [
     "spans_a_ratio",
     "split_bounds",
     "varies",
+    "warn",
     "warn_of_doubts",
     "warn_of_odd_bounds",
     "warn_of_outliers",

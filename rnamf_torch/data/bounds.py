@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels
-from rnamf_torch.data.checks import DataWarning
 from rnamf_torch.data.columns import column_labels, names_among, read_columns
+from rnamf_torch.data.doubts import warn
 from rnamf_torch.data.numbers import as_float64, require_finite
 from rnamf_torch.data.rows import is_blank
 
@@ -93,12 +92,10 @@ def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
         doubt = "fit the runs better as one pair for each input"
     else:
         return
-    warnings.warn(
+    warn(
         f"The bounds {bounds.tolist()} {doubt}. The runs span "
         f"{[end.tolist() for end in X.aminmax(dim=0)]}. Check the units and the order of the "
-        "inputs, and that bounds is a row of lower and a row of upper bounds.",
-        DataWarning,
-        stacklevel=3,
+        "inputs, and that bounds is a row of lower and a row of upper bounds."
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels
-from rnamf_torch.data.checks import DataWarning
+from rnamf_torch.data.doubts import warn
 from rnamf_torch.data.numbers import plain
 from rnamf_torch.data.runs import match_rows
 
@@ -250,12 +249,10 @@ def _warn_of_lookalikes(own: Sequence[Label], name: Any) -> None:
         with contextlib.suppress(ValueError):
             key = float(key)
         if first.setdefault(key, label) != label:
-            warnings.warn(
+            warn(
                 f"The input {name!r} has the categories {first[key]!r} and {label!r}, which count "
                 "as different. Spell them alike, or confirm that they differ with "
-                "cat_dims={input: [every category]}.",
-                DataWarning,
-                stacklevel=2,
+                "cat_dims={input: [every category]}."
             )
 
 

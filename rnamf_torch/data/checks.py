@@ -2,32 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from rnamf_torch.data.doubts import warn
 from rnamf_torch.data.runs import ROUNDING, Runs
 
 MIN_RUNS = 2
 MAX_RUNS = 200_000
 _LARGEST = 1e100
 _SAME_INPUT = 1e-9  # Of each input's range.
-
-
-class DataWarning(UserWarning):
-    """The runs can be used, but something about them deserves a look."""
-
-
-@contextmanager
-def no_data_warnings() -> Iterator[None]:
-    """For building a model of runs that the user has already been warned about."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        yield
 
 
 def require_size(count: int, level: int) -> None:
@@ -99,13 +86,13 @@ def warn_of_doubts(levels: Sequence[Runs]) -> None:
                 f"The levels look reversed: level {level} has more runs ({size}) than level "
                 f"{level - 1} ({sizes[level - 1]}). Check that the cheapest level comes first."
             )
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message)
         if size < enough:
             message = (
                 f"Level {level} has only {size} runs, too few to trust its error bars. "
                 f"Aim for at least {enough}."
             )
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message)
 
 
 def warn_of_outliers(
@@ -120,4 +107,4 @@ def warn_of_outliers(
             f"(output {values}), far from what the other runs predict, as a diverged run or a "
             "failure code is. If the values are right, pass ignore_outliers=False."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)

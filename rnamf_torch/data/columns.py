@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels
-from rnamf_torch.data.checks import DataWarning
+from rnamf_torch.data.doubts import warn
 from rnamf_torch.data.numbers import as_float64, require_finite
 from rnamf_torch.data.rows import Part, is_blank, line_up, read_part
 
@@ -121,11 +120,9 @@ def read_inputs(
         return part.values
     (X,), rows = line_up(part)
     if len(rows) and rows[-1] >= len(rows):
-        warnings.warn(
+        warn(
             f"Row {int(is_blank(part.values).nonzero()[0])} of {what} is empty and is skipped, so "
-            "the results after it move up. Drop such rows with dropna(how='all').",
-            DataWarning,
-            stacklevel=2,
+            "the results after it move up. Drop such rows with dropna(how='all')."
         )
     return X
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence, Set
 from numbers import Real
 from typing import Any
 
-from rnamf_torch.data.checks import DataWarning
+from rnamf_torch.data.doubts import warn
 from rnamf_torch.data.numbers import read_level
 
 
@@ -64,7 +63,7 @@ def input_order(
     cure = "Name the inputs in train_X or bounds, or pass plain values."
     if not has_order:
         raise ValueError(f"{cause}. {cure}")
-    warnings.warn(f"{cause}, so it is read in order. {cure}", DataWarning, stacklevel=2)
+    warn(f"{cause}, so it is read in order. {cure}")
     return list(range(count))
 
 
@@ -104,7 +103,7 @@ def per_level(
         raise ValueError(f"{cause}. Label it with those, or pass a list, cheapest first.")
     if len(keys) == len(levels) > 1 and not is_numbered(keys):
         message = f"{cause}, so it is read in order, cheapest first. Pass a list to confirm that."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return entries
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tqdm import tqdm
 
 from rnamf_torch.acquisition import NoRunAvailable
-from rnamf_torch.data import DataWarning
+from rnamf_torch.data import warn
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.pool import Pool, Simulator
@@ -119,17 +118,16 @@ class Campaign:
         if self._planner.region.contains(job.X):
             return False
         message = f"Job {job.id}, at {job.inputs}, breaks the constraints, and is cancelled."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(message)
         return True
 
     def _wait_for_worker(self) -> None:
         if not self._workers.wait_for_worker(self._pool):
             self._stop_reason = "stuck"
-            warnings.warn(
+            warn(
                 "Stopped, as every worker is held by a run that timed out or was cancelled, and "
                 "that the executor cannot stop. Call run again with fresh workers.",
                 RuntimeWarning,
-                stacklevel=5,
             )
 
     def _review(self) -> None:
@@ -142,11 +140,10 @@ class Campaign:
             recent = results[-limit:]
             if len(recent) == limit and all(result.failed for result in recent):
                 self._stop_reason = "failures"
-                warnings.warn(
+                warn(
                     f"Stopped after {len(recent)} failures in a row at level {level}. The last, at "
                     f"{list(recent[-1].x)}: {recent[-1].error}",
                     RuntimeWarning,
-                    stacklevel=4,
                 )
                 return
         closed, before = self._count_closed_jobs(), self._closed_jobs

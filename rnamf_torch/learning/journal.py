@@ -7,12 +7,11 @@ import itertools
 import json
 import os
 import sys
-import warnings
 import weakref
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rnamf_torch.data import DataWarning
+from rnamf_torch.data import warn
 from rnamf_torch.learning.lines import Lines, read_lines
 
 FORMAT = "rnamf_torch.journal"
@@ -150,7 +149,7 @@ class Journal:
             message = (
                 f"The last line of {self.path} was cut short, and is dropped: {lines.torn!r:.200}"
             )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message)
         if is_new:
             self._tidy_end(lines)
             header = json.loads(
@@ -191,7 +190,7 @@ class Journal:
                 message = (
                     f"{where} follows {missing} missing line(s). A result there would be lost."
                 )
-                warnings.warn(message, DataWarning, stacklevel=5)
+                warn(message)
             self._count = record["n"]
 
     def _mend(self, records: list[dict[str, Any]], is_closing: bool = False) -> None:
@@ -214,11 +213,9 @@ class Journal:
             )
             aside = next(name for name in names if not name.exists())
             aside.write_bytes(data)
-            warnings.warn(
+            warn(
                 f"{self.path} was changed while a learner held it. That version is now {aside}, "
-                "and the learner's is restored. To correct a value, use retract.",
-                DataWarning,
-                stacklevel=5,
+                "and the learner's is restored. To correct a value, use retract."
             )
             lines, found = read_lines(b""), []
         self._tidy_end(lines)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
 
-from rnamf_torch.data import DataWarning, keys_of, read_point
+from rnamf_torch.data import keys_of, read_point, warn
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.ledger import Ledger, uninterrupted
 from rnamf_torch.learning.pool import Outcome
@@ -156,10 +155,8 @@ class Reporter:
         same = [r for r in self.ledger.results if (r.level, r.x) == (level, result.x)]
         outputs: set[Any] = {r.y for r in same if r.y is not None and is_exact(level, r.noise)}
         if result.y in outputs and len(outputs) > 1:
-            warnings.warn(
+            warn(
                 f"Level {level} gave {str(sorted(outputs))[:300]} at the same input, "
                 f"{list(result.x)}. The model uses their mean. If the simulator is noisy, pass "
-                "infer_noise=True; if a value is wrong, retract it.",
-                DataWarning,
-                stacklevel=5,
+                "infer_noise=True; if a value is wrong, retract it."
             )

@@ -7,13 +7,13 @@ import math
 import queue
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rnamf_torch.data import warn
 from rnamf_torch.learning.ledger import uninterrupted
 from rnamf_torch.learning.pool import (
     Outcome,
@@ -252,4 +252,4 @@ def _warn(error: BaseException | None) -> None:
     """A pool that broke or was interrupted has lost nothing: its jobs are still pending."""
     if isinstance(error, Exception) and not isinstance(error, BrokenExecutor):
         message = f"A run ended, but could not be recorded. {describe(error)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from itertools import compress
 from typing import Any
 
@@ -71,7 +70,7 @@ def _leave_the_log_scale(model: Any, index: int) -> None:
     if model.batch_shape or model.choices[index].log_outputs:
         raise ValueError(f"{problem} Build the model with log_outputs=False.")
     message = f"{problem} The copy was fitted again on the linear scale, as log_outputs=False does."
-    warnings.warn(message, data.DataWarning, stacklevel=4)
+    data.warn(message)
     choices = model.choices
     model.choices = [
         c._replace(log_outputs=False) if i == index else c for i, c in enumerate(choices)

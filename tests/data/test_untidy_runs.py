@@ -293,3 +293,10 @@ def test_a_bad_fidelity_table_is_said_plainly(text, message):
     table = from_csv(text)
     with pytest.raises(ValueError, match=message):
         RecursiveNonAdditiveModel.from_fidelity_table(table.iloc[:, :-1], table.iloc[:, -1])
+
+
+def test_warnings_point_at_the_users_line():
+    X, Y = runs_of("currin", (20, 4))
+    with pytest.warns(DataWarning) as caught:
+        RecursiveNonAdditiveModel(X, [Y[0].index_fill(0, torch.tensor(9), -9999), Y[1]]).fit()
+    assert [warning.filename for warning in caught] == [__file__] * 2

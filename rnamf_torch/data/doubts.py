@@ -1,0 +1,36 @@
+"""Warnings, which point at the user's line however deep they arise."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+# torch's decorators put frames of their own between ours.
+_NOT_THE_USERS = tuple(
+    os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__)
+)
+
+
+class DataWarning(UserWarning):
+    """The runs can be used, but something about them deserves a look."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """`warnings.warn`, from the line that called the package."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def no_data_warnings() -> Iterator[None]:
+    """For building a model of runs that the user has already been warned about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
