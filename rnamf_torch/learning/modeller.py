@@ -75,7 +75,7 @@ class Modeller:
             y = tuple(dict(zip(own, Y.T)) if own else Y for own, Y in zip(names, y))  # type: ignore[misc]
             with no_data_warnings():
                 model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options)
-                model = model.fit_above(held) if held else model.fit()
+                model = model._fit_above(held) if held else model.fit()  # noqa: SLF001
             model.input_names = self._region.input_names
         others = [entry for entry in self._models if entry[1] is not model]
         self._models = [(key, model), *others][:_MODELS_KEPT]

@@ -306,7 +306,7 @@ class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
         return self._fit(method, num_restarts, source, [])
 
-    def fit_above(self, held: Sequence[Mapping[str, Any]]) -> Self:
+    def _fit_above(self, held: Sequence[Mapping[str, Any]]) -> Self:
         """Give the cheapest levels these `hyperparameters`, and `fit` the others."""
         return self._fit("map", None, None, held)
 

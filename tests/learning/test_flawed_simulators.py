@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import torch
 
 from rnamf_torch import ActiveLearner, DataWarning, nested_design, rmse
 from tests.flawed import SQUARE, TEST, noise, truth
@@ -43,3 +44,20 @@ def test_a_huge_value_is_named_once_and_does_not_end_the_campaign(tmp_path):
             assert resumed.ask()
         assert len(caught) == 1
         assert (job.X - job.X.new_tensor([0.4, 0.6])).norm() > 0.05
+
+
+@pytest.mark.parametrize("use_lower", [True, False])
+def test_the_opening_buys_cheap_runs_alone_only_if_the_model_takes_them(use_lower):
+    options = {"use_lower": use_lower, **QUICK}
+    learner = ActiveLearner([lambda X: 0.8 * truth(X), truth], SQUARE, [1, 3], **options)
+    learner.run(60, progress=False, callback=lambda own: len(own.history) >= 16)
+    cheap, costly = (sum(run.level == level for run in learner.history) for level in range(2))
+    assert (cheap > costly) is use_lower
+
+
+def test_the_opening_is_spread_as_the_reference_points_are():
+    points = torch.stack([10 ** (4 * TEST[:, 0]), TEST[:, 1]], dim=1)
+    options = {"mc_points": points, "initial_sizes": [16, 8]}
+    jobs = ActiveLearner(None, [[1, 0], [1e4, 1]], [1, 3], **options).ask(16)
+    X = torch.cat([job.X for job in jobs])
+    assert X[:, 0].log10().histc(4, 0, 4).tolist() == X[:, 1].histc(4, 0, 1).tolist() == [4] * 4
