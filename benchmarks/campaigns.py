@@ -1,4 +1,4 @@
-"""Eight workers beside one, and memory over a long campaign."""
+"""Eight workers beside one, the time of a late step, and memory over a long campaign."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ from torch import Tensor
 from benchmarks.budgets import LIGHT_SEARCH
 from benchmarks.common import Settings, held_out, in_new_process, peak_memory, print_table, timed
 from benchmarks.problems import FURTHER_PROBLEMS
-from rnamf_torch import ActiveLearner, rmse
+from rnamf_torch import ActiveLearner, RecursiveNonAdditiveModel, nested_design, rmse, suggest
 from rnamf_torch.test_functions import park
 
 COSTS, BUDGET, SECONDS_PER_COST = (1, 3), 160, 1.0
 NUM_SEEDS = 5
 STEPS = (10, 40, 70, 100)
+LATE_SIZES, LATE_STEPS = (380, 100), 40
 
 
 def slow_park(level: int, X: Tensor) -> Tensor:
@@ -54,6 +55,36 @@ def long_campaign() -> list[float]:
     return [peaks[step] for step in STEPS]
 
 
+def late_steps() -> list[float]:
+    """Mean seconds of a step on ten inputs, of one that fits from scratch, and their ratio.
+
+    The steps are enough to take in a refit of every level.
+    """
+    wing = FURTHER_PROBLEMS["wing"]
+    X = nested_design(LATE_SIZES, wing.bounds)
+    learner = ActiveLearner(
+        wing.simulators, wing.bounds, COSTS, train_X=X, train_Y=wing.evaluate(X)
+    )
+
+    def step() -> None:
+        (job,) = learner.ask()
+        learner.tell(job, [float(wing.simulators[level](job.X)) for level in job.levels])
+
+    def from_scratch(X: list[Tensor], Y: list[Tensor]) -> None:
+        suggest(RecursiveNonAdditiveModel(X, Y).fit(), wing.bounds, COSTS)
+
+    step()
+    ours, theirs = [], []
+    for count in range(LATE_STEPS):
+        ours.append(timed(step)[1])
+        if count % 10 == 0:
+            inputs = [[run.x for run in learner.history if run.level == i] for i in range(2)]
+            X = [wing.bounds.new_tensor(rows) for rows in inputs]
+            theirs.append(timed(from_scratch, X, wing.evaluate(X))[1])
+    mean, scratch = statistics.mean(ours), statistics.mean(theirs)
+    return [mean, scratch, mean / scratch]
+
+
 def main(settings: Settings) -> None:
     seeds = range(settings.repetitions or NUM_SEEDS)
     one, eight = (
@@ -62,4 +93,5 @@ def main(settings: Settings) -> None:
     )
     rows = [["1", *one], ["8", *eight], ["Ratio", one[0] / eight[0], eight[1] / one[1]]]
     print_table(["Workers", "Seconds", "Final RMSE"], rows)
+    print_table(["Seconds a step at 500 runs", "Fitting from scratch", "Ratio"], [late_steps()])
     print_table(["Steps", *map(str, STEPS)], [["Peak GiB", *in_new_process(long_campaign)]])

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from benchmarks.common import Settings, in_new_process, peak_memory, print_table, timed, uniform
+from benchmarks.ours import emulate
+from benchmarks.peers import dgpsi_vecchia
+from benchmarks.scoring import score
 from rnamf_torch import RecursiveNonAdditiveModel, rmse, suggest
 from rnamf_torch.test_functions import borehole
 
-NUM_DESIGNS, NUM_COSTLY, NUM_TEST = 5, 30, 1000
-SIZES, COMPARED_AT = (1000, 10_000, 100_000), 3000
+NUM_DESIGNS, NUM_COSTLY, NUM_TEST = 3, 30, 1000
+SIZES, PAST_THE_SWITCH, COMPARED_AT = (1000, 10_000, 100_000), 601, 3000
 NEIGHBOURS, INDUCING = 140, 1000
+PEER_KERNELS = {"smooth": "sexp", "rough": "matern2.5"}  # The one that suits each response.
 
 
 def ripple(X: Tensor) -> Tensor:
@@ -74,18 +82,44 @@ def scaling(name: str, size: int, seed: int) -> list[float]:
     return [fitting + predicting, suggesting, peak_memory(), float(rmse(truth, mean)), covered]
 
 
+def over_exact_fit(name: str, size: int, seed: int) -> list[float]:
+    """The default's RMSE over that of `approximate=False`, and the coverage of each."""
+    (X, _), (y, _), X_test = runs(name, size, seed)
+    truth = RESPONSES[name][1][0](X_test)
+    ours, exact = (
+        score(truth, emulate([X], [y], X_test, approximate=choice)) for choice in (None, False)
+    )
+    return [ours.rmse / exact.rmse, ours.coverage, exact.coverage]
+
+
+def beside_dgpsi(name: str, size: int) -> list[float]:
+    """On the cheap level: seconds to fit and predict, RMSE and coverage, ours and then theirs."""
+    (X, _), (y, _), X_test = runs(name, size, seed=0)
+    figures = []
+    for method in (emulate, partial(dgpsi_vecchia, kernel=PEER_KERNELS[name])):
+        method([X[:100].numpy()], [y[:100].numpy()], X_test.numpy())  # dgpsi compiles its code.
+        prediction, seconds = timed(method, [X.numpy()], [y.numpy()], X_test.numpy())
+        scores = score(RESPONSES[name][1][0](X_test), prediction)
+        figures.append([seconds, scores.rmse, scores.coverage])
+    return [figure for pair in zip(*figures) for figure in pair]
+
+
 def main(settings: Settings) -> None:
-    seeds = range(settings.repetitions or NUM_DESIGNS)
-    rows = [
-        [name, *np.median([approximations(name, seed) for seed in seeds], axis=0).tolist()]
-        for name in RESPONSES
-    ]
+    def medians(measure: Callable[..., list[float]], *args: Any) -> list[float]:
+        seeds = range(settings.repetitions or NUM_DESIGNS)
+        return np.median([measure(*args, seed) for seed in seeds], axis=0).tolist()
+
     header = ["Response", f"{NEIGHBOURS} neighbours", f"{INDUCING} inducing points", "Blocks"]
+    rows = ([name, *medians(approximations, name)] for name in RESPONSES)
     print_table(header, rows, f"RMSE over exact prediction's, with {COMPARED_AT:,} runs:")
-    header = ["Response", "Runs", "Seconds to fit and predict", "To suggest", "Peak GiB"]
-    rows = []
-    for name in RESPONSES:
-        for size in SIZES:
-            figures = [in_new_process(scaling, name, size, seed) for seed in seeds]
-            rows.append([name, f"{size:,}", *np.median(figures, axis=0).tolist()])
-    print_table([*header, "RMSE", "Coverage"], rows)
+
+    def table(header: list[str], sizes: Sequence[int], measure: Callable[..., Any]) -> None:
+        rows = [[name, f"{n:,}", *measure(name, n)] for name in RESPONSES for n in sizes]
+        print_table(["Response", "Runs", *header], rows)
+
+    header = ["RMSE over an exact fit's", "Coverage", "Exact fit's coverage"]
+    table(header, (PAST_THE_SWITCH, COMPARED_AT), partial(medians, over_exact_fit))
+    header = ["Seconds to fit and predict", "To suggest", "Peak GiB", "RMSE", "Coverage"]
+    table(header, SIZES, partial(medians, partial(in_new_process, scaling)))
+    header = [f"{m}{who}" for m in ("Seconds", "RMSE", "Coverage") for who in ("", ", dgpsi")]
+    table(header, SIZES, beside_dgpsi)

@@ -112,6 +112,23 @@ def nargp(
 
 
 @_seeded_and_quiet()
+def dgpsi_vecchia(
+    train_X: list[np.ndarray], train_Y: list[np.ndarray], X_test: np.ndarray, kernel: str
+) -> Prediction:
+    """dgpsi's Vecchia GP on the last level, with ARD and its default numbers of neighbours."""
+    import dgpsi
+    import numba
+
+    numba.set_num_threads(1)
+    X, y = train_X[-1], train_Y[-1]
+    own = dgpsi.kernel(length=np.ones(X.shape[1]), name=kernel, scale_est=True, nugget=1e-8)
+    model = dgpsi.gp(X, ((y - y.mean()) / y.std())[:, None], own, vecchia=True)
+    model.train()
+    mean, variance = model.predict(X_test)
+    return Prediction.normal(y.mean() + y.std() * mean, y.var() * variance)
+
+
+@_seeded_and_quiet()
 def botorch_multi_fidelity(
     train_X: list[np.ndarray], train_Y: list[np.ndarray], X_test: np.ndarray, noise: bool = False
 ) -> Prediction:

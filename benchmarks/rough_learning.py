@@ -18,7 +18,7 @@ from rnamf_torch import ActiveLearner
 
 NUM_SEEDS = 5
 COSTS = {2: (1, 3), 3: (1, 2, 4)}  # By the number of levels.
-BUDGET_AFTER_OPENING = 32
+EXTRA_BUDGET = 32  # Beyond the cost of half the problem's own design.
 
 
 class Trial(NamedTuple):
@@ -28,39 +28,39 @@ class Trial(NamedTuple):
     nested: float
     costly_only: float
     coverage: float
-    steps: float
     top_level_share: float
 
 
-def trial(problem: RoughProblem, test: tuple[Tensor, Tensor], seed: int) -> Trial:
-    X_test, truth = test
-    costs, opening = COSTS[len(problem.sizes)], [n // 2 for n in problem.sizes]
-    budget = float(np.dot(costs, opening)) + BUDGET_AFTER_OPENING
+def budget_for(problem: RoughProblem) -> tuple[tuple[int, ...], float]:
+    """Each level's cost, and what there is to spend."""
+    costs = COSTS[len(problem.sizes)]
+    return costs, float(np.dot(costs, [n // 2 for n in problem.sizes])) + EXTRA_BUDGET
 
-    X = problem.design(opening, seed)
+
+def campaign(problem: RoughProblem, seed: int) -> ActiveLearner:
+    costs, budget = budget_for(problem)
+    # Where accuracy matters, which the one-shot designs are told too.
+    points = problem.from_unit_cube(uniform(NUM_REFERENCE_POINTS, problem.dim, seed))
     learner = ActiveLearner(
-        problem.simulators,
-        problem.bounds,
-        costs,
-        train_X=X,
-        train_Y=problem.evaluate(X),
-        seed=seed,
-        # Where accuracy matters, which the one-shot designs are told too.
-        mc_points=problem.from_unit_cube(uniform(NUM_REFERENCE_POINTS, problem.dim, seed)),
-        **LIGHT_SEARCH,
+        problem.simulators, problem.bounds, costs, seed=seed, mc_points=points, **LIGHT_SEARCH
     )
-    known = len(learner.history)
-    bought = learner.run(budget, progress=False).history[known:]
-    learned = score(truth, predict(learner.model, X_test))
+    return learner.run(budget, progress=False)
 
+
+def one_shots(problem: RoughProblem, test: tuple[Tensor, Tensor], seed: int) -> list[float]:
+    """The RMSE of the nested design, and of the costly-only one."""
+    (X_test, truth), (costs, budget) = test, budget_for(problem)
     X = problem.design(one_shot_sizes(problem.sizes, costs, budget), seed)
-    nested = score(truth, emulate(X, problem.evaluate(X), X_test))
-    X = problem.design([int(budget / costs[-1])], seed)
-    costly_only = score(truth, emulate(X, [problem.simulators[-1](X[0])], X_test))
+    top = problem.design([int(budget / costs[-1])], seed)
+    designs = (X, problem.evaluate(X)), (top, [problem.simulators[-1](top[0])])
+    return [score(truth, emulate(*design, X_test)).rmse for design in designs]
 
-    steps = len({result.job for result in bought})
-    share = costs[-1] * sum(r.level == len(costs) - 1 for r in bought) / BUDGET_AFTER_OPENING
-    return Trial(learned.rmse, nested.rmse, costly_only.rmse, learned.coverage, steps, share)
+
+def trial(problem: RoughProblem, test: tuple[Tensor, Tensor], seed: int) -> Trial:
+    learner, (costs, budget) = campaign(problem, seed), budget_for(problem)
+    learned = score(test[1], predict(learner.model, test[0]))
+    share = costs[-1] * sum(run.level == len(costs) - 1 for run in learner.history) / budget
+    return Trial(learned.rmse, *one_shots(problem, test, seed), learned.coverage, share)
 
 
 def median_trial(problem: RoughProblem, num_seeds: int) -> Trial:
@@ -80,5 +80,5 @@ def main(settings: Settings) -> None:
         summary = ["RMSE over the better one-shot design's", geometric_mean(ratios), max(ratios)]
         print_table(["Over problems", "Geometric mean", "Worst"], [summary])
         header = ["Problem", "Ratio", "Learner's RMSE", "Nested design's", "Costly-only design's"]
-        header += ["Learner's coverage", "Steps", "Share spent on the top level"]
+        header += ["Learner's coverage", "Share spent on the top level"]
         print_table(header, ([name, r, *t] for name, r, t in zip(problems, ratios, trials)))

@@ -33,11 +33,10 @@ from rnamf_torch import RecursiveNonAdditiveModel, nested_design, suggest
 from rnamf_torch.test_functions import borehole, park
 
 MODELS = {"Default": {}, "Paper's model": PAPER}
-NUM_DESIGNS = 5
-# On the other three, NARGP and SMT together take half a minute a design.
-BESIDE_PEERS = ("perdikaris", "branin", "park")
+NUM_DESIGNS = 3
+MATERN = ("matern32", "matern52")
 LARGE_SIZES = (300, 100)
-SEARCH = {"num_restarts": 4, "raw_samples": 64}
+SEARCH = {"num_restarts": 8, "raw_samples": 256}
 
 
 def single_task(X: Tensor, y: Tensor) -> SingleTaskGP:
@@ -61,37 +60,42 @@ def memory_to_predict(options: dict[str, Any]) -> float:
     return peak_memory()
 
 
-def print_fits(designs: dict[str, list[Case]]) -> None:
-    """Our own time to fit at the paper's sizes."""
-    rows = []
-    for name, options in MODELS.items():
-        fitted(*designs["park"][0][:2], **options)
-        seconds = [
-            statistics.median(timed(fitted, *case[:2], **options)[1] for case in cases)
-            for cases in designs.values()
-        ]
-        rows.append([name, *seconds, geometric_mean(seconds)])
-    print_table(["Seconds to fit", *designs, "Geometric mean"], rows)
-
-
 def print_peers(designs: dict[str, list[Case]]) -> None:
-    methods: list[Method] = [emulate, *(peer.method for peer in EXACT_PEERS.values())]
+    ours: list[Method] = [partial(emulate, **options) for options in MODELS.values()]
+    methods = [*ours, *(peer.method for peer in EXACT_PEERS.values())]
     for method in methods:
-        method(*designs[BESIDE_PEERS[0]][0][:3])
+        method(*designs["perdikaris"][0][:3])
     rows = []
-    for name in BESIDE_PEERS:
+    for name, cases in designs.items():
         # Methods take turns, so that a change in the machine's load falls on all of them.
-        turns = [[timed(method, *case[:3])[1] for method in methods] for case in designs[name]]
-        ours, *theirs = map(statistics.median, zip(*turns))
-        rows.append([name, ours, *(seconds / ours for seconds in theirs)])
-    title = "Time to fit and predict at 1,000 points, as a multiple of the default's:"
-    print_table(["Problem", "Default, seconds", *EXACT_PEERS], rows, title)
+        turns = [[timed(method, *case[:3])[1] for method in methods] for case in cases]
+        rows.append([name, *map(statistics.median, zip(*turns))])
+    means = [geometric_mean(column) for column in list(zip(*rows))[1:]]
+    rows.append(["Geometric mean", *means])
+    for name, own in zip(MODELS, means):
+        rows.append([f"Over: {name}", *(seconds / own for seconds in means)])
+    title = "Seconds to fit, and to predict at 1,000 points:"
+    print_table(["Problem", *MODELS, *EXACT_PEERS], rows, title)
+
+
+def print_kernels(designs: dict[str, list[Case]], repeats: int) -> None:
+    rows = []
+    for name, (case, *_) in designs.items():
+        X_test = [uniform(10_000, case[0][0].shape[1])]
+        rbf, *others = (
+            median_seconds(partial(predict, fitted(*case[:2], kernel=kernel), X_test), repeats)
+            for kernel in ("rbf", *MATERN)
+        )
+        rows.append([name, *(seconds / rbf for seconds in others)])
+    rows.append(["Geometric mean", *map(geometric_mean, list(zip(*rows))[1:])])
+    print_table(["Problem", *MATERN], rows, "Time to predict at 10,000 points, over RBF's:")
 
 
 def print_large_tasks(repeats: int) -> None:
     def row(task: str, *calls: Any) -> list[Any]:
-        seconds = [median_seconds(call, repeats) for call in calls]
-        return [task, *seconds, seconds[0] / seconds[-1]]
+        # BoTorch's suggestion takes minutes, so its calls are timed once.
+        seconds = [*(median_seconds(call, repeats) for call in calls[:-1]), timed(calls[-1])[1]]
+        return [task, *seconds, seconds[-1] / seconds[0]]
 
     X = nested_design(LARGE_SIZES, borehole.bounds)
     Y, X_test = borehole.evaluate(X), uniform(10_000, borehole.dim)
@@ -101,7 +105,7 @@ def print_large_tasks(repeats: int) -> None:
     predictions.append(partial(predict, fits[-1](), X_test.split(1000)))
 
     X = nested_design(park.sizes, park.bounds)
-    Y, reference = park.evaluate(X), uniform(128, park.dim)
+    Y, reference = park.evaluate(X), uniform(1000, park.dim)
     searches = [
         partial(suggest, model, park.bounds, [1, 3], mc_points=reference, **SEARCH)
         for model in (fitted(X, Y, **options) for options in MODELS.values())
@@ -114,7 +118,7 @@ def print_large_tasks(repeats: int) -> None:
         row("Predict at 10,000 points", *predictions),
         row("ALC suggestion on park", *searches),
     ]
-    print_table(["Seconds", *MODELS, "BoTorch", "Default over BoTorch"], rows)
+    print_table(["Seconds", *MODELS, "BoTorch", "BoTorch over the default"], rows)
 
 
 def main(settings: Settings) -> None:
@@ -122,8 +126,8 @@ def main(settings: Settings) -> None:
     designs = {name: cases[:count] for name, cases in emulation.suite().cases.items()}
     with torch.random.fork_rng(), quiet():
         torch.manual_seed(0)
-        print_fits(designs)
         print_peers(designs)
+        print_kernels(designs, settings.repetitions or 3)
         print_large_tasks(settings.repetitions or 3)
     peaks = [in_new_process(memory_to_predict, options) for options in MODELS.values()]
     print_table(["Peak GiB", *MODELS], [["Predict at 100,000 points", *peaks]])
