@@ -117,9 +117,10 @@ def main(settings: Settings) -> None:
         rows = [[name, f"{n:,}", *measure(name, n)] for name in RESPONSES for n in sizes]
         print_table(["Response", "Runs", *header], rows)
 
-    header = ["RMSE over an exact fit's", "Coverage", "Exact fit's coverage"]
-    table(header, (PAST_THE_SWITCH, COMPARED_AT), partial(medians, over_exact_fit))
     header = ["Seconds to fit and predict", "To suggest", "Peak GiB", "RMSE", "Coverage"]
     table(header, SIZES, partial(medians, partial(in_new_process, scaling)))
     header = [f"{m}{who}" for m in ("Seconds", "RMSE", "Coverage") for who in ("", ", dgpsi")]
     table(header, SIZES, beside_dgpsi)
+    header = ["RMSE over an exact fit's", "Coverage", "Exact fit's coverage"]
+    table(header, [PAST_THE_SWITCH], partial(medians, over_exact_fit))
+    table(header, [COMPARED_AT], partial(over_exact_fit, seed=0))  # Each takes minutes.

@@ -18,7 +18,7 @@ from rnamf_torch.fitting.prior import OUTPUTSCALE_SD, Prior
 from rnamf_torch.kernels import ridge_gain
 from rnamf_torch.levels import UNLINKED, LevelGP
 
-_SUBSET_RUNS = 120
+_SUBSET_RUNS = (120, 600)
 _AVERAGED_RUNS = 400
 _HOPELESS = 18.0  # A log posterior this far behind ends with no weight.
 # The warp's curvature ends at the ends of its range, which must not be where the outer runs lie.
@@ -111,13 +111,13 @@ class Estimator:
         runs, layout = candidates[0].view.runs, Layout.of(candidates, self.infer_noise)
         optimizer = self._optimizer(candidates, layout)
         size, count = len(runs.y), 1 if self._previous else self.options.num_restarts
-        if size > 1.5 * _SUBSET_RUNS:
-            # Starts are tried on a subset.
-            rows = np.random.default_rng(0).choice(size, _SUBSET_RUNS, replace=False)
+        starts = None
+        for subset in (n for n in _SUBSET_RUNS if size > 1.5 * n):
+            # Starts are tried on subsets.
+            rows = np.random.default_rng(0).choice(size, subset, replace=False)
             scout = self._optimizer(candidates, layout, rows=torch.from_numpy(np.sort(rows)))
-            starts, _ = scout.minimize(scout.screen(count), _HOPELESS, apart)
-        else:
-            starts = optimizer.screen(count)
+            starts, _ = scout.minimize(starts or scout.screen(count), _HOPELESS, apart)
+        starts = starts or optimizer.screen(count)
         starts = self._with_warm_starts(starts, optimizer)
         # With many runs one candidate takes all the weight, so only the heaviest is finished.
         optima, values = optimizer.minimize(
