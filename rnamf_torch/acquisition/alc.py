@@ -41,13 +41,12 @@ class ALC(Criterion):
         self.register_buffer("mc_points", points.clone())
         self._cached: tuple[Uncertainty, Callable[[Tensor, int], Tensor]] | None = None
 
-    def _gain(self, X: Tensor) -> Tensor:
-        return self._reduction()(X, self.level)
+    def _gain(self, X: Tensor, known: Uncertainty) -> Tensor:
+        return self._reduction(known)(X, self.level)
 
-    def _reduction(self) -> Callable[[Tensor, int], Tensor]:
-        current = self.uncertainty()
-        if self._cached is None or self._cached[0] is not current:
-            self._cached = current, current.reduction(self.mc_points)
+    def _reduction(self, known: Uncertainty) -> Callable[[Tensor, int], Tensor]:
+        if self._cached is None or self._cached[0] is not known:
+            self._cached = known, known.reduction(self.mc_points)
         return self._cached[1]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.models import RecursiveNonAdditiveModel, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
 
 
 class ALMC(ALC):
@@ -34,9 +34,9 @@ class ALMC(ALC):
 
     def level_scores(self, X: Tensor) -> Tensor:
         """`ALC` of every level at `n x d` inputs, `n x L`."""
-        X = read_query(self.model, X).reshape(-1, self.model.dim)
+        X, known = read_query(self.model, X).reshape(-1, self.model.dim), self.uncertainty()
         scores = [
-            self._scaled(self._reduction()(X, level), self._price_of(X, level))
+            self._scaled(self._reduction(known)(X, level), self._price_of(X, known, level))
             for level in range(self.model.num_levels)
         ]
         return torch.stack(scores, dim=-1)
@@ -49,8 +49,8 @@ class ALMC(ALC):
             raise ValueError("select_level takes one input. For several, use level_scores.")
         return int(scores.argmax())
 
-    def _gain(self, X: Tensor) -> Tensor:
-        return self.uncertainty().variance(X, self.model.num_levels - 1)
+    def _gain(self, X: Tensor, known: Uncertainty) -> Tensor:
+        return known.variance(X, self.model.num_levels - 1)
 
-    def _price(self, X: Tensor) -> Tensor:
+    def _price(self, X: Tensor, known: Uncertainty) -> Tensor:
         return X.new_ones(len(X))

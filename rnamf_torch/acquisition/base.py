@@ -74,18 +74,18 @@ class Criterion(AcquisitionFunction):
                 f"{type(self).__name__} scores one run at a time, so X must be ... x 1 x d, not "
                 f"{tuple(X.shape)}. For several runs, use optimize_acqf(q=..., sequential=True)."
             )
-        flat = X.reshape(-1, X.shape[-1])
-        return self._scaled(self._gain(flat), self._price(flat)).reshape(X.shape[:-2])
+        flat, known = X.reshape(-1, X.shape[-1]), self.uncertainty()
+        return self._scaled(self._gain(flat, known), self._price(flat, known)).reshape(X.shape[:-2])
 
     @abstractmethod
-    def _gain(self, X: Tensor) -> Tensor:
+    def _gain(self, X: Tensor, known: Uncertainty) -> Tensor:
         """From `b x d` inputs to `b` variances."""
 
-    def _price(self, X: Tensor) -> Tensor:
-        return self._price_of(X, self.level)
+    def _price(self, X: Tensor, known: Uncertainty) -> Tensor:
+        return self._price_of(X, known, self.level)
 
-    def _price_of(self, X: Tensor, level: int) -> Tensor:
-        return self.costs.cumulative(X, level, self.uncertainty().needed(level).start)
+    def _price_of(self, X: Tensor, known: Uncertainty, level: int) -> Tensor:
+        return self.costs.cumulative(X, level, known.needed(level).start)
 
     def _scaled(self, gain: Tensor, price: Tensor) -> Tensor:
         return gain.clamp_min(TINY).log() - price.log() if self._log else gain / price

@@ -147,8 +147,9 @@ class _Blocks:
         return torch.cat(errors), torch.cat(variances)
 
     def error(self) -> float:
-        """The mean absolute error in a few boxes."""
-        return float(self.left_out(_TUNING_BLOCKS)[0].abs().mean())
+        """The mean absolute error in enough boxes to speak for the whole domain."""
+        count = max(_TUNING_BLOCKS, math.isqrt(len(self.boxes)))
+        return float(self.left_out(count)[0].abs().mean())
 
     def likeliest(self) -> list[tuple[Tensor, Tensor]]:
         """The kernel's lengthscales and any warp, each with its best value for some blocks.
