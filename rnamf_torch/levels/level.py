@@ -15,7 +15,9 @@ from rnamf_torch.kernels import Family
 from rnamf_torch.levels.gp import LevelGP
 
 MAX_EXACT_RUNS = 10_000
-_BLOCK_RUNS = 1000  # A level's factors take 16 bytes for each run and each place in a block.
+# A level's factors take 16 bytes for each run and each place in a block. So blocks shrink as the
+# level grows, to keep the product of the two at `_PLACES`.
+_BLOCK_RUNS, _PLACES = (1000, 2000), 10**7
 _STANDING = 4  # Every version of a stored state has these components.
 
 
@@ -116,7 +118,10 @@ class Level(ModuleList):
 
     def block_size_for(self, count: int) -> int:
         """How many of `count` runs each prediction takes, or 0 for all."""
-        return _BLOCK_RUNS if count > (_BLOCK_RUNS if self.approximate else MAX_EXACT_RUNS) else 0
+        least, most = _BLOCK_RUNS
+        if count <= (most if self.approximate else MAX_EXACT_RUNS):
+            return 0
+        return min(max(_PLACES // count, least), most)
 
     def set_runs(self, runs: Runs, lower_output: Tensor | None = None) -> None:
         """Give all components these runs, with any graph. The chain fills in the lower output."""

@@ -64,7 +64,7 @@ class RecursiveNonAdditiveModel(ByOutputs, SingleOutputModel):
         cat_dims: The inputs that are categories, by position or name. A pandas categorical column
             needs no marking. A mapping from each to its labels may declare some that were not run.
         approximate: Whether a level is fitted on a subset and predicts from blocks of its runs.
-            With None it does above 1,000 runs, whatever the kernel.
+            With None the first holds above 600 runs and the second above 2,000, for any kernel.
         differentiable: Let gradients of predictions reach the hyperparameters, and the training
             tensors that require them. Each prediction then factorises afresh.
 

@@ -25,7 +25,7 @@ APPROXIMATE = [{**VALUES[0], "approximate": True}]
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(level, "_BLOCK_RUNS", 150)
+    monkeypatch.setattr(level, "_BLOCK_RUNS", (150, 150))
 
 
 @pytest.fixture
@@ -57,6 +57,15 @@ def test_a_block_has_its_own_box_and_the_landmarks(data):
         rows, is_own = partition.block(box)
         assert len(rows) == 100 and rows[is_own].equal((boxes == box).nonzero()[:, 0])
         assert (data[rows, None] == data[:5]).all(-1).any(0).all()
+
+
+@pytest.mark.parametrize(
+    ("count", "size"), [(2000, 0), (2001, 2000), (5000, 2000), (8000, 1250), (200_000, 1000)]
+)
+def test_blocks_shrink_as_a_level_grows(monkeypatch, count, size):
+    monkeypatch.undo()
+    model = Model([X], [wavy(X)], kernel="matern32", hyperparameters=APPROXIMATE)
+    assert model.components.levels[0].block_size_for(count) == size
 
 
 @pytest.mark.parametrize("upper", UPPER)
