@@ -30,7 +30,7 @@ try:
     from ax.generators.torch.botorch_modular.utils import ModelConfig, fit_botorch_model
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError('This needs Ax: pip install "rnamf-torch[ax]"') from error
+    raise ModuleNotFoundError('This needs Ax: pip install "ax-platform>=1.3.1,<1.4"') from error
 
 __all__ = ["RecursiveSurrogate", "generation_strategy"]
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import Runs, box_of, common_sign, match_rows
+from rnamf_torch.fitting.candidates import UnitRuns
 from rnamf_torch.kernels import indicators
 
-_WILD_GAP = 20.0  # In ranges of the other outputs.
+_WILD_GAP, _REMOTE_GAP = 20.0, 0.75  # In ranges of the other outputs.
 _MIN_KEPT = 4
 _SUSPECT_Z = 4.5
 _UNCONFIRMED_Z = 20.0
@@ -18,6 +19,7 @@ _CONFIRMED_Z = 6.0
 _LEAST_ERROR = 0.125  # Of the range of the other outputs. Smaller errors pass for solver noise.
 _MAX_SHARE = 0.15
 _EXTREME = 3.0  # In interquartile ranges from the median.
+_SKIRT_WIDTHS = (0.5, 1.0, 2.0)  # In distances to the nearest run.
 
 
 def wild_and_echoed(
@@ -29,11 +31,11 @@ def wild_and_echoed(
         return wild_runs(runs._replace(X=indicators(runs.X, categorical)))
 
     runs, width = levels[index], box_of(levels)[1]
-    trusted = torch.zeros_like(runs.y, dtype=torch.bool)
+    is_echoed = torch.zeros_like(runs.y, dtype=torch.bool)
     for other in [*levels[:index][-1:], *levels[index + 1 : index + 2]]:
         # A run that diverged at both levels is no witness for itself.
-        trusted |= echoed(runs, other.take(~wild(other)), width)
-    return wild(runs) & ~trusted, trusted
+        is_echoed |= echoed(runs, other.take(~wild(other)), width)
+    return wild(runs) & ~is_echoed, is_echoed
 
 
 def wild_runs(runs: Runs) -> Tensor:
@@ -55,6 +57,18 @@ def sign_breakers(y: Tensor, ignored: Tensor) -> Tensor:
     return breakers & (
         is_code and breakers.sum() <= _MAX_SHARE * len(y) and _is_varied(rest, 1 / 2)
     )
+
+
+def remote(y: Tensor, ignored: Tensor) -> Tensor:
+    """A few outputs well apart from the rest, `n`. A flexible kernel may bend to fit them."""
+    found, size = torch.zeros_like(ignored), int((~ignored).sum())
+    if size < 2 * _MIN_KEPT or not _is_varied(y[~ignored], 1 / 2):
+        return found
+    for side in (1, -1):
+        values, first = (side * y[~ignored]).sort().values, size - 1 - int(_MAX_SHARE * size)
+        ratio, index = (values.diff() / (values - values[0])[:-1])[first:].max(0)
+        found |= (side * y > values[first + index]) & (ratio > _REMOTE_GAP)
+    return found & ~ignored
 
 
 def echoed(runs: Runs, other: Runs, width: Tensor) -> Tensor:
@@ -107,6 +121,33 @@ def predicted(precision: Tensor, weighted: Tensor, y: Tensor, doubted: Tensor) -
     covariance = torch.linalg.pinv(precision[doubted][:, doubted], hermitian=True)
     errors = (covariance @ weighted[doubted]).abs()
     return errors < (_CONFIRMED_Z * covariance.diagonal().sqrt()).maximum(_least_error(y[~doubted]))
+
+
+def support(precision: Tensor, weighted: Tensor, runs: UnitRuns, doubted: Tensor) -> Tensor:
+    """How strongly the others point to a real feature at each of the `k` doubted runs, `k`.
+
+    It is about standard normal for a run that diverged by chance. A real peak or a steep edge shows
+    in two ways: its neighbours lean the same way, and it lies where the others are most extreme.
+    """
+    columns, y, count = precision[:, doubted], runs.y, int((~doubted).sum())
+    covariance = torch.linalg.pinv(columns[doubted], hermitian=True)
+    errors = covariance @ weighted[doubted]
+    sides = errors.sign()[:, None]
+    outdone = (sides * ((y[doubted] - errors)[:, None] - y[~doubted]) > 0).sum(1)
+    rank = torch.special.ndtri((outdone + 1).to(y) / (count + 2))
+
+    # Student's t for a bump around each, from the others alone.
+    precision, weighted = precision - columns @ covariance @ columns.T, weighted - columns @ errors
+    squares = (runs.inputs[doubted, None] - runs.inputs).square().sum(-1)
+    if runs.codes is not None:
+        squares = squares + (runs.codes[doubted, None] != runs.codes).sum(-1)
+    nearest = squares.where(~doubted & (squares > 0), torch.inf).amin(1, keepdim=True)
+    widths = y.new_tensor(_SKIRT_WIDTHS)[:, None, None]
+    bumps = sides * (-squares / nearest / widths**2).exp() * ~doubted
+    heights = bumps @ weighted / ((bumps @ precision) * bumps).sum(-1).sqrt()
+    variances = (weighted @ (y - y.mean()) - heights**2) / (count - 2)
+    skirt = (heights / variances.sqrt()).nan_to_num(0, 0, 0).amax(0)
+    return (skirt + rank) / 2**0.5
 
 
 def unconfirmed(precision: Tensor, weighted: Tensor, y: Tensor, spread: Tensor) -> list[int]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, Scale, scaling_of, varies
+from rnamf_torch.data import Runs, Scale, box_of, scaling_of, varies
 from rnamf_torch.fitting import outliers
 from rnamf_torch.fitting.candidates import View, candidates_for, view_of
 from rnamf_torch.fitting.estimates import Estimate, Estimator
@@ -28,6 +28,8 @@ _HINT_HANDICAP = 10.0  # A logarithm that the design does not call for extrapola
 # In log evidence, beyond the cost of a value drawn from the outputs' range. Solver noise often has
 # long tails of its own.
 _OUTLIER_COST, _OUTLIER_COST_IN_NOISE = 11.0, 16.0
+_SUPPORT_COST = 6.0  # More, for each unit of squared support beyond the first.
+_ECHO_SUPPORT = 1.5  # From the same extreme at a level that may have diverged there too.
 _OUTLIER_ROUNDS = 3
 
 
@@ -61,34 +63,44 @@ class Trials:
         below_ridge = levels[self._index - 1].heaviest.covar_module.ridge if self._index else None
         ridge = None if below_ridge is None or not below_ridge.any() else below_ridge.detach()
         self._estimator = Estimator(options, self._index > 0, infer_noise, starts, ridge)
+        self._tried: dict[tuple[bool, ...], list[Estimate]] = {}
 
     def without_outliers(self) -> tuple[Tensor, list[Estimate]]:
         """Which of the `n` runs to ignore, and the estimates without them."""
-        ignored, trusted = outliers.wild_and_echoed(self._all, self._index, self._codes)
-        state = ignored, self.estimates(ignored)
-        state = self._without(outliers.sign_breakers(self.runs.y, ignored), *state) or state
+        ignored, echoed = outliers.wild_and_echoed(self._all, self._index, self._codes)
+        trusted = torch.zeros_like(echoed)
+        if self._lower is not None:
+            # The level below has judged these already, on more runs.
+            trusted = outliers.echoed(self.runs, self._lower, box_of(self._all)[1])
+        state, y = (ignored, self.estimates(ignored)), self.runs.y
+        state = self._without(outliers.sign_breakers(y, ignored), echoed, *state) or state
+        state = self._without(outliers.remote(y, state[0]) & ~trusted, echoed, *state) or state
         for _ in range(_OUTLIER_ROUNDS):
-            if (better := self._without(self._suspects(*state) & ~trusted, *state)) is None:
+            if (better := self._without(self._suspects(*state) & ~trusted, echoed, *state)) is None:
                 break
             state = better
         return state
 
     def _without(
-        self, doubted: Tensor, ignored: Tensor, estimates: list[Estimate]
+        self, doubted: Tensor, echoed: Tensor, ignored: Tensor, estimates: list[Estimate]
     ) -> tuple[Tensor, list[Estimate]] | None:
         """The last two arguments with doubted runs left out too, if a fit bears the doubt out."""
-        if not doubted.any():
-            return None
-        trial = self.estimates(ignored | doubted)
-        if (cleared := self._cleared(best_of(trial), ignored, doubted)).equal(doubted):
-            return None
-        if cleared.any():
+        y = self.runs.y[~ignored]
+        while doubted.any():
+            if (key := tuple((ignored | doubted).tolist())) not in self._tried:
+                self._tried[key] = self.estimates(ignored | doubted)
+            best = best_of(trial := self._tried[key])
+            cleared, support = self._defence(best, ignored, doubted)
+            if not cleared.any():
+                gain = (best.score - best_of(estimates).score) / int(doubted.sum())
+                cost = _OUTLIER_COST_IN_NOISE if best.candidate.white else _OUTLIER_COST
+                excess = (support + _ECHO_SUPPORT * echoed).clamp_min(1) ** 2 - 1
+                costs = cost + math.log(y.max() - y.min()) + _SUPPORT_COST * excess
+                cleared = doubted & (costs >= gain)
+            if not cleared.any():
+                return ignored | doubted, trial
             doubted = doubted & ~cleared
-            trial = self.estimates(ignored | doubted)
-        best, y = best_of(trial), self.runs.y[~ignored]
-        cost = _OUTLIER_COST_IN_NOISE if best.candidate.white else _OUTLIER_COST
-        gain = (best.score - best_of(estimates).score) / int(doubted.sum())
-        return (ignored | doubted, trial) if gain > cost + math.log(y.max() - y.min()) else None
+        return None
 
     def _suspects(self, ignored: Tensor, estimates: list[Estimate]) -> Tensor:
         """A kernel that passes through an outlier may hide it, so one with noise is asked too."""
@@ -101,9 +113,12 @@ class Trials:
                 break
         return doubted
 
-    def _cleared(self, without: Estimate, ignored: Tensor, doubted: Tensor) -> Tensor:
-        """Which doubted runs a fit without them predicts well enough after all."""
-        cleared, old = torch.zeros_like(doubted), without.candidate.view
+    def _defence(
+        self, without: Estimate, ignored: Tensor, doubted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Which doubted runs a fit without them predicts after all, and its `support` for each."""
+        cleared, support = torch.zeros_like(doubted), torch.zeros_like(self.runs.y)
+        old = without.candidate.view
         included = ~ignored & old.scaling.treatment.outputs.fits(self.runs.y)
         runs = self.runs.take(included)
         lower = self._below.link(runs.X, old.scaling.treatment).lower
@@ -112,9 +127,10 @@ class Trials:
             rows = included.nonzero()[view.order, 0]
             estimate = without._replace(candidate=without.candidate._replace(view=view))
             precision, weighted = self._estimator.precision(estimate)
-            is_fine = outliers.predicted(precision, weighted, view.runs.y, doubted[rows])
-            cleared[rows[doubted[rows]]] = is_fine
-        return cleared
+            own = doubted[rows]
+            cleared[rows[own]] = outliers.predicted(precision, weighted, view.runs.y, own)
+            support[rows[own]] = outliers.support(precision, weighted, view.runs, own)
+        return cleared, support
 
     def estimates(self, ignored: Tensor, **decided: bool) -> list[Estimate]:
         """Of every candidate that stands a chance, without these runs."""
