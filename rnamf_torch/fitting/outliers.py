@@ -118,9 +118,9 @@ def suspects(
 
 def predicted(precision: Tensor, weighted: Tensor, y: Tensor, doubted: Tensor) -> Tensor:
     """Which of the `k` runs under the mask `doubted` the others predict, `k`. See `suspects`."""
-    covariance = torch.linalg.pinv(precision[doubted][:, doubted], hermitian=True)
-    errors = (covariance @ weighted[doubted]).abs()
-    return errors < (_CONFIRMED_Z * covariance.diagonal().sqrt()).maximum(_least_error(y[~doubted]))
+    errors, covariance = _left_out(precision, weighted, doubted)
+    allowed = (_CONFIRMED_Z * covariance.diagonal().sqrt()).maximum(_least_error(y[~doubted]))
+    return errors.abs() < allowed
 
 
 def support(precision: Tensor, weighted: Tensor, runs: UnitRuns, doubted: Tensor) -> Tensor:
@@ -130,8 +130,7 @@ def support(precision: Tensor, weighted: Tensor, runs: UnitRuns, doubted: Tensor
     in two ways: its neighbours lean the same way, and it lies where the others are most extreme.
     """
     columns, y, count = precision[:, doubted], runs.y, int((~doubted).sum())
-    covariance = torch.linalg.pinv(columns[doubted], hermitian=True)
-    errors = covariance @ weighted[doubted]
+    errors, covariance = _left_out(precision, weighted, doubted)
     sides = errors.sign()[:, None]
     outdone = (sides * ((y[doubted] - errors)[:, None] - y[~doubted]) > 0).sum(1)
     rank = torch.special.ndtri((outdone + 1).to(y) / (count + 2))
@@ -156,6 +155,12 @@ def unconfirmed(precision: Tensor, weighted: Tensor, y: Tensor, spread: Tensor) 
     if not ((weighted / precision.diagonal()).abs() > least).any():
         return []
     return suspects(precision, weighted, y, _UNCONFIRMED_Z, least)
+
+
+def _left_out(precision: Tensor, weighted: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The errors of the `k` masked runs given the others, `k`, and their covariance, `k x k`."""
+    covariance = torch.linalg.pinv(precision[rows][:, rows], hermitian=True)
+    return covariance @ weighted[rows], covariance
 
 
 def _is_varied(y: Tensor, share: float) -> bool:
