@@ -27,10 +27,13 @@ _DRAWS = 512
 _STARTS = 3
 # Variance is greatest on the faces of a box, but a run there tells about less of the inside.
 _MARGIN = 0.08  # Of each range.
-_LAST_RUNS = 6  # From here on, fewer and fewer runs remain to follow up what exploring finds.
+_LAST_RUNS = 16  # From here on, fewer and fewer runs remain to follow up what exploring finds.
+_SLIGHT = 1e-3  # Of the standard deviation of the runs. A lesser gain waits for the last run.
 # The chance that the model misses a feature of the top level, and that feature's lengthscale in
 # units of the region's diagonal.
 _DOUBT, _REACH = 0.03, 0.2
+_MOST_RUNS = 512  # The latest, which count against that feature.
+_LEAST_SMOOTH = 0.01  # Of the variance, when solver noise is taken out.
 
 
 class Optimum(Goal):
@@ -148,6 +151,7 @@ class _Incumbent(NamedTuple):
     limits: list[tuple[float, float]]
     starts: Tensor
     uncertainties: list[Uncertainty]  # Of each of the goal's outputs.
+    white: Tensor  # The variance of the objective's solver noise.
     runs: Tensor
     root: Tensor  # Of the runs' correlations, for a feature that the model misses.
     spread: Tensor  # That feature's variance.
@@ -187,7 +191,9 @@ class Improvement(Criterion):
         self._outcomes = draw_sobol_normal_samples(len(self._columns), _OUTCOMES, seed=0, **like)  # type: ignore[arg-type]
         # A limit keeps its whole doubt, or the last runs would land on its wrong side.
         self._daring = torch.ones_like(self._outcomes[0])
-        self._daring[0] = min(max(runs_left, 1) / _LAST_RUNS, 1)
+        if not self._is_noisy[-1]:  # Repeats must keep checking a favourite that was only lucky.
+            self._daring[0] = min(max(runs_left, 1) / _LAST_RUNS, 1)
+        self._slight = _SLIGHT * (2 <= runs_left < math.inf)
 
     @property
     def starts(self) -> Tensor:
@@ -197,11 +203,14 @@ class Improvement(Criterion):
         kept, top = self.kept(self._incumbent), self._top
         posterior = self.believed.emulator.posterior(X, top, False)
         mean, variance = posterior.center[:, self._columns], posterior.spread[:, self._columns]
-        damping = self._inside(X)[:, None] * self._daring
-        sd = damping * variance.clamp_min(TINY).sqrt()
-        log_gain = self._log_gain(mean, sd, self._signal(X, top))
+        inside = self._inside(X)[:, None]
+        sd = inside * self._daring * variance.clamp_min(TINY).sqrt()
+        smooth = (1 - kept.white / variance[:, 0].clamp_min(TINY)).clamp_min(_LEAST_SMOOTH)
+        signal = smooth * self._signal(X, top)
+        log_gain = self._log_gain(mean, sd, signal)
         if self.level == top:
-            return self._doubted(log_gain, X, mean, sd, damping) - self.price(X, known).log()
+            missed = self._log_missed_gain(X, mean, sd, signal, inside**2 * self._daring)
+            return log_gain.logaddexp(missed) - self.price(X, known).log()
         shares = torch.stack([own.shares(X, True) for own in kept.uncertainties], dim=1)
         share = shares[..., list(known.needed(self.level))].sum(-1) / shares.sum(-1).clamp_min(TINY)
         share = share * self._signal(X, self.level)[:, None]
@@ -245,15 +254,16 @@ class Improvement(Criterion):
         price = self.price(X, known)[:, None] + chance * self.costs.own(X, self._top)[:, None]
         return (price.log() - kept_gain + kept_gain[:, -1:]).amin(-1)
 
-    def _doubted(
-        self, log_gain: Tensor, X: Tensor, mean: Tensor, sd: Tensor, damping: Tensor
+    def _log_missed_gain(
+        self, X: Tensor, mean: Tensor, sd: Tensor, signal: Tensor, damping: Tensor
     ) -> Tensor:
-        """With a small chance of a feature that only top-level runs can show, (4)."""
+        """From a small chance of a feature that only top-level runs can show, as in (4)."""
         kept = self.kept(self._incumbent)
         seen = torch.linalg.solve_triangular(kept.root, self._nearness(kept.runs, X), upper=False)
         unseen = (1 - 1e-5 - seen.square().sum(0)).clamp_min(0)
-        wider = (sd**2 + damping**2 * kept.spread * unseen[:, None]).sqrt()
-        return log_gain.logaddexp(math.log(_DOUBT) + self._log_gain(mean, wider))
+        wider = (sd**2 + damping * kept.spread * unseen[:, None]).sqrt()
+        signal = 1 - (1 - signal) * (sd / wider)[:, 0] ** 2
+        return math.log(_DOUBT) + self._log_gain(mean, wider, signal)
 
     def _inside(self, X: Tensor) -> Tensor:
         """1 well inside the box, and a half in its corners, `b`."""
@@ -297,10 +307,14 @@ class Improvement(Criterion):
 
         weights = torch.nn.functional.one_hot(torch.tensor(columns), model.num_outputs)
         uncertainties = [model.uncertainty(own) for own in weights.double()]
+        white = model.emulator.solver_noise()[columns[0]]
+        runs = runs[-_MOST_RUNS:]
         gram = self._nearness(runs, runs) + 1e-6 * torch.eye(len(runs)).to(runs)
         spread = posterior.center[:, columns].var(0)
+        if best is not None:
+            best += self._slight * float(spread[0].sqrt())
         root = torch.linalg.cholesky(gram)
-        return _Incumbent(best, limits, starts, uncertainties, runs, root, spread)
+        return _Incumbent(best, limits, starts, uncertainties, white, runs, root, spread)
 
 
 def _read_ends(output: Any, ends: Any) -> tuple[float, float]:

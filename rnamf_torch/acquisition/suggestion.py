@@ -23,6 +23,10 @@ from rnamf_torch.acquisition.search import RunSearch
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings, read_mc_points
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
+# Without a goal, the variance that a nested run resolves counts this many times: a sharp link is
+# only learned well from lower outputs that are all but exact.
+_LINK_WORTH = 30
+
 
 @dataclass(frozen=True)
 class Suggestion:
@@ -204,8 +208,8 @@ def best_run(
     X = open_runs.snapped(best[level].X, level)
     X = X if region.contains(X) else best[level].X
     nested = not settings.nested and level == top and bool(open_runs.is_open(X, top, nested=True))
-    # Accuracy everywhere needs the link, which only nested runs show sharply.
-    nested = nested and (settings.goal is None or _earns_its_cost(X, criterion, open_runs))
+    worth = 1 if settings.goal else _LINK_WORTH
+    nested = nested and _earns_its_cost(X, criterion, open_runs, worth)
     return Suggestion(
         X,
         level,
@@ -217,12 +221,12 @@ def best_run(
     )
 
 
-def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns) -> bool:
-    """Whether the levels below the top hold more of the variance at one input than of the cost."""
+def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns, worth: float) -> bool:
+    """Whether the lower levels hold more of the variance at X, times `worth`, than of the cost."""
     shares = criterion.uncertainty().shares(X, True)[0]
     top = len(shares) - 1
     cheap_share = 1 - open_runs.price(X, top) / open_runs.price(X, top, nested=True)
-    return bool(shares[:-1].sum() > cheap_share * shares.sum())
+    return bool(worth * shares[:-1].sum() > cheap_share * shares.sum())
 
 
 def _read_pending(X: Any, levels: Any, settings: SuggestSettings) -> tuple[Tensor, Tensor]:

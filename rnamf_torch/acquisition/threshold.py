@@ -21,9 +21,8 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 _DRAWS, _MOST_ROWS = 2**11, 2**14
 _QUICK = {"paths": 32, "samples": 2**11}
 _POINTS = 128  # Of the draws, picked by how much is at stake there.
-# Doubt is weighed with this share of each standard deviation, which keeps runs near the limit, but
-# with no less than takes in so many draws.
-_FOCUS, _FEWEST_IN_DOUBT = 0.4, 16
+_FOCUS = 0.4  # The share of each standard deviation that counts, which keeps runs near the limit.
+_FEWEST_IN_DOUBT = 16  # The limit is blurred to take in so many draws.
 
 
 class Threshold(Goal):
@@ -121,9 +120,10 @@ class Misclassification(Criterion):
         gap = posterior.center[:, self._column] - limit_on_scale(
             self.goal.limit, model, self._column
         )
-        scores = gap.abs() / posterior.spread[:, self._column].clamp_min(TINY).sqrt()
-        scores = scores / scores.kthvalue(min(_FEWEST_IN_DOUBT, len(X))).values.clamp_min(_FOCUS)
-        doubt = (mass * ndtr(scores) * ndtr(-scores)).cumsum(0)
+        sd = _FOCUS * posterior.spread[:, self._column].clamp_min(TINY).sqrt()
+        # The limit is blurred alike for all draws. Scaling each one's own sd would raise far tails.
+        width = sd.hypot(gap.abs().kthvalue(min(_FEWEST_IN_DOUBT, len(X))).values)
+        doubt = (mass * sd / width * ndtr(gap / width) * ndtr(-gap / width)).cumsum(0)
         steps = (torch.arange(_POINTS).to(doubt) + 0.5) / _POINTS * doubt[-1]
         rows, counts = torch.searchsorted(doubt, steps).unique(return_counts=True)
         variances = known.shares(X[rows], True).sum(-1).clamp_min(TINY)

@@ -167,6 +167,10 @@ class Emulator(Module, ABC):
     def scale(self, level: int) -> Scale:
         """That on which one level's `p` outputs are normal."""
 
+    def solver_noise(self) -> Tensor:
+        """Its variance in the `p` top outputs, on their scales. 0 if they do not keep it apart."""
+        return torch.zeros_like(self.records[-1].runs.y[:, 0])
+
     def subset(self, outputs: Sequence[int]) -> Emulator | None:
         """An emulator of only these top outputs, or None if they cannot do without the others."""
         return None

@@ -81,6 +81,9 @@ class IndependentOutputs(SeveralOutputs):
         floors = torch.cat([part.scale(level).floor for part in self.parts])
         return scale_of(floors @ self.tables[level].scoring)
 
+    def solver_noise(self) -> Tensor:
+        return torch.cat([part.solver_noise() for part in self.parts]) @ self.tables[-1].scoring
+
     def outliers(self, level: int) -> list[Outlier]:
         pairs = self._by_output.items()
         return [run._replace(output=j) for j, part in pairs for run in part.outliers(level)]

@@ -183,6 +183,9 @@ class SingleOutput(Components, Emulator):
     def scale(self, level: int) -> Scale:
         return scale_of(self.levels[level].transforms.outputs.floor[None])
 
+    def solver_noise(self) -> Tensor:
+        return self.chain().levels[-1].white[None]
+
     def leave_one_out(self, level: int) -> LeaveOneOut:
         return left_out(self.chain().levels[level])
 

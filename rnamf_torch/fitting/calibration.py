@@ -2,27 +2,56 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from rnamf_torch.fitting import rules
 from rnamf_torch.fitting.estimates import Estimate
+from rnamf_torch.fitting.scaled import UnitRuns
+
+_PAIRS = 8192
 
 
-def calibrations(average: Sequence[tuple[Estimate, float]]) -> list[float]:
+def calibrations(average: Sequence[tuple[Estimate, float]], is_noisy: bool) -> list[float]:
     """Equation (16) of docs/method.md, for each of a level's components, with their weights."""
-    noisy = sum(weight for estimate, weight in average if estimate.candidate.white)
+    heaviest, rough = average[0][0], sum(weight for e, weight in average if e.candidate.white)
     # Solver noise that is too unlikely to move the mean still belongs in the variance.
-    doubt = rules.RUNS_TO_SEE_NOISE / (rules.RUNS_TO_SEE_NOISE + average[0][0].freedom)
-    return [widening(e) * _on_grid(e) / noisy ** (doubt * e.candidate.white) for e, _ in average]
+    doubt = rules.RUNS_TO_SEE_NOISE / (rules.RUNS_TO_SEE_NOISE + heaviest.freedom)
+    # Noisy runs each tell about the noise, however close they are.
+    surplus = 0.0 if is_noisy else crowded(heaviest.candidate.data.runs)
+    return [
+        widening(e, surplus) * _on_grid(e) / rough ** (doubt * e.candidate.white)
+        for e, _ in average
+    ]
 
 
-def widening(estimate: Estimate) -> float:
-    """For the doubt in the outputscale, as by Student's t, and in the other hyperparameters."""
-    freedom = estimate.freedom
+def widening(estimate: Estimate, surplus: float = 0.0) -> float:
+    """For the doubt in the outputscale, as by Student's t, and in the other hyperparameters.
+
+    That many `surplus` runs say nothing of either.
+    """
+    apart = max(estimate.freedom - surplus, min(estimate.freedom, 1))
     cost = rules.COST_OF_A_PARAMETER[estimate.candidate.white]
-    return freedom / max(freedom - 2, 1) * (1 + cost * estimate.fitted / freedom)
+    return estimate.freedom / max(apart - 2, 1) * (1 + cost * estimate.fitted / apart)
+
+
+def crowded(runs: UnitRuns) -> float:
+    """How many runs are lost if each crowd counts once, beyond those that a random design loses."""
+    X = runs.inputs.cpu().numpy()
+    X = X[:, X.any(0)]
+    if not X.size or not rules.CROWD:
+        return 0.0
+    # Within this radius, a run of a random design has `CROWD` others on average.
+    gaps = np.random.default_rng(0).triangular(-1, 0, 1, (_PAIRS, X.shape[1]))
+    radius = np.quantile(np.linalg.norm(gaps, axis=1), rules.CROWD / len(X))
+    is_near = cdist(X, X) < radius
+    if runs.codes is not None:
+        is_near &= cdist(*[runs.codes.cpu().numpy()] * 2) == 0
+    by_chance = -math.expm1(-rules.CROWD) / rules.CROWD  # E 1/(1 + N), for a Poisson count N.
+    return max(len(X) - float((1 / is_near.sum(1)).sum()) / by_chance, 0.0)
 
 
 def _on_grid(estimate: Estimate) -> float:

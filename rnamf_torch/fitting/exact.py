@@ -22,7 +22,8 @@ def fit_exactly(task: Task) -> LevelFit:
     else:
         ignored, estimates = without_outliers(task)
     average, _ = averaged(estimates, task.below)
-    factors = calibrations(average) if task.options.use_prior else [1.0] * len(average)
+    is_noisy = task.infer_noise or bool(task.runs.noise.any())
+    factors = calibrations(average, is_noisy) if task.options.use_prior else [1.0] * len(average)
     components = [Component.of_estimate(task, *pair, own) for pair, own in zip(average, factors)]
     # Only a linked candidate says whether the level takes the lower output with its solver noise.
     linked = min((each.candidate for each, _ in average), key=lambda candidate: candidate.alone)

@@ -21,6 +21,7 @@ from rnamf_torch.learning.modeller import Modeller
 from rnamf_torch.learning.records import Job, Result
 from rnamf_torch.learning.rounding import Rounding
 from rnamf_torch.learning.scout import Scout
+from rnamf_torch.models import RecursiveNonAdditiveModel
 
 Run = tuple[Tensor, list[int]]  # One input, `1 x d`, and the levels to run there.
 
@@ -29,6 +30,7 @@ _RUNS_TO_TRUST = 6
 # Up to this many top-level runs come with the lower levels, if those raise the cost only so far.
 # A goal puts its runs close together, where they say less about the link, and so allows more.
 _RUNS_TO_JUDGE, _SLIGHT, _SLIGHT_WITH_GOAL = 8, 1.2, 1.5
+_KNOWN = 0.05  # A level is known at an input within this share of its outputs' standard deviation.
 
 
 class Planner:
@@ -162,7 +164,7 @@ class Planner:
                 raise NoRunAvailable("waiting")
         if run.level < self._top and self._is_leftover(run.X, budget):
             raise NoRunAvailable("budget")
-        if run.level == self._top and self._link_is_unproven(run.X, open_runs):
+        if run.level == self._top and self._link_is_unproven(run.X, model, open_runs):
             nested = self._open_runs(results, *self._snapshot(budget)[1:])
             if nested.is_open(run.X, self._top):
                 return _with_missing(run.X, self._top, nested)
@@ -175,12 +177,16 @@ class Planner:
         is_short = self._ledger.remaining(budget) < float(self.costs.own(X, self._top))
         return is_short and chosen == {(self._top,)} and not self.settings.suggest.follows_paper
 
-    def _link_is_unproven(self, X: Tensor, open_runs: OpenRuns) -> bool:
+    def _link_is_unproven(
+        self, X: Tensor, model: RecursiveNonAdditiveModel, open_runs: OpenRuns
+    ) -> bool:
         """Whether a few more nested runs, at little cost, may yet show a use for lower levels."""
         most = _SLIGHT if self.settings.suggest.goal is None else _SLIGHT_WITH_GOAL
         is_slight = self.costs.total(X, self._levels) <= most * self.costs.own(X, self._top)
         may_link = self.settings.model.use_lower is None and not self.settings.suggest.follows_paper
-        return may_link and bool(is_slight) and len(open_runs.tried.taken[-1]) < _RUNS_TO_JUDGE
+        is_early = len(open_runs.tried.taken[-1]) < _RUNS_TO_JUDGE
+        is_wanted = may_link and bool(is_slight) and is_early
+        return is_wanted and not all(_is_known(model, X, level) for level in range(self._top))
 
     def _top_is_due(self, open_runs: OpenRuns, top_cost: float) -> bool:
         """Whether the lower levels have had their turn. Only the top can show that they mislead."""
@@ -243,6 +249,14 @@ class Planner:
 
     def _rows(self, rows: Sequence[Sequence[float]]) -> Tensor:
         return self.region.bounds.new_tensor(rows).reshape(-1, self.region.bounds.shape[1])
+
+
+@torch.no_grad()
+def _is_known(model: RecursiveNonAdditiveModel, X: Tensor, level: int) -> bool:
+    """Whether a run at this input would only return what the model expects."""
+    variance, y = model.predict(X, level=level).sd.square(), model.records[level].runs.y
+    spread = (y - y.nanmean(-1, keepdim=True)).square().nanmean(-1)
+    return bool((variance <= _KNOWN**2 * spread).all())
 
 
 def _with_missing(X: Tensor, level: int, open_runs: OpenRuns) -> Run:

@@ -38,12 +38,28 @@ def test_the_top_level_scores_botorchs_expected_improvement(model, goal, no_doub
 def test_the_last_runs_of_a_search_count_on_less_of_the_doubt(model, no_doubt):
     X, best = points(200, 2), model.train_Y[1].max().item()
     mean, sd = (part.numpy() for part in model.predict(X)[:2])
-    for runs_left, share in ((60, 1), (3, 1 / 2), (1, 1 / 6)):
-        u = (mean - best) / (share * sd)
+    slight = 1e-3 * model.predict(torch.cat(model.train_X)).mean.std().item()
+    for runs_left, share, margin in ((60, 1, slight), (8, 1 / 2, slight), (1, 1 / 16, 0)):
+        u = (mean - best - margin) / (share * sd)
         expected = tensor(share * sd * (u * stats.norm.cdf(u) + stats.norm.pdf(u)))
         ours = Maximize().criterion(model, COSTS, 1, runs_left=runs_left)(X[:, None]).exp()
         assert expected.max() > 0.01
         torch.testing.assert_close(ours, expected)
+
+
+def test_solver_noise_is_no_gain(no_doubt):
+    X, Z = points(25, 2), points(50, 2, seed=1)
+    y = -(X - 0.5).square().sum(1) + 0.05 * (points(25, seed=2) - 0.5)
+    rough = Model([X], [y], kernel="rbf", solver_noise=True).fit()
+    mean, sd = rough.predict(Z)[:2]
+    # The smooth part is what two inputs share, however close they are.
+    pairs = rough.posterior(torch.stack([Z, Z + 1e-4], dim=1)).distribution.covariance_matrix
+    shown = (sd * (pairs[:, 0, 1] / sd**2).sqrt()).detach().numpy()
+    u = (mean - y.max()).numpy() / shown
+    expected = tensor(shown * (u * stats.norm.cdf(u) + stats.norm.pdf(u)))
+    ours = Maximize().criterion(rough, [1], 0)(Z[:, None]).exp()
+    assert (shown < 0.7 * sd.numpy()).any()
+    torch.testing.assert_close(ours, expected, rtol=0.05, atol=1e-6)
 
 
 def test_a_cheap_run_scores_the_best_rule_for_when_to_confirm_it(model):
@@ -89,6 +105,18 @@ def test_a_limit_ranks_runs_by_the_doubt_that_refits_remove(model):
     drops = [(p * (1 - p) * (1 - (after(x) / sd) ** 2)).mean() for x in X[:, None]]
     ours = Threshold(9).criterion(model, COSTS, 1, mc_points=draws)(X[:, None]).exp()
     assert torch.stack([ours, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
+
+
+def test_a_limit_that_is_well_known_is_not_sought_in_far_tails():
+    def response(X):
+        return X[:, 0] + 0.3 * (4 * X[:, 1]).sin()
+
+    draws = points(2000, 2, seed=1)
+    near = draws[(response(draws) - 1).abs().argsort()[:14]]
+    X = torch.cat([near, 0.5 + 0.5 * points(4, 2)])
+    sharp = Model([X], [response(X)], kernel="matern52").fit()
+    starts = Threshold(1).criterion(sharp, [1], 0, mc_points=draws).starts
+    assert (response(starts) - 1).abs().max() < 0.1
 
 
 @pytest.mark.parametrize("goal", [Maximize(), Threshold(9)], ids=repr)

@@ -75,6 +75,14 @@ def test_a_level_without_use_is_not_paid_for():
     assert [job.levels for job in learner.ask(3)] == [(1,)] * 3
 
 
+@pytest.mark.parametrize("goal", [None, Threshold(0.8), Maximize()], ids=repr)
+def test_a_cheap_level_that_is_known_is_not_run_under_the_top(goal):
+    X = nested_design([40, 5], SQUARE)
+    top = hill(X[1]) + 0.2 * (7 * X[1][:, 0] * X[1][:, 1]).cos()
+    given = {"train_X": X, "train_Y": [hill(X[0]), top], "nested": False, "use_lower": True}
+    assert [job.levels for job in learner_for(goal, **given).ask(1)] == [(1,)]
+
+
 def test_noisy_runs_are_judged_by_the_model_and_may_be_repeated():
     generator, pool = torch.Generator().manual_seed(0), torch.linspace(0, 1, 5)[:, None]
 

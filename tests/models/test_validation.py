@@ -8,7 +8,8 @@ from scipy.stats import qmc
 
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from rnamf_torch.emulators.validation import LeaveOneOut
-from rnamf_torch.fitting.calibration import held_out
+from rnamf_torch.fitting.calibration import crowded, held_out
+from rnamf_torch.fitting.scaled import UnitRuns
 from tests.flawed import TEST, noise, truth
 from tests.helpers import points, runs_of
 
@@ -89,6 +90,31 @@ def test_on_a_grid_whole_slices_are_held_out():
         expected.append([(y[5] - weights @ y[rest]) ** 2, 1 - weights @ covariance[rest, 5]])
     ours = np.array(held_out(precision, precision @ y, X.numpy()))[:, 5]
     np.testing.assert_allclose(ours, np.mean(expected, axis=0))
+
+
+def surplus(X, codes=None):
+    return crowded(UnitRuns(X, *[X[:, 0]] * 4, None, codes))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 6])
+def test_a_crowd_counts_once_and_a_random_design_in_full(dim):
+    even = torch.from_numpy(qmc.Halton(dim, rng=0).random(20))
+    X = torch.cat([even, even[0] + 1e-3 * points(20, dim)])
+    assert surplus(even) == 0
+    assert np.mean([surplus(points(40, dim, seed=seed)) for seed in range(20)]) < 2
+    assert 15 < surplus(X) <= 20
+    assert surplus(X, codes=torch.arange(40.0)[:, None]) == 0
+
+
+def test_error_bars_hold_away_from_a_crowd_of_runs():
+    def response(X):
+        return X[:, 0] + (X[:, 1] - 0.5).abs()
+
+    shares = []
+    for seed in range(8):
+        X = torch.cat([points(8, 2, seed=seed), 0.2 + 0.05 * points(12, 2, seed=seed)])
+        shares.append(coverage(Model([X], [response(X)]).fit(), TEST, response(TEST)))
+    assert np.mean(shares) >= 0.85
 
 
 @pytest.mark.parametrize("size", [12, 30])

@@ -20,7 +20,7 @@ from benchmarks.problems.rough.problem import RoughProblem
 from benchmarks.studies.accuracy.rough import groups, heading
 from rnamf_torch import ActiveLearner
 
-NUM_SEEDS = 5
+NUM_SEEDS = 10
 # By the number of levels. A cheap run costs a third or a tenth of a costly one.
 COSTS = {"1:3": {2: (1, 3), 3: (1, 2, 4)}, "1:10": {2: (0.3, 3), 3: (0.4, 1.25, 4)}}
 EXTRA_BUDGET = 32  # Beyond the cost of half the problem's own design, at 1:3.
