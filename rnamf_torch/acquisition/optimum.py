@@ -203,13 +203,13 @@ class Improvement(Criterion):
         kept, top = self.kept(self._incumbent), self._top
         posterior = self.believed.emulator.posterior(X, top, False)
         mean, variance = posterior.center[:, self._columns], posterior.spread[:, self._columns]
-        inside = self._inside(X)[:, None]
-        sd = inside * self._daring * variance.clamp_min(TINY).sqrt()
+        damping = self._inside(X)[:, None] * self._daring
+        sd = damping * variance.clamp_min(TINY).sqrt()
         smooth = (1 - kept.white / variance[:, 0].clamp_min(TINY)).clamp_min(_LEAST_SMOOTH)
         signal = smooth * self._signal(X, top)
         log_gain = self._log_gain(mean, sd, signal)
         if self.level == top:
-            missed = self._log_missed_gain(X, mean, sd, signal, inside**2 * self._daring)
+            missed = self._log_missed_gain(X, mean, sd, signal, damping)
             return log_gain.logaddexp(missed) - self.price(X, known).log()
         shares = torch.stack([own.shares(X, True) for own in kept.uncertainties], dim=1)
         share = shares[..., list(known.needed(self.level))].sum(-1) / shares.sum(-1).clamp_min(TINY)
@@ -261,7 +261,7 @@ class Improvement(Criterion):
         kept = self.kept(self._incumbent)
         seen = torch.linalg.solve_triangular(kept.root, self._nearness(kept.runs, X), upper=False)
         unseen = (1 - 1e-5 - seen.square().sum(0)).clamp_min(0)
-        wider = (sd**2 + damping * kept.spread * unseen[:, None]).sqrt()
+        wider = (sd**2 + damping**2 * kept.spread * unseen[:, None]).sqrt()
         signal = 1 - (1 - signal) * (sd / wider)[:, 0] ** 2
         return math.log(_DOUBT) + self._log_gain(mean, wider, signal)
 

@@ -12,8 +12,6 @@ from rnamf_torch.fitting import rules
 from rnamf_torch.fitting.estimates import Estimate
 from rnamf_torch.fitting.scaled import UnitRuns
 
-_PAIRS = 8192
-
 
 def calibrations(average: Sequence[tuple[Estimate, float]], is_noisy: bool) -> list[float]:
     """Equation (16) of docs/method.md, for each of a level's components, with their weights."""
@@ -39,19 +37,20 @@ def widening(estimate: Estimate, surplus: float = 0.0) -> float:
 
 
 def crowded(runs: UnitRuns) -> float:
-    """How many runs are lost if each crowd counts once, beyond those that a random design loses."""
-    X = runs.inputs.cpu().numpy()
-    X = X[:, X.any(0)]
-    if not X.size or not rules.CROWD:
-        return 0.0
-    # Within this radius, a run of a random design has `CROWD` others on average.
-    gaps = np.random.default_rng(0).triangular(-1, 0, 1, (_PAIRS, X.shape[1]))
-    radius = np.quantile(np.linalg.norm(gaps, axis=1), rules.CROWD / len(X))
-    is_near = cdist(X, X) < radius
+    """How many runs are lost if each crowd counts once, beyond the share that chance explains.
+
+    Nearness is judged by the runs' own spacing, as a real table may fill little of its ranges.
+    """
+    distances = cdist(*[runs.inputs.cpu().numpy()] * 2)
     if runs.codes is not None:
-        is_near &= cdist(*[runs.codes.cpu().numpy()] * 2) == 0
-    by_chance = -math.expm1(-rules.CROWD) / rules.CROWD  # E 1/(1 + N), for a Poisson count N.
-    return max(len(X) - float((1 / is_near.sum(1)).sum()) / by_chance, 0.0)
+        distances[cdist(*[runs.codes.cpu().numpy()] * 2) > 0] = math.inf
+    spacings = np.where(distances > 0, distances, math.inf).min(1)
+    if not np.isfinite(spacings).any():
+        return 0.0
+    radius = rules.NEAR * np.quantile(spacings[np.isfinite(spacings)], rules.LONELY)
+    lost = 1 - np.mean(1 / (distances < radius).sum(1))
+    by_chance, most = rules.CROWDED
+    return len(distances) * float(np.clip(lost - by_chance, 0, most))
 
 
 def _on_grid(estimate: Estimate) -> float:

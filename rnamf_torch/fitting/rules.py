@@ -47,7 +47,8 @@ HOPELESS = 12.0  # A log posterior this far behind the best ends with no weight.
 # Calibration.
 COST_OF_A_PARAMETER = (10.0, 3.5)  # Without and with solver noise.
 RUNS_TO_SEE_NOISE = 12.0
-CROWD = 0.3  # Runs are near if a random design has this many as close to each.
+NEAR, LONELY = 0.5, 0.85  # Within this share of this quantile of the gaps to nearest neighbours.
+CROWDED = (0.15, 0.5)  # The share of runs that chance puts in crowds, and the most that is lost.
 
 # Outliers.
 WILD_GAP = 20.0  # In ranges of the other outputs, like the next two.

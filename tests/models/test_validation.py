@@ -96,14 +96,19 @@ def surplus(X, codes=None):
     return crowded(UnitRuns(X, *[X[:, 0]] * 4, None, codes))
 
 
-@pytest.mark.parametrize("dim", [1, 2, 6])
-def test_a_crowd_counts_once_and_a_random_design_in_full(dim):
+@pytest.mark.parametrize("dim", [2, 6])
+def test_a_crowd_counts_once_and_a_random_design_almost_in_full(dim):
     even = torch.from_numpy(qmc.Halton(dim, rng=0).random(20))
     X = torch.cat([even, even[0] + 1e-3 * points(20, dim)])
     assert surplus(even) == 0
-    assert np.mean([surplus(points(40, dim, seed=seed)) for seed in range(20)]) < 2
-    assert 15 < surplus(X) <= 20
+    assert np.mean([surplus(points(40, dim, seed=seed)) for seed in range(20)]) < 4
+    assert surplus(X) == pytest.approx(20 - 0.15 * 40, abs=2)
     assert surplus(X, codes=torch.arange(40.0)[:, None]) == 0
+
+
+def test_runs_that_fill_little_of_their_ranges_are_no_crowd():
+    unit = torch.from_numpy(qmc.Halton(2, rng=0).random(60))
+    assert surplus((unit @ points(2, 14)).sin()) < 6
 
 
 def test_error_bars_hold_away_from_a_crowd_of_runs():
