@@ -13,16 +13,17 @@ import rnamf_torch
 import rnamf_torch.ax
 import rnamf_torch.plotting
 import rnamf_torch.test_functions
-from rnamf_torch import ALC, ActiveLearner, RecursiveNonAdditiveModel
+from rnamf_torch import ALC, ActiveLearner, Minimize, RecursiveNonAdditiveModel
 from tests.helpers import DATA, fitted, points, tensor
 
 # Each name's parameters, as [name, kind] or [name, kind, default]; null if it is not called.
 INTERFACE = {
     f"{release} {name}": parameters
-    for release in ("0.1.0", "0.2.0")
+    for release in ("0.1.0", "0.2.0", "0.3.0")
     for name, parameters in json.loads((DATA / f"interface-{release}.json").read_text()).items()
 }
 SECOND = json.loads((DATA / "0.2.0" / "expected.json").read_text())
+THIRD = json.loads((DATA / "0.3.0" / "expected.json").read_text())
 VALUES = json.loads((DATA / "values-v1.json").read_text())
 
 
@@ -102,3 +103,36 @@ def test_a_journal_of_the_second_release_keeps_its_retraction_and_goes_on(tmp_pa
         assert learner.spent == expected["spent"]
         assert sum(map(len, learner.model.train_Y)) == len(history) - 1
         assert learner.ask()[0].id == expected["pending"][0][0] + 1
+
+
+@pytest.mark.parametrize("name", THIRD["models"])
+def test_models_of_the_third_release_predict_as_they_did_in_each_stored_form(name, tmp_path):
+    case, path = THIRD["models"][name], DATA / "0.3.0" / f"{name}.pt"
+    loaded = RecursiveNonAdditiveModel.load(path)
+    assert loaded.names_of_outputs == case["output_names"]
+    loaded.save(tmp_path / "again.pt")
+    named = zip(loaded.train_Y, loaded.names_of_outputs)
+    runs = loaded.train_X, [dict(zip(names, Y.T)) if names else Y for Y, names in named]
+    options = {"cat_dims": loaded.categories, "infer_noise": case["infer_noise"]}
+    from_state = RecursiveNonAdditiveModel(*runs, **options)
+    from_state.load_state_dict(torch.load(path, weights_only=True)["state"])
+    given = RecursiveNonAdditiveModel(*runs, hyperparameters=case["hyperparameters"], **options)
+    for model in (loaded, RecursiveNonAdditiveModel.load(tmp_path / "again.pt"), from_state, given):
+        for level, expected in enumerate(case["predictions"]):
+            found = model.predict(case["X"], level=level, observation_noise=case["infer_noise"])
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
+
+
+def test_a_journal_of_the_third_release_keeps_its_search_and_goes_on(tmp_path):
+    path, expected = shutil.copy(DATA / "0.3.0" / "journal.jsonl", tmp_path), THIRD["journal"]
+    bounds = {"wall": (1, 8), "metal": ["tin", "steel"], "ribs": (0, 3)}
+    goal = Minimize("mass", subject_to={"stress": (None, 50)})
+    options = {"journal": path, "kernel": "rbf", "name": "beam", "integer_dims": ["ribs"]}
+    with ActiveLearner(None, bounds, [1, 4], goal=goal, **options) as learner:
+        history = [[r.job, r.level, list(r.x), r.y and list(r.y), r.cost] for r in learner.history]
+        assert history == expected["history"] and learner.spent == expected["spent"]
+        assert [[j.id, list(j.levels), j.inputs] for j in learner.pending] == expected["pending"]
+        assert learner.best() == learner.history[expected["best"]]
+        found = learner.model.predict(expected["X"])
+        np.testing.assert_allclose(found, expected["predictions"], rtol=1e-3)
+        assert learner.ask()[0].id == expected["pending"][-1][0] + 1
