@@ -21,7 +21,7 @@ from rnamf_torch.learning import ActiveLearner, Job, Result
 from rnamf_torch.metrics import coverage, crps, rmse
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ALC",

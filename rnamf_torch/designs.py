@@ -13,16 +13,13 @@ from torch import Tensor
 
 from rnamf_torch.data import (
     MAX_RUNS,
+    Schema,
     Space,
-    as_bounds,
-    bounds_names,
     box_widths,
     level_names_of,
-    names_among,
     per_level,
-    read_space,
-    split_bounds,
     warn_of_odd_bounds,
+    with_names,
 )
 
 _SWAPS_PER_POINT = 40
@@ -56,27 +53,27 @@ def nested_design(
     Returns:
         An `n_l x d` tensor a level. A level's existing runs come first, then the rows of the
         level above that it lacked, then its own new points. If any category is text, each is a
-        pandas frame.
+        pandas frame. Either way, a model of them knows the inputs' names.
     """
     sizes = read_sizes(sizes)
     existing = [[]] * len(sizes) if existing is None else per_level(existing, "existing")
     tables = {f"existing at level {level}": X for level, X in enumerate(existing)}
-    bounds, lists = split_bounds(bounds)
-    names = bounds_names(bounds) or names_among(**tables)
-    box, space = read_space(as_bounds(bounds), lists, names, cat_dims, integer_dims, existing)
+    box, schema = Schema.of_bounds(bounds, cat_dims, integer_dims, tables=existing, **tables)
+    names, space = schema.input_names, schema.space
     if len(existing) != len(sizes):
         raise ValueError(
             f"existing has {len(existing)} entries but sizes has {len(sizes)}. "
             "Give one table a level, with [] for a level that has no runs."
         )
-    done = [space.read(X, what, names, box.shape[1]).to(box) for what, X in tables.items()]
+    done = [schema.read_points(X, what).to(box) for what, X in tables.items()]
     warn_of_odd_bounds(box, done)
     if space and sizes[0] > space.count(box):
         raise ValueError(
             f"There are only {space.count(box)} different inputs, so level 0 cannot have "
             f"{sizes[0]} runs. Lower the sizes."
         )
-    return [space.for_user(X, names) for X in extend_design(done, sizes, box, space, seed)]
+    design = extend_design(done, sizes, box, space, seed)
+    return [space.for_user(with_names(X, names), names) for X in design]
 
 
 def extend_design(

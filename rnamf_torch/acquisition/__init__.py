@@ -5,13 +5,13 @@ from rnamf_torch.acquisition.ald import ALD
 from rnamf_torch.acquisition.alm import ALM
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion
-from rnamf_torch.acquisition.costs import CostLike, Costs
+from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.goal import Goal, Standing
 from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
 from rnamf_torch.acquisition.optimum import Maximize, Minimize, Optimum
 from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
-from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings, read_mc_points
+from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
 from rnamf_torch.acquisition.suggestion import NoRunAvailable, Suggestion, best_run, suggest
 from rnamf_torch.acquisition.threshold import Threshold
 
@@ -39,6 +39,6 @@ __all__ = [
     "Tried",
     "believe",
     "best_run",
-    "read_mc_points",
     "suggest",
+    "with_slack",
 ]

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.data import holds_distributions, read_distribution
+from rnamf_torch.data import read_distribution
 from rnamf_torch.emulators import Drop
-from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty
 
 REFERENCE_POINTS = 512
 
@@ -19,8 +19,8 @@ class ALC(Criterion):
     """The expected drop in the mean top variance, per cost (Heo and Sung 2025).
 
     Args:
-        mc_points: The `p x d` points to average over, or the inputs' distributions. The others are
-            those of `Criterion`.
+        mc_points: The `p x d` points to average over, or anything else that says how the inputs
+            vary, as for `analysis.probability`. The others are those of `Criterion`.
     """
 
     mc_points: Tensor
@@ -46,13 +46,8 @@ class ALC(Criterion):
             output_weights=output_weights,
             nested=nested,
         )
-        if holds_distributions(mc_points):
-            names, categories = model.input_names, model.categories
-            inputs = read_distribution(mc_points, "mc_points", names, model.dim, categories)
-            mc_points = inputs.draw(REFERENCE_POINTS).to(model.device)
-        points = read_query(model, mc_points, "mc_points").detach().reshape(-1, model.dim)
-        if not len(points):
-            raise ValueError("mc_points is empty. Give points that fill the region of interest.")
+        inputs = read_distribution(mc_points, "mc_points", model.schema, fewest_rows=1)
+        points = inputs.reference_points(REFERENCE_POINTS).to(model.device)
         self.register_buffer("mc_points", points.clone())
 
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:

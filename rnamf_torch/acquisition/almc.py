@@ -10,7 +10,7 @@ from torch import Tensor
 from rnamf_torch.acquisition.alc import ALC
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.inference import TINY
-from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty
 
 
 class ALMC(ALC):
@@ -35,7 +35,7 @@ class ALMC(ALC):
 
     def level_scores(self, X: Tensor) -> Tensor:
         """`ALC` of every level at `n x d` inputs, `n x L`."""
-        X, known = read_query(self.model, X).reshape(-1, self.model.dim), self.uncertainty()
+        X, known = self.model.read_query(X).reshape(-1, self.model.dim), self.uncertainty()
         runs = [known.needed(level) for level in range(self.model.num_levels)]
         gains = torch.stack([self.kept(self._reduction)(X, levels) for levels in runs], dim=-1)
         prices = torch.stack([self.costs.total(X, levels) for levels in runs], dim=-1)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.costs import CostLike, Costs
 from rnamf_torch.acquisition.pending import believe
-from rnamf_torch.data import read_level, read_weights
+from rnamf_torch.data import read_level
 from rnamf_torch.inference import TINY
-from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty, read_query
+from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Criterion(AcquisitionFunction):
         costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
         level: The level to run.
         log: Return the logarithm, on which optimisers do not stall when variances are tiny.
-        X_pending: `m x d` inputs that are being run, at `level` and those below it.
+        X_pending: `m x d` inputs that are being run, at `level` and any below it that come with it.
         output_weights: How much each of several outputs matters: a number for each, or a mapping
             by name. They multiply variances that are standardised, so units do not count.
         nested: With False, a run of the top level is made and priced without those below it.
@@ -56,7 +56,7 @@ class Criterion(AcquisitionFunction):
         self.costs = Costs(costs, model.num_levels)
         self.level = read_level(level, model.num_levels)
         self._log, self.nested = log, nested
-        self.output_weights = read_weights(output_weights, model.output_names, model.num_outputs)
+        self.output_weights = model.schema.outputs[-1].read_weights(output_weights)
         self.set_X_pending(X_pending)
 
     @property
@@ -67,14 +67,14 @@ class Criterion(AcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Steer away from these `m x d` inputs, as if they had given the model's mean."""
         if X_pending is not None:
-            X_pending = read_query(self.model, X_pending, "X_pending").reshape(-1, self.model.dim)
+            X_pending = self.model.read_query(X_pending, "X_pending").reshape(-1, self.model.dim)
         super().set_X_pending(X_pending)
         self._kept: dict[str, Any] = {}
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """From `b x 1 x d` inputs to `b` values; `b` may be several dimensions."""
-        X = read_query(self.model, X)
+        X = self.model.read_query(X)
         if X.shape[-2] != 1:
             raise ValueError(
                 f"{type(self).__name__} scores one run at a time, so X must be ... x 1 x d, not "
@@ -132,7 +132,10 @@ class Criterion(AcquisitionFunction):
     def _believe(self) -> RecursiveNonAdditiveModel:
         if self.X_pending is None:
             return self.model
-        return believe(self.model, self.X_pending, torch.full((len(self.X_pending),), self.level))
+        levels = torch.arange(self.model.num_levels)
+        is_alone = not self.nested and self.level == levels[-1]
+        is_run = levels == self.level if is_alone else levels <= self.level
+        return believe(self.model, self.X_pending, is_run.expand(len(self.X_pending), -1))
 
     def _uncertainty(self) -> Uncertainty:
         return self.believed.uncertainty(self.output_weights)

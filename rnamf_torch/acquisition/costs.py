@@ -44,7 +44,9 @@ class Costs:
         entry = self.entries[level]
         if not callable(entry):
             return X.new_full((len(X),), entry)
-        cost = as_float64(entry(X), f"The cost of level {level}").to(X)
+        cost = as_float64(_called(entry, X), f"The cost of level {level}").to(X)
+        if not cost.ndim and len(X) > 1:  # It may have looked at one row only.
+            return torch.cat([self.own(x, level) for x in X.split(1)])
         if cost.shape not in ((), (len(X),), (len(X), 1)):
             raise ValueError(
                 f"The cost function of level {level} returned shape {tuple(cost.shape)} for "
@@ -62,6 +64,21 @@ class Costs:
     def total(self, X: Tensor, levels: Iterable[int]) -> Tensor:
         """Of running all these levels at `n x d` inputs, `n`."""
         return torch.stack([self.own(X, level) for level in levels]).sum(0)
+
+
+def with_slack(amount: float) -> float:
+    """A budget that rounding cannot make too small: 0.6 buys six runs at 0.1, as 6 does at 1."""
+    return amount * (1 + 1e-12)
+
+
+def _called(function: Callable[[Tensor], Any], X: Tensor) -> Any:
+    """One that is written with NumPy has no gradient, so a search takes it as locally constant."""
+    try:
+        return function(X)
+    except (RuntimeError, TypeError):
+        if not X.requires_grad and X.is_cpu:
+            raise
+    return function(X.detach().cpu())
 
 
 def _positive_number(cost: Any, level: int) -> float:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.data import InputDistribution, as_float64, output_column
+from rnamf_torch.acquisition.region import Region
+from rnamf_torch.data import InputDistribution, OutputLabels, as_float64, warn
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 Output = str | int | None
@@ -70,13 +71,24 @@ class Goal(ABC):
         """What further runs may achieve. `believed` is the model as if they had given its mean."""
         return self.standing(believed, inputs)
 
+    def within(self, region: Region) -> Self:
+        """This goal, for a campaign or a suggestion that is confined to a region."""
+        return self
+
     def columns(self, names: Sequence[Any] | None, size: int) -> list[int]:
         """The positions of `outputs`, among `size` outputs that may have names."""
-        is_lone = size == 1 and not names  # It keeps no name, so any name stands for it.
-        return [
-            0 if is_lone and isinstance(output, str) else output_column(output, names, size)
-            for output in self.outputs
-        ]
+        labels, columns = OutputLabels(size, names), []
+        for output in self.outputs:
+            if size == 1 and names and isinstance(output, str) and not labels.has_label(output):
+                warn(f"{self!r} is taken to mean the only output, which is called {names[0]!r}.")
+                output = None
+            columns.append(labels.column(output))
+        return columns
+
+    def columns_of(self, model: RecursiveNonAdditiveModel) -> list[int]:
+        """The positions of `outputs` among a model's top outputs."""
+        size, labels = model.schema.outputs[-1]
+        return self.columns(labels, size)
 
 
 def read_limit(value: Any, what: str) -> float:

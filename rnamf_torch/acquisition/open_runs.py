@@ -11,7 +11,7 @@ from torch import Tensor
 from rnamf_torch.acquisition.optimum import Optimum
 from rnamf_torch.acquisition.pending import is_noisy
 from rnamf_torch.acquisition.settings import SuggestSettings
-from rnamf_torch.data import match_rows, read_weights
+from rnamf_torch.data import match_rows
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _CAUTION = 4
@@ -24,7 +24,7 @@ class Tried(NamedTuple):
         finished: For each level, `n_l x d` inputs.
         failed: For each level, the inputs where it failed.
         pending: `m x d` inputs that are being run.
-        pending_levels: The highest level of each, `m`.
+        pending_levels: Which levels are being run at each, `m x L`.
     """
 
     finished: list[Tensor]
@@ -35,7 +35,7 @@ class Tried(NamedTuple):
     @property
     def taken(self) -> list[Tensor]:
         """For each level, the inputs that were run or are running."""
-        running = (self.pending[self.pending_levels >= i] for i in range(len(self.finished)))
+        running = (self.pending[is_run] for is_run in self.pending_levels.T)
         return [torch.cat(pair) for pair in zip(self.finished, running)]
 
 
@@ -146,9 +146,9 @@ class OpenRuns:
 
     def _blank(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """The top-level inputs that lack an output which counts. Runs there may lack it again."""
-        goal, outputs = self._settings.goal, (model.output_names, model.num_outputs)
-        weights = read_weights(self._settings.output_weights, *outputs)
-        runs, wanted = model.records[-1].runs, goal.columns(*outputs) if goal else weights > 0
+        goal, runs = self._settings.goal, model.records[-1].runs
+        weights = model.schema.outputs[-1].read_weights(self._settings.output_weights)
+        wanted = goal.columns_of(model) if goal else weights > 0
         return runs.X[runs.y[wanted].isnan().any(0)]
 
     def _log_nearness(self, X: Tensor, points: Tensor) -> Tensor:

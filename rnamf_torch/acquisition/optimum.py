@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
@@ -16,6 +18,8 @@ from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.goal import Goal, Inputs, Output, Standing, limit_on_scale, read_limit
 from rnamf_torch.acquisition.pending import is_noisy
+from rnamf_torch.acquisition.polytope import SLACK
+from rnamf_torch.acquisition.region import Region
 from rnamf_torch.data import match_rows
 from rnamf_torch.emulators import Uncertainty
 from rnamf_torch.inference import TINY
@@ -34,6 +38,8 @@ _SLIGHT = 1e-3  # Of the standard deviation of the runs. A lesser gain waits for
 _DOUBT, _REACH = 0.03, 0.2
 _MOST_RUNS = 512  # The latest, which count against that feature.
 _LEAST_SMOOTH = 0.01  # Of the variance, when solver noise is taken out.
+_LEAST_SHARE = 1e-4  # Of the variance. A cheap run that resolves less counts for less and less.
+_FORBIDDING = 1e9  # Off a log score. An infinite one would stop an optimiser.
 
 
 class Optimum(Goal):
@@ -46,6 +52,7 @@ class Optimum(Goal):
 
     sign: ClassVar[int]
     label = "best"
+    _allows: Callable[[Tensor], Tensor] | None = None  # Which of `n x d` inputs may be the answer.
 
     def __init__(
         self, output: Output = None, *, subject_to: Mapping[Any, Sequence[Any]] | None = None
@@ -66,7 +73,19 @@ class Optimum(Goal):
         box: Tensor | None = None,
         runs_left: float = math.inf,
     ) -> Criterion:
-        return Improvement(model, costs, level, self, box=box, runs_left=runs_left)
+        goal = self
+        if box is not None and self._allows is None:
+            goal = self._allowing(partial(_is_between_faces, box))
+        return Improvement(model, costs, level, goal, box=box, runs_left=runs_left)
+
+    def within(self, region: Region) -> Self:
+        return self._allowing(region.contains)
+
+    def allows(self, X: Tensor) -> Tensor:
+        """Which of `n x d` inputs meet the bounds and constraints that it is `within`, `n`."""
+        return (
+            torch.ones_like(X[:, 0], dtype=torch.bool) if self._allows is None else self._allows(X)
+        )
 
     def columns(self, names: Sequence[Any] | None, size: int) -> list[int]:
         if size == 1 and len({0 if o is None else o for o in self.outputs}) > 1:
@@ -83,16 +102,18 @@ class Optimum(Goal):
     def confirmed(self, model: RecursiveNonAdditiveModel) -> tuple[Tensor, Tensor]:
         """The `n x d` inputs of the top level, and their `n x k` values of `outputs`.
 
-        Noisy runs count by the model's mean. A value that the model ignores is NaN.
+        Noisy runs count by the model's mean. A value is NaN if the run lacks it, if the model
+        ignores it, or if its input is not allowed.
         """
         X, top = model.train_X[-1], model.num_levels - 1
         values = model.records[top].runs.y.T.clone()
         if is_noisy(model, top):
-            values = model.emulator.posterior(X, top, False).mean.clone()
+            values = model.emulator.posterior(X, top, False).mean.where(~values.isnan(), math.nan)
+        values[~self.allows(X)] = math.nan
         for run in model.outliers(top):
             row = model.records[top].rows.index(run.row)
             values[row, slice(None) if run.output is None else run.output] = math.nan
-        return X, values[:, self.columns(model.output_names, model.num_outputs)]
+        return X, values[:, self.columns_of(model)]
 
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
@@ -104,7 +125,7 @@ class Optimum(Goal):
         value = float(values[row, 0])
         if not is_noisy(model, model.num_levels - 1):
             return Standing(value, value, value)
-        column = self.columns(model.output_names, model.num_outputs)[0]
+        column = self.columns_of(model)[0]
         return Standing(
             value, *(float(e.flatten()[column]) for e in model.predict(X[row, None])[2:])
         )
@@ -117,14 +138,19 @@ class Optimum(Goal):
         best = self.merit(self.confirmed(model)[1]).max().expand(_DRAWS)
         pairs = zip(believed.train_X, model.train_X)
         X = torch.cat([new[~match_rows(new, old, model.widths)[1]] for new, old in pairs])
-        if len(X):
-            columns = self.columns(model.output_names, model.num_outputs)
+        if len(X := X[self.allows(X)]):
+            columns = self.columns_of(model)
             with manual_seed(0):
                 draws = model.posterior(X.unique(dim=0)).rsample(torch.Size([_DRAWS]))
             best = best.maximum(self.merit(draws[..., columns]).amax(-1))
         chances = best.new_tensor([0.5, *[0.025, 0.975][:: self.sign]])
         ends = best.quantile(chances, interpolation="nearest")
         return Standing(*(self.sign * ends.where(ends.isfinite(), math.nan)).tolist())
+
+    def _allowing(self, allows: Callable[[Tensor], Tensor]) -> Self:
+        goal = copy.copy(self)
+        vars(goal)["_allows"] = allows
+        return goal
 
     def __repr__(self) -> str:
         given = [repr(self.output)] * (self.output is not None)
@@ -185,7 +211,7 @@ class Improvement(Criterion):
     ) -> None:
         super().__init__(model, costs, level, log=log, X_pending=X_pending, nested=False)
         self.goal, self.box, self._top = goal, box, model.num_levels - 1
-        self._columns = goal.columns(model.output_names, model.num_outputs)
+        self._columns = goal.columns_of(model)
         self._is_noisy = [is_noisy(model, level) for level in range(model.num_levels)]
         like = {"dtype": torch.float64, "device": model.device}
         self._outcomes = draw_sobol_normal_samples(len(self._columns), _OUTCOMES, seed=0, **like)  # type: ignore[arg-type]
@@ -200,6 +226,14 @@ class Improvement(Criterion):
         return self.kept(self._incumbent).starts
 
     def log_score(self, X: Tensor, known: Uncertainty) -> Tensor:
+        score, is_top = self._log_gain_per_cost(X, known), self.level == self._top
+        if self._is_noisy[self.level] or (is_top and self.X_pending is None):
+            return score
+        # An exact run that is made or pending tells nothing, however promising its input is.
+        runs = self.believed.records[self.level].runs.X
+        return score - _FORBIDDING * match_rows(X, runs, self.model.widths)[1]
+
+    def _log_gain_per_cost(self, X: Tensor, known: Uncertainty) -> Tensor:
         kept, top = self.kept(self._incumbent), self._top
         posterior = self.believed.emulator.posterior(X, top, False)
         mean, variance = posterior.center[:, self._columns], posterior.spread[:, self._columns]
@@ -214,7 +248,10 @@ class Improvement(Criterion):
         shares = torch.stack([own.shares(X, True) for own in kept.uncertainties], dim=1)
         share = shares[..., list(known.needed(self.level))].sum(-1) / shares.sum(-1).clamp_min(TINY)
         share = share * self._signal(X, self.level)[:, None]
-        return log_gain - self._log_screening_price(X, known, mean, sd, share)
+        # Rule (2) may run the top level whatever the outcome, which makes no use of the cheap run.
+        resolved = share.amax(-1).clamp_min(TINY)
+        log_use = (resolved / (resolved + _LEAST_SHARE)).log()
+        return log_gain + log_use - self._log_screening_price(X, known, mean, sd, share)
 
     def _log_gain(self, mean: Tensor, sd: Tensor, signal: Tensor | float = 1.0) -> Tensor:
         """(1), for `... x k` moments. Until a run is feasible, it is the chance of one."""
@@ -302,7 +339,8 @@ class Improvement(Criterion):
         # The cheapest level's inputs are where the model has the best reasons for its hopes.
         inputs = torch.cat([runs, model.train_X[0]])
         posterior = model.emulator.posterior(inputs, self._top, False)
-        hopes = goal.merit(posterior.mean[len(runs) :, columns]).argsort(descending=True)
+        hopes = goal.merit(posterior.mean[len(runs) :, columns])
+        hopes = hopes.where(goal.allows(model.train_X[0]), -math.inf).argsort(descending=True)
         starts = torch.cat([runs[row, None], model.train_X[0][hopes[:_STARTS]]])
 
         weights = torch.nn.functional.one_hot(torch.tensor(columns), model.num_outputs)
@@ -315,6 +353,13 @@ class Improvement(Criterion):
             best += self._slight * float(spread[0].sqrt())
         root = torch.linalg.cholesky(gram)
         return _Incumbent(best, limits, starts, uncertainties, white, runs, root, spread)
+
+
+def _is_between_faces(box: Tensor, X: Tensor) -> Tensor:
+    """Which of `n x d` inputs lie within the finite faces of a `2 x d` box, `n`."""
+    low, high = box.nan_to_num(math.nan, math.nan, math.nan)
+    slack = SLACK * (high - low).nan_to_num(0)
+    return ~((low - slack > X) | (high + slack < X)).any(-1)
 
 
 def _read_ends(output: Any, ends: Any) -> tuple[float, float]:

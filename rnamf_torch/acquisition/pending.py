@@ -11,11 +11,11 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 @torch.no_grad()
 def believe(
-    model: RecursiveNonAdditiveModel, X: Tensor, levels: Tensor
+    model: RecursiveNonAdditiveModel, X: Tensor, is_run: Tensor
 ) -> RecursiveNonAdditiveModel:
-    """The model as if `n x d` inputs had given its mean, at their `n` levels and those below."""
+    """The model as if `n x d` inputs had given its mean, at the levels under an `n x L` mask."""
     for level in range(model.num_levels):
-        new = X[levels >= level]
+        new = X[is_run[:, level]]
         if len(new) and not is_noisy(model, level):
             new = new[~match_rows(new, model.train_X[level], model.widths)[1]].unique(dim=0)
         if len(new):

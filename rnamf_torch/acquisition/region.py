@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,17 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from rnamf_torch.acquisition.polytope import SLACK, Polytope, Rows
-from rnamf_torch.data import Space, box_widths, listed, read_constraint, sobol_points
+from rnamf_torch.data import (
+    InputDistribution,
+    MappedInputs,
+    SampledInputs,
+    Schema,
+    Space,
+    box_widths,
+    listed,
+    sobol_points,
+    uniform_inputs,
+)
 
 Constraint = tuple[Any, Any, float]
 Score = Callable[[Tensor], Tensor]
@@ -24,12 +36,16 @@ _OVERSAMPLING = 32
 _MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
 _MAX_STEPPED = 20  # A whole number with more values is climbed over, and then rounded.
 _MAX_STEPS = 4
+_SINGLE_PRECISION = 2.0**-23
 
 
 class Region:
     """A box with linear constraints in BoTorch's form, and perhaps a finite pool of inputs.
 
     It works on the unit cube inside, so that the units of the inputs cannot matter.
+
+    Attributes:
+        schema: What its inputs are called, and the values that the discrete ones take in it.
     """
 
     def __init__(
@@ -43,7 +59,9 @@ class Region:
         space: Space = Space(),  # noqa: B008
     ) -> None:
         self.bounds, self.widths, self.space = bounds, box_widths(bounds), space
-        self.input_names = None if input_names is None else list(input_names)
+        self.schema = Schema(
+            bounds.shape[1], None if input_names is None else [*input_names], space
+        )
         self._cube = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
         self._polytope = Polytope(
             self._read(inequality_constraints, "inequality_constraints"),
@@ -66,6 +84,18 @@ class Region:
         """Whether any input within the bounds may be run."""
         return not (self._has_candidates or self._polytope)
 
+    @cached_property
+    def distribution(self) -> InputDistribution:
+        """Even over the inputs that meet the bounds and constraints, whatever the candidates."""
+        uniform = uniform_inputs(self.bounds, self.schema)
+        if not self._polytope:
+            return uniform
+        if self.pool is not None and len(self.pool) and not self._has_candidates:
+            return MappedInputs(uniform.dim, self._listed_inputs, is_independent=False)
+        if self._allows(uniform.draw(2**12)).double().mean() >= 1 / _OVERSAMPLING:
+            return replace(uniform, is_independent=False, allowed=self._allows)
+        return SampledInputs(uniform.dim, self._draws_of_thin)
+
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d` inputs meet the bounds and constraints, `n`."""
         return self._in_box(X) & X.new_tensor(self._polytope.contains(self._unit(X))).bool()
@@ -78,9 +108,13 @@ class Region:
         points = filled[self.contains(filled)]
         if len(points) >= count:
             return points[:count]
+        return self._sample_of_thin(count, seed, points)
+
+    def _sample_of_thin(self, count: int, seed: int, points: Tensor) -> Tensor:
+        """By hit-and-run chains, where too few `points` of the box meet the constraints."""
         is_tied = self.bounds.new_tensor(self._polytope.columns).bool()
         discrete = [column for column in self.space.columns if is_tied[column]]
-        filled = filled[: count * (4 if discrete else 1)]
+        filled = self._filled(count * (4 if discrete else 1), seed)
         inside = self._from_cube(filled.new_tensor(self._polytope.sample(len(filled), seed)))
         inside = inside.where(is_tied, filled)
         if not discrete:
@@ -181,6 +215,16 @@ class Region:
         unit = self._polytope.mended(self._unit(X), self._unit(inside), self.space.columns)
         return self.space.snapped(self._from_cube(X.new_tensor(unit)), self.bounds)
 
+    def _allows(self, X: Tensor) -> Tensor:
+        return self.contains(X.to(self.bounds)).cpu()
+
+    def _listed_inputs(self, unit: Tensor) -> Tensor:
+        assert self.pool is not None
+        return self.pool.cpu()[(unit[:, 0] * len(self.pool)).long()]
+
+    def _draws_of_thin(self, count: int, seed: int) -> Tensor:
+        return self._sample_of_thin(count, seed, self.bounds[:0]).cpu()
+
     def _unit(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self.bounds[0]) / self.widths).cpu().numpy()
 
@@ -190,7 +234,9 @@ class Region:
     def _in_box(self, X: Tensor) -> Tensor:
         slack = SLACK * self.widths
         inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
-        return (inside & (self.space.snapped(X, self.bounds) == X)).all(-1)
+        return (inside & self.space.snapped(X, self.bounds).isclose(X, _SINGLE_PRECISION, 0)).all(
+            -1
+        )
 
     def _from_cube(self, unit: Tensor) -> Tensor:
         return torch.lerp(self.bounds[0], self.bounds[1], unit)
@@ -200,9 +246,7 @@ class Region:
         given = [] if constraints is None else listed(constraints, what)
         weights, limits = np.zeros((len(given), len(self.widths))), np.zeros(len(given))
         for row, constraint in enumerate(given):
-            columns, values, limits[row] = read_constraint(
-                constraint, self.input_names, len(self.widths)
-            )
+            columns, values, limits[row] = self.schema.read_constraint(constraint)
             if coded := {*columns} & {*self.space.categories.columns}:
                 raise ValueError(
                     f"A constraint has input {min(coded)}, whose categories have no size. List the "

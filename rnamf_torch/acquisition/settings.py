@@ -25,7 +25,6 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 CriterionLike = str | Callable[..., Criterion]
 
 _CRITERIA: dict[str, Callable[..., Criterion]] = {"alc": ALC, "almc": ALMC, "alm": ALM, "ald": ALD}
-_DRAWS = 4096  # They stand for a region that is more than a box.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +41,7 @@ class SuggestSettings:
     goal: Goal | None
     criterion: CriterionLike
     levels: Sequence[int]
-    mc_points: Inputs | None
+    mc_points: data.InputDistribution | None
     num_restarts: int
     raw_samples: int
     reuse_runs: bool
@@ -76,26 +75,24 @@ class SuggestSettings:
         """The `p x d` points that variances are averaged over."""
         if self.mc_points is None:
             return self.region.sample(REFERENCE_POINTS, seed)
-        if isinstance(self.mc_points, Tensor):
-            return self.mc_points
-        return self.mc_points.draw(REFERENCE_POINTS, seed).to(self.region.bounds)
+        return self.mc_points.reference_points(REFERENCE_POINTS, seed).to(self.region.bounds)
 
     @property
     def inputs(self) -> Inputs:
-        """How the inputs vary: as `mc_points` say, or evenly over the region."""
-        region, points = self.region, self.mc_points
-        if points is None and region.is_box and not region.space:
-            dim, names = len(region.widths), region.input_names
-            return data.read_distribution(region.bounds, "bounds", names, dim, data.Categories())
-        if isinstance(points, Tensor):
-            return points if len(points) > 2 else points.repeat(3, 1)  # Two rows would be bounds.
-        return region.sample(_DRAWS, seed=0) if points is None else points
+        """How the inputs vary, for a goal: as `mc_points` say, or evenly over the region."""
+        inputs = self.mc_points or self.region.distribution
+        return inputs if inputs.table is None else _as_table(inputs.table.to(self.region.bounds))
+
+    @property
+    def goal_in_region(self) -> Goal | None:
+        """The goal, for which runs outside the bounds or constraints are no answer."""
+        return None if self.goal is None else self.goal.within(self.region)
 
     def criteria(self, model: RecursiveNonAdditiveModel, seed: int) -> Callable[[int], Criterion]:
         """From a level to its criterion on this model."""
         costs, kind = self.costs.entries, self.criterion
-        if self.goal is not None:
-            criterion = self.goal.criterion(
+        if (goal := self.goal_in_region) is not None:
+            criterion = goal.criterion(
                 model, costs, 0, mc_points=self.inputs, box=self._box, runs_left=self.runs_left
             )
             criterion.nested = self.nested
@@ -104,7 +101,7 @@ class SuggestSettings:
         offered: dict[str, Any] = {"output_weights": self.output_weights, "nested": self.nested}
         wanted = inspect.signature(build).parameters
         if "mc_points" in wanted:
-            offered["mc_points"] = self.reference_points(seed)
+            offered["mc_points"] = _as_table(self.reference_points(seed))
         options = {name: value for name, value in offered.items() if name in wanted}
         if ALMC in getattr(build, "__mro__", ()):
             two_steps = build(model, costs, **options)
@@ -122,13 +119,9 @@ class SuggestSettings:
         return None if region.pool is not None else region.bounds.where(is_free, math.inf)
 
 
-def read_mc_points(
-    mc_points: Any, space: data.Space, names: list[str] | None, box: Tensor
-) -> Inputs | None:
-    """Distributions, or a table of points."""
-    if data.holds_distributions(mc_points):
-        return data.read_distribution(mc_points, "mc_points", names, box.shape[1], space.categories)
-    return space.read_some(mc_points, "mc_points", names, box)
+def _as_table(points: Tensor) -> Tensor:
+    """With enough rows that they cannot be read as bounds."""
+    return points if len(points) > 2 else points.repeat(3, 1)
 
 
 def _checked(criterion: object) -> Criterion:

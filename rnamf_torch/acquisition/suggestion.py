@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,14 +13,14 @@ from torch import Tensor
 from rnamf_torch import data
 from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion, require_emulator
-from rnamf_torch.acquisition.costs import CostLike, Costs
+from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.goal import Goal
 from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
 from rnamf_torch.acquisition.optimum import Optimum
 from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.search import RunSearch
-from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings, read_mc_points
+from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 # Without a goal, the variance that a nested run resolves counts this many times: a sharp link is
@@ -52,7 +52,7 @@ class Suggestion:
     @property
     def inputs(self) -> dict[str, Any]:
         """The input by name, with categories under their labels."""
-        return self.space.by_name(self.X, self.input_names)
+        return self.space.by_name(self.X[0].tolist(), self.input_names)
 
 
 class NoRunAvailable(ValueError):
@@ -82,7 +82,7 @@ def suggest(
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
     X_pending: Any = None,
-    pending_levels: Sequence[int] | None = None,
+    pending_levels: Sequence[int | tuple[int, ...]] | None = None,
     failed: Sequence[Any] | None = None,
     max_cost: float = math.inf,
     reuse_runs: bool = False,
@@ -108,13 +108,14 @@ def suggest(
             `sum(coefficients * x[indices]) >= rhs`. An index may be an input's name.
         equality_constraints: The same, with `==`.
         X_pending: `m x d` inputs that are being run.
-        pending_levels: Their `m` levels. By default, the top.
+        pending_levels: For each, a level that is run with all those below it, or a tuple of just
+            the levels that are run, like a suggestion's `levels`. By default, all levels.
         failed: For each level, the inputs where it failed. The choice keeps away from them.
         max_cost: The most that the run may cost.
         reuse_runs: Also weigh the inputs of cheaper levels, at the price of the levels they lack,
             and repeats at noisy levels. A goal always does.
-        mc_points: The inputs' distributions, or `p x d` draws, which ALC, ALMC and `Threshold`
-            average over. By default, even over the region.
+        mc_points: How the inputs vary, as for `analysis.probability`, which ALC, ALMC and
+            `Threshold` average over. By default, even over the region.
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.
@@ -127,23 +128,25 @@ def suggest(
         NoRunAvailable: If the pool is used up or nothing is affordable.
     """
     require_emulator(model)
-    prices, dim = Costs(costs, model.num_levels), model.dim
+    prices = Costs(costs, model.num_levels)
     failures = data.per_level([[]] * len(prices) if failed is None else failed, "failed")
     if len(failures) != len(prices):
         raise ValueError("failed must hold one table a level, with [] where nothing failed.")
     failed_at = {f"failed at level {level}": X for level, X in enumerate(failures)}
-    bounds, lists = data.split_bounds(bounds)
-    names = data.bounds_names(bounds, model.input_names) or data.names_among(
-        candidates=candidates, mc_points=mc_points, X_pending=X_pending, **failed_at
+    schema = model.schema.named_by(
+        bounds, candidates=candidates, mc_points=mc_points, X_pending=X_pending, **failed_at
     )
-    box = data.as_bounds(bounds, dim, names).to(model.device)
-    box, space = data.read_space(box, lists, names, cat_dims, integer_dims, model.categories)
-    known = data.Space(model.categories)
+    box, allowed = schema.read_bounds(bounds, cat_dims, integer_dims)
+    box = box.to(model.device)
+    # The other arguments may hold any of the model's categories.
+    schema = replace(schema, space=replace(allowed.space, categories=schema.categories))
     data.warn_of_odd_bounds(box, model.train_X)
 
     def read(X: Any, what: str) -> Tensor:
-        return known.read(X, what, names, dim).to(box)
+        return schema.read_points(X, what).to(box)
 
+    if mc_points is not None:
+        mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
     pool = None if candidates is None else read(candidates, "candidates")
     if pool is not None and not len(pool):
         # A loop that takes each run out of its pool ends here, and may catch this.
@@ -151,8 +154,8 @@ def suggest(
     settings = SuggestSettings(
         region=Region(
             box,
-            input_names=names,
-            space=space,
+            input_names=allowed.input_names,
+            space=allowed.space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
             candidates=pool,
@@ -161,17 +164,17 @@ def suggest(
         goal=goal,
         criterion=criterion,
         levels=data.read_level_choice(levels, len(prices)),
-        mc_points=read_mc_points(mc_points, known, names, box),
+        mc_points=mc_points,
         num_restarts=num_restarts,
         raw_samples=raw_samples,
         reuse_runs=reuse_runs or goal is not None,
         nested=goal is None,
         output_weights=output_weights,
     )
-    X_pending = model.categories.encode(X_pending, "X_pending", names)
-    pending, tops = _read_pending(X_pending, pending_levels, settings)
-    tried = Tried(model.train_X, [read(X, what) for what, X in failed_at.items()], pending, tops)
-    return best_run(model, settings, OpenRuns(tried, settings, max_cost=max_cost), seed)
+    pending, is_run = _read_pending(X_pending, pending_levels, schema, len(prices))
+    lost = [read(X, what) for what, X in failed_at.items()]
+    tried = Tried(model.train_X, lost, pending.to(box), is_run.to(box.device))
+    return best_run(model, settings, OpenRuns(tried, settings, max_cost=with_slack(max_cost)), seed)
 
 
 @torch.no_grad()
@@ -189,9 +192,9 @@ def best_run(
     # Variance that is out of reach must not attract runs, so failures are believed too. But an
     # optimum must not have to beat what a failed run was hoped to give.
     failed = [] if isinstance(settings.goal, Optimum) else tried.failed
-    unseen, tops = torch.cat([tried.pending, *failed]), tried.pending_levels
-    tops = torch.nn.functional.pad(tops, (0, len(unseen) - len(tops)), value=top)
-    believed = believe(model, unseen, tops)
+    unseen, is_run = torch.cat([tried.pending, *failed]), tried.pending_levels
+    is_run = torch.cat([is_run, is_run.new_ones(len(unseen) - len(is_run), top + 1)])
+    believed = believe(model, unseen, is_run)
 
     search = RunSearch(believed, settings, open_runs, seed, in_batch)
     criterion_of = settings.criteria(believed, seed + 1)
@@ -216,7 +219,7 @@ def best_run(
         tuple(open_runs.missing(X, level, nested)[0].nonzero()[:, 0].tolist()),
         float(open_runs.price(X, level, nested)),
         X.new_tensor(scores),
-        input_names=region.input_names,
+        input_names=region.schema.input_names,
         space=region.space,
     )
 
@@ -229,15 +232,18 @@ def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns, worth:
     return bool(worth * shares[:-1].sum() > cheap_share * shares.sum())
 
 
-def _read_pending(X: Any, levels: Any, settings: SuggestSettings) -> tuple[Tensor, Tensor]:
-    """`m x d` inputs and their `m` levels."""
-    region, count = settings.region, len(settings.costs)
-    parts = [data.read_point_part(X, "X_pending", region.input_names, len(region.widths))]
-    if levels is not None:
-        parts.append(data.read_part(levels, "pending_levels"))
-    (pending, *given), _ = data.line_up(*parts)
-    values = given[0].flatten().tolist() if given else [-1.0] * len(pending)
-    if len(values) != len(pending):
+def _read_pending(X: Any, levels: Any, schema: data.Schema, count: int) -> tuple[Tensor, Tensor]:
+    """`m x d` inputs, and which of `count` levels are being run at each, `m x L`."""
+    if isinstance(levels, (list, tuple)) and any(isinstance(own, tuple) for own in levels):
+        pending = schema.read_points(X, "X_pending")
+    else:
+        parts = [] if levels is None else [data.read_part(levels, "pending_levels")]
+        pending, *given = schema.read_paired(X, "X_pending", *parts)
+        levels = given[0].flatten().tolist() if given else [-1] * len(pending)
+    if len(levels) != len(pending):
         raise ValueError("pending_levels must hold one level for each pending row.")
-    tops = [data.read_level(int(v) if v.is_integer() else v, count) for v in values]
-    return pending.to(region.bounds), region.bounds.new_tensor(tops).long()
+    is_run = torch.zeros(len(pending), count, dtype=torch.bool)
+    for row, own in zip(is_run, levels):
+        run = own if isinstance(own, tuple) else range(data.read_level(own, count) + 1)
+        row[data.read_level_choice(run, count)] = True
+    return pending, is_run

@@ -12,14 +12,14 @@ from torch.special import ndtr
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.goal import Goal, Inputs, Output, Standing, limit_on_scale, read_limit
-from rnamf_torch.analysis import probability
-from rnamf_torch.data import InputDistribution, read_distribution, unit_points
+from rnamf_torch.analysis import TOLERANCE, Probability, Question, estimate_probability
+from rnamf_torch.data import read_distribution
 from rnamf_torch.emulators import Drop, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_DRAWS, _MOST_ROWS = 2**11, 2**14
-_QUICK = {"paths": 32, "samples": 2**11}
+_DRAWS = 2**11
+_FULL, _QUICK = (128, 2**14), (32, 2**11)  # The paths and samples of a standing.
 _POINTS = 128  # Of the draws, picked by how much is at stake there.
 _FOCUS = 0.4  # The share of each standard deviation that counts, which keeps runs near the limit.
 _FEWEST_IN_DOUBT = 16  # The limit is blurred to take in so many draws.
@@ -59,10 +59,25 @@ class Threshold(Goal):
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
     ) -> Standing:
-        (column,) = self.columns(model.output_names, model.num_outputs)
-        options: dict[str, Any] = {self.side: self.limit, **(_QUICK if quick else {})}
-        found = probability(model, inputs, output=column, **options)
-        return Standing(float(found.mean), float(found.lower), float(found.upper))
+        mean, _, lower, upper = self.probability(model, inputs, quick=quick).estimate
+        return Standing(float(mean), float(lower), float(upper))
+
+    def probability(
+        self,
+        model: RecursiveNonAdditiveModel,
+        inputs: Inputs,
+        *,
+        quick: bool = False,
+        tolerance: float = TOLERANCE,
+    ) -> Probability:
+        """`analysis.probability`, with a sampling error within this share of it unless `quick`."""
+        (column,), labels = self.columns_of(model), model.output_labels[-1]
+        output = labels[column] if labels else column  # A position may be another output's label.
+        paths, samples = _QUICK if quick else _FULL
+        question = Question(model, inputs, output, 0.95, paths, samples, seed=0)
+        return estimate_probability(
+            question, self.limit, self.side, math.inf if quick else tolerance
+        )
 
     def __repr__(self) -> str:
         output = "" if self.output is None else f", {self.output!r}"
@@ -93,14 +108,13 @@ class Misclassification(Criterion):
     ) -> None:
         if mc_points is None:
             raise ValueError("Pass mc_points: the inputs' bounds, distributions or draws.")
-        (column,) = goal.columns(model.output_names, model.num_outputs)
+        (column,) = goal.columns_of(model)
         weights = [float(j == column) for j in range(model.num_outputs)]
         super().__init__(
             model, costs, level, log=log, X_pending=X_pending, output_weights=weights, nested=False
         )
         self.goal, self._column = goal, column
-        names, categories = model.input_names, model.categories
-        self.inputs = read_distribution(mc_points, "mc_points", names, model.dim, categories)
+        self.inputs = read_distribution(mc_points, "mc_points", model.schema)
 
     @property
     def starts(self) -> Tensor:
@@ -114,7 +128,7 @@ class Misclassification(Criterion):
         """Draws of the inputs, each as likely as it is misjudged, and the drop over them."""
         model, known = self.believed, self.uncertainty()
         # Fresh draws at each step, so that the limit is not learned at a few points alone.
-        X, mass = _widened(self.inputs, seed=sum(map(len, model.train_X)))
+        X, mass = self.inputs.weighted_draws(_DRAWS, seed=sum(map(len, model.train_X)))
         X, mass = X.to(model.device), mass.to(model.device)
         posterior = model.emulator.posterior(X, model.num_levels - 1, False)
         gap = posterior.center[:, self._column] - limit_on_scale(
@@ -128,11 +142,3 @@ class Misclassification(Criterion):
         rows, counts = torch.searchsorted(doubt, steps).unique(return_counts=True)
         variances = known.shares(X[rows], True).sum(-1).clamp_min(TINY)
         return X[rows], known.reduction(X[rows], doubt[-1] * counts / _POINTS / variances)
-
-
-def _widened(inputs: InputDistribution, seed: int) -> tuple[Tensor, Tensor]:
-    """`n x d` draws that reach further into the tails, and their `n` importance weights."""
-    if inputs.table is not None:
-        X = inputs.table if len(inputs.table) <= _MOST_ROWS else inputs.draw(_MOST_ROWS, seed)
-        return X, X.new_full((len(X),), 1 / len(X))
-    return inputs.widened(unit_points(_DRAWS, inputs.dim, seed))

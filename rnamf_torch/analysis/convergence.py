@@ -19,6 +19,7 @@ from rnamf_torch.inference import TINY, normal, systematic
 _HYPOTHESES, _ORDERS, _ITERATIONS = 2**13, 2000, 20
 _NO_CONVERGENCE = 0.1
 _WHOLE_ORDERS = {1.0: 0.22, 2.0: 0.33, 3.0: 0.02, 4.0: 0.03}  # With their probabilities.
+_SLOW, _SLOW_ORDERS = 0.05, (0.1, 0.7)  # As near a singularity. Its logarithm is uniform.
 # Each of these is log-normal, with this median and this standard deviation of its logarithm.
 _OTHER_ORDER = (1.5, 0.5)
 _FURTHER = (0.2, 1.2)  # Each further term over the one before it, on the coarsest mesh.
@@ -72,6 +73,8 @@ def draw_hypotheses(sizes: Tensor, to: float, order: float | None) -> Hypotheses
     kind, converges = ndtr(next(scores)), ndtr(next(scores)) > _NO_CONVERGENCE
     for whole, chance in _WHOLE_ORDERS.items():
         p, kind = torch.where((kind >= 0) & (kind < chance), whole, p), kind - chance
+    slowest, fastest = _SLOW_ORDERS
+    p = (slowest * (fastest / slowest) ** (kind / _SLOW)).where((kind >= 0) & (kind < _SLOW), p)
     if order is not None:
         p, drift = torch.full_like(p, order), 0 * drift
     gap = (1.2 + 0.7 * next(scores)).clamp(0.5, 2)  # Between the orders of successive terms.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
@@ -18,7 +19,7 @@ from torch import Generator, Tensor
 from rnamf_torch import data
 from rnamf_torch.analysis.convergence import Convergence, draw_hypotheses, infer
 from rnamf_torch.analysis.estimate import Estimate
-from rnamf_torch.analysis.mesh_report import Findings, describe
+from rnamf_torch.analysis.mesh_report import SURE, Findings, describe
 from rnamf_torch.emulators import copied
 from rnamf_torch.inference import TINY, normal, path_sums
 from rnamf_torch.models import (
@@ -28,7 +29,7 @@ from rnamf_torch.models import (
     RecursiveNonAdditiveModel,
     SamplePaths,
     as_prediction,
-    read_query,
+    positions_by_keyword,
 )
 from rnamf_torch.posteriors import OutputsPosterior, RecursivePosterior, ScaledPosterior, Source
 from rnamf_torch.scales import LINEAR
@@ -96,7 +97,13 @@ def extrapolate(
         raise ValueError(f"to must be from 0 to the coarsest size, {sizes[0]:g}, not {to!r}.")
     if order is not None and not (isinstance(order, Real) and 0.1 <= float(order) <= 12):
         raise ValueError(f"order must be None or a number from 0.1 to 12, not {order!r}.")
-    return Extrapolation(model, sizes, float(target), None if order is None else float(order))
+    limit = Extrapolation(model, sizes, float(target), None if order is None else float(order))
+    if len(sizes) > 2 and target < sizes[-1] and (chance := np.min(limit.converges)) < SURE:
+        data.warn(
+            f"The levels converge steadily with a probability of only {chance:.0%}, so the answer "
+            "may lie beyond its interval. Add a finer mesh, or see summary()."
+        )
+    return limit
 
 
 class Extrapolation(BaseModel):
@@ -114,6 +121,7 @@ class Extrapolation(BaseModel):
         super().__init__()
         self.model = copied(model)
         self.mesh_sizes, self.target_size, self.given_order = sizes.tolist(), to, order
+        self.schema = model.schema
         self.input_names, self.categories = model.input_names, model.categories
         self.output_names, self.output_labels = model.output_names, model.output_labels
         with torch.inference_mode(False), torch.no_grad():
@@ -176,12 +184,12 @@ class Extrapolation(BaseModel):
         """The `mean`, `sd`, `lower` and `upper` at `... x n x d` inputs, as for the model."""
         data.require_coverage(coverage)
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(X, Tensor)):
-            parts = self.parts(read_query(self, X))
+            parts = self.parts(self.read_query(X))
             sd = (parts.runs + parts.mesh).sqrt()
             half = torch.special.ndtri(sd.new_tensor((1 + coverage) / 2)) * sd
             values = torch.stack([parts.mean, sd, parts.mean - half, parts.mean + half])
         return as_prediction(
-            X, values.squeeze(-1), self.output_names if self.num_outputs > 1 else False
+            X, values.squeeze(-1), self.output_labels[-1] if self.num_outputs > 1 else False
         )
 
     def posterior(
@@ -192,7 +200,7 @@ class Extrapolation(BaseModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint normal at `... x q x d` inputs. `observation_noise` is the top level's."""
-        inputs = read_query(self, X)
+        inputs = self.read_query(X)
 
         def predict(with_noise: bool) -> ScaledPosterior:
             top = self.model.emulator.posterior(inputs, self.model.num_levels - 1, False)
@@ -216,14 +224,14 @@ class Extrapolation(BaseModel):
             own = normal(Generator().manual_seed(seed), self.runs, copies, count, 2 * _WAVES)
             return partial(self._paths, top, own if self._is_field else own[outputs], outputs)
 
-        return SamplePaths(draw, count, seed, partial(read_query, self))
+        return SamplePaths(draw, count, seed, self.read_query)
 
     def variance_decomposition(self, X: Any) -> Tensor:
         """What more runs of these meshes can remove, and what needs a finer one: `... x n x 2`.
 
         Several outputs give `... x n x p x 2`. Solver noise counts with the mesh.
         """
-        inputs, uncertainty = read_query(self, X), self.model.uncertainty()
+        inputs, uncertainty = self.read_query(X), self.model.uncertainty()
         parts, flat = self.parts(inputs), inputs.flatten(0, -2)
         smooth, whole = (uncertainty.shares(flat, white).sum(-1) for white in (False, True))
         runs = parts.runs * (smooth / whole.clamp_min(TINY)).view(*inputs.shape[:-1], 1)
@@ -233,7 +241,7 @@ class Extrapolation(BaseModel):
     def summary(self) -> str:
         """The order, the error of the finest mesh, its grid convergence index, and what to buy."""
         box = torch.stack(torch.cat(self.train_X).aminmax(dim=0))
-        between = data.read_distribution(box, "runs", None, self.dim, self.categories).draw(_RUNS)
+        between = data.uniform_inputs(*self.schema.read_bounds(box, integer_dims=())).draw(_RUNS)
         shares = self.variance_decomposition(between).reshape(_RUNS, -1, 2).mean(0)
         levels, parts = self.level_moments(self.runs)[0], self.parts(self.runs)
         sd, sizes = (parts.runs + parts.mesh).sqrt(), ", ".join(f"{h:g}" for h in self.mesh_sizes)
@@ -254,9 +262,10 @@ class Extrapolation(BaseModel):
             lines += [f"  {line}" for line in text]
         return "\n".join(lines)
 
-    def subset_output(self, idcs: list[int]) -> Model:
-        """A model of these outputs, by position."""
-        return OutputSubset(self, self._read_outputs(idcs, self.num_outputs, "idcs"))
+    @positions_by_keyword
+    def subset_output(self, idcs: Sequence[Any]) -> Model:
+        """A model of these outputs. See the model's."""
+        return OutputSubset(self, self._read_subset(idcs))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> NoReturn:
         """Not offered."""

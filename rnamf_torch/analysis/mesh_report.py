@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from scipy.optimize import brentq
 from torch import Tensor
 
 from rnamf_torch.analysis.estimate import Estimate
 
-_SURE = 0.8
+SURE = 0.8  # Below this probability, the levels are not taken to converge.
+_OBSERVABLE = (0.01, 12.0)  # The orders that are searched.
 
 
 class Findings(NamedTuple):
@@ -31,7 +34,7 @@ class Findings(NamedTuple):
 
 def describe(found: Findings, sizes: Sequence[float], is_order_given: bool) -> list[str]:
     """One line a fact."""
-    finest, step, order = found.levels[:, -1], found.levels.diff()[:, -1], found.order
+    finest, order = found.levels[:, -1], found.order
     if not found.levels.diff().any():
         return ["the same on every mesh"]
     is_observed = len(sizes) > 2 and not is_order_given
@@ -42,27 +45,56 @@ def describe(found: Findings, sizes: Sequence[float], is_order_given: bool) -> l
     lines = [text]
     if len(sizes) > 2:
         lines.append(f"probability that the levels converge {found.converges:.0%}")
-        if found.converges < _SURE or (is_observed and order.lower <= 0):
+        if found.converges < SURE or (is_observed and order.lower <= 0):
             lines.append("no steady convergence: the estimate stays near the finest mesh")
     lines.append(
         f"the finest mesh is off by {_rms(found.mean - finest):.3g} (root mean square), and the "
         f"estimate has a standard deviation of {_rms(found.sd):.3g}"
     )
-    # Roache's index, with his factors of safety for three meshes or more and for two.
-    safety, assumed = 1.25 if len(sizes) > 2 else 3.0, max(order.mean, 0.5)
-    index = safety * (step / finest)[finest != 0].abs() / ((sizes[-2] / sizes[-1]) ** assumed - 1)
-    if len(index):
-        lines.append(
-            f"grid convergence index (GCI) of the finest mesh {100 * index.median():.3g}% at the "
-            f"median run, and at most {100 * index.max():.3g}% (order {assumed:.2f}, factor of "
-            f"safety {safety:g})"
-        )
+    lines += _grid_convergence_index(found, sizes)
     advice = "more runs" if found.removable > 0.5 else "a finer mesh"
     return [
         *lines,
         f"more runs of these meshes can remove {found.removable:.0%} of the variance, and "
         f"{1 - found.removable:.0%} needs a finer mesh: buy {advice} next",
     ]
+
+
+def _grid_convergence_index(found: Findings, sizes: Sequence[float]) -> list[str]:
+    """Roache's, as Celik and others (2008) give it. It holds only for steady convergence."""
+    finest, steps = found.levels[:, -1], found.levels.diff()
+    if not len(change := (steps[:, -1] / finest)[finest != 0].abs()):
+        return []
+    safety, order = 3.0, found.order.mean
+    if len(sizes) > 2:
+        # The prior pulls the estimate towards the usual orders, which would flatter a slow solver.
+        safety, order = 1.25, min(order, _observed_order(steps[:, -2:], sizes[-3:]))
+    if order <= 0 or (len(sizes) > 2 and found.converges < SURE):
+        return [
+            "no grid convergence index, as that needs steady convergence. The last refinement "
+            f"changed the answer by {100 * change.median():.3g}% at the median run, and the error "
+            "may be many times that"
+        ]
+    index = safety * change / ((sizes[-2] / sizes[-1]) ** order - 1)
+    return [
+        f"grid convergence index (GCI) of the finest mesh {100 * index.median():.3g}% at the "
+        f"median run, and at most {100 * index.max():.3g}% (order {order:.2f}, factor of "
+        f"safety {safety:g})"
+    ]
+
+
+def _observed_order(steps: Tensor, sizes: Sequence[float]) -> float:
+    """The order that `n x 2` steps between three meshes show, or 0 if they oscillate or grow."""
+    coarse, middle, fine = (size / sizes[0] for size in sizes)
+    if not steps[:, 1].any():
+        return math.inf
+    ratio = float(steps[:, 0] @ steps[:, 1] / (steps[:, 1] @ steps[:, 1]))
+
+    def misfit(order: float) -> float:
+        return (coarse**order - middle**order) / (middle**order - fine**order) - ratio
+
+    least, most = _OBSERVABLE
+    return 0.0 if misfit(least) > 0 else most if misfit(most) < 0 else brentq(misfit, least, most)
 
 
 def _rms(values: Tensor) -> float:

@@ -3,36 +3,47 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from scipy import stats
+from scipy.spatial import KDTree
 from torch import Generator, Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtri
 
 from rnamf_torch.analysis.estimate import REPLICATES, Estimate, summarise
 from rnamf_torch.analysis.question import Emulator, Question
-from rnamf_torch.data import as_float64
-from rnamf_torch.inference import progress, systematic
+from rnamf_torch.analysis.rare_events import (
+    Sample,
+    equally_weighted,
+    importance_sample,
+    subset_simulation,
+)
+from rnamf_torch.data import MappedInputs, as_float64, box_widths, warn
+from rnamf_torch.inference import systematic
 
-_STEPS = 8  # Each subset holds one in this many of the points before it.
-_SUBSETS = 9  # So the last has a probability of 8⁻⁸, or 6e-8.
-_ENOUGH = 0.03  # Sampling stops at a subset of which this share is expected to pass the limit.
-_OPTIMISM = 2.0  # Subsets follow the mean plus this many standard deviations.
+TOLERANCE = 0.03  # Of the probability. Sampling goes on until its error is within this,
+_SMALL = 1 / 3  # or within this share of the emulator's error,
+_GROWTH = (1, 4, 16, 64)  # or it has drawn each of these multiples of `samples`.
 # The share of the emulator's variance that is taken to err in one direction everywhere. A path's
 # errors cancel between regions more than real ones do (see docs/analysis.md).
 _COMMON = 0.25
 _THINNING = 4  # Paths take at most one in this many of `samples`.
-_ACCEPTANCE = 0.44  # The share of moves that suits a Metropolis step.
+_PLATEAU_RUNS, _PLATEAU_SHARE = 3, 0.1  # So many runs that equal the limit are no coincidence.
+_PLATEAU_SDS = 4.0  # On a plateau, a smaller excess is the emulator's ripple.
 
 
-class Sample(NamedTuple):
-    """`n` weighted inputs. The weights of each replicate add up to 1."""
+class Probability(NamedTuple):
+    """An estimate, and how far its interval would reach either way from each source alone.
 
-    X: Tensor
-    weight: Tensor
-    replicate: Tensor
-    score: Tensor  # By how many standard deviations the mean passes the limit.
+    Attributes:
+        has_passes: Whether the emulator's mean puts some draws on each side of the limit.
+    """
+
+    estimate: Estimate
+    emulator_error: float
+    sampling_error: float
+    has_passes: bool
 
 
 def probability(
@@ -52,11 +63,13 @@ def probability(
     Args:
         model: A fitted model, or what `extrapolate` gives.
         inputs: Bounds; a list or mapping of distributions, one an input; or a table of draws.
-        above, below: The limit. Give one of them.
-        output: Which of several, by position or name.
+        above, below: The limit. Give one of them. An output that equals it does not pass it.
+        output: Which of several, by name or position.
         coverage: The probability that the interval holds the answer.
         paths: How many sample paths carry the emulator's uncertainty.
-        samples: How many inputs are drawn, for each factor of 8 that the probability is rare.
+        samples: How many inputs are drawn, for each factor of 8 that the probability is rare. Up
+            to 85 times as many follow, until the sampling error is under 3% or is small beside
+            the emulator's.
         seed: The same seed gives the same answer.
 
     Returns:
@@ -64,40 +77,118 @@ def probability(
     """
     if (above is None) == (below is None):
         raise ValueError("Give one limit, as above= or as below=.")
-    sign, what, given = (1, "above", above) if below is None else (-1, "below", below)
-    limit = as_float64(given, what).detach().cpu().squeeze()
+    side, given = ("above", above) if below is None else ("below", below)
+    limit = as_float64(given, side).detach().cpu().squeeze()
     if limit.ndim or not limit.isfinite():
-        raise ValueError(f"{what} must be one finite number, not {given!r}.")
+        raise ValueError(f"{side} must be one finite number, not {given!r}.")
     question = Question(model, inputs, output, coverage, paths, samples, seed)
+    return estimate_probability(question, float(limit), side, TOLERANCE).estimate
 
-    def margins(X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, sd = question.moments(X)
-        return sign * (mean - limit), sd.clamp_min(1e-300)
 
-    if (table := question.inputs.table) is None:
-        sample = _subset_simulation(question, margins)
+def estimate_probability(
+    question: Question, limit: float, side: str, tolerance: float
+) -> Probability:
+    """`probability`, with a sampling error within this share of it or of its complement."""
+    event, inputs, coverage = _Event(question, limit, side), question.inputs, question.coverage
+    if isinstance(inputs, MappedInputs):
+        sample = subset_simulation(question, inputs, event.margins)
     else:
-        X, replicate = question.rows(table, len(table))
-        sample = Sample(
-            X, 1 / replicate.bincount()[replicate].double(), replicate, torch.div(*margins(X))
-        )
+        sample = equally_weighted(*question.draws(question.size, math.inf), event.margins)
 
     # The mean gives a first answer. Paths correct it, on a sample of the inputs that are in doubt.
-    passes = (sample.score > 0).double()
     rows, weight = _in_doubt(sample, REPLICATES * question.size // _THINNING, question.generator)
-    margin, spread = margins(sample.X[rows])
-    errors = sign * (question.paths(sample.X[rows]) - limit) - margin
-    common = ndtri((torch.arange(paths, dtype=torch.float64) + 0.5) / paths)[:, None] * spread
-    errors = (1 - _COMMON) ** 0.5 * errors + _COMMON**0.5 * common
-    changes = (margin + errors > 0).double() - passes[rows]
-    members = torch.nn.functional.one_hot(sample.replicate).double()
-    values = (sample.weight * passes) @ members + (changes * weight) @ members[rows]
-    mean, sd, lower, upper = summarise(values.T, coverage)
-    # Where all samples agree, as when no draw passes, the rule of three applies.
-    unseen = -math.log1p(-coverage) * float(sample.weight.min()) / members.shape[1]
-    return Estimate(mean, sd, min(lower, mean - unseen), max(upper, mean + unseen)).clipped(
-        0.0, 1.0
-    )
+    changes = (event.on_paths(sample.X[rows]) > 0).double() - (sample.score[rows] > 0).double()
+    members = torch.nn.functional.one_hot(sample.replicate[rows], len(sample.estimates)).double()
+    corrections = (changes * weight) @ members
+    tails = corrections.new_tensor([1 - coverage, 1 + coverage]) / 2
+    emulator_error = float(corrections.mean(1).quantile(tails).diff()) / 2
+
+    first, refined = sample, sample
+    for factor in _GROWTH if inputs.table is None and tolerance < math.inf else ():
+        wanted = max(tolerance * float(refined.estimates.mean()), _SMALL * emulator_error)
+        if _sampling_error(refined, coverage) <= wanted:
+            break
+        size = factor * question.size
+        if not isinstance(inputs, MappedInputs):
+            refined = equally_weighted(*question.draws(size, math.inf), event.margins)
+        elif refined.estimates.any():
+            refined = importance_sample(question, inputs, event.margins, refined, size)
+    sample = min(refined, first, key=lambda each: _sampling_error(each, coverage))
+
+    mean, sd, lower, upper = summarise((sample.estimates + corrections).T, coverage)
+    least = _rule_of_three(sample, coverage)
+    if isinstance(inputs, MappedInputs) and inputs.known_draws < math.inf:
+        least = _binomial_error(max(mean, 0), inputs.known_draws, coverage)
+        lower, upper = lower - least, upper + least
+    found = Estimate(mean, sd, min(lower, mean - least), max(upper, mean + least))
+    if event.is_complement:
+        found = Estimate(1 - found.mean, sd, 1 - found.upper, 1 - found.lower)
+    sampling_error = max(_sampling_error(sample, coverage), least)
+    has_passes = bool(sample.estimates.any())
+    return Probability(found.clipped(0.0, 1.0), emulator_error, sampling_error, has_passes)
+
+
+class _Event:
+    """That the output passes a limit; or, where that is the likelier, that it does not.
+
+    Attributes:
+        is_complement: Whether it is the second. Sampling is precise only for the rarer side.
+    """
+
+    def __init__(self, question: Question, limit: float, side: str) -> None:
+        self._question, self._limit, self._sign = question, limit, 1 if side == "above" else -1
+        self._plateau, self.is_complement = _Plateau.of(question, limit), False
+        passes = self.margins(question.inputs.draw(256))[0] > 0
+        self.is_complement = bool(passes.double().mean() > 0.5)
+
+    def margins(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """How far the mean is inside the event at `n x d` inputs, and its sd, each `n`."""
+        mean, sd = self._question.moments(X)
+        return self._margin(X, mean, sd), sd.clamp_min(1e-300)
+
+    def on_paths(self, X: Tensor) -> Tensor:
+        """How far each path is inside it, `S x n`."""
+        (mean, sd), paths = self._question.moments(X), self._question.paths(X)
+        common = ndtri((torch.arange(len(paths), dtype=torch.float64) + 0.5) / len(paths))[:, None]
+        errors = (1 - _COMMON) ** 0.5 * (paths - mean) + _COMMON**0.5 * common * sd
+        return self._margin(X, mean + errors, sd)
+
+    def _margin(self, X: Tensor, values: Tensor, sd: Tensor) -> Tensor:
+        margin = self._sign * (values - self._limit)
+        if self._plateau is not None:
+            margin = margin - _PLATEAU_SDS * sd * self._plateau.chance(X)
+        return -margin if self.is_complement else margin
+
+
+class _Plateau(NamedTuple):
+    """The runs whose output equals a limit, as where there is no damage, and the other runs.
+
+    A smooth emulator ripples around that value, and would pass the limit on half of the plateau.
+    """
+
+    on: KDTree
+    off: KDTree
+    widths: Tensor
+
+    @staticmethod
+    def of(question: Question, limit: float) -> _Plateau | None:
+        """None, unless many top-level runs lie on one."""
+        X, y = question.top_runs()
+        ties = y == limit
+        if len(X[ties].unique(dim=0)) < max(_PLATEAU_RUNS, _PLATEAU_SHARE * len(X.unique(dim=0))):
+            return None
+        warn(
+            f"{int(ties.sum())} of the {len(y)} top-level runs equal the limit, {limit:g}. Inputs "
+            "near them count as not passing it, so the probability is only rough. A limit that no "
+            "run equals gives a sharper one."
+        )
+        widths = box_widths(torch.stack(X.aminmax(dim=0)))
+        return _Plateau(KDTree(X[ties] / widths), KDTree(X[~ties] / widths), widths)
+
+    def chance(self, X: Tensor) -> Tensor:
+        """That each of `n x d` inputs lies on it, if its edge is anywhere between two runs, `n`."""
+        on, off = (torch.from_numpy(tree.query(X / self.widths)[0]) for tree in self[:2])
+        return 1 - (on / (on + off)).nan_to_num(0)
 
 
 def _in_doubt(sample: Sample, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -106,51 +197,24 @@ def _in_doubt(sample: Sample, count: int, generator: Generator) -> tuple[Tensor,
     worth = sample.weight / (1 + (sample.score / 3).abs().clamp_max(1e3) ** 4)
     chance = (count * worth / worth.sum()).clamp_max(1)
     rows = systematic(chance, math.ceil(chance.sum()), generator).unique()
+    rows = rows[chance[rows] > 0]
     return rows, sample.weight[rows] / chance[rows]
 
 
-def _subset_simulation(
-    question: Question, margins: Callable[[Tensor], tuple[Tensor, Tensor]]
-) -> Sample:
-    """Ever rarer subsets, each grown from the best points of the last by Metropolis steps.
+def _sampling_error(sample: Sample, coverage: float) -> float:
+    """How far the interval of the mean's probability reaches either way, by Student's t."""
+    count = len(estimates := sample.estimates)
+    error = stats.t.ppf((1 + coverage) / 2, count - 1) * float(estimates.std()) / count**0.5
+    return max(error, _rule_of_three(sample, coverage))
 
-    The points that a subset leaves behind stand for the rest of it, so together they cover all.
-    """
-    dim, generator, size = question.inputs.dim, question.generator, question.size
 
-    def evaluate(normal: Tensor) -> Tensor:
-        """Append the score and the rank. One more normal value breaks ties, as of categories."""
-        margin, sd = margins(question.inputs.from_unit(ndtr(normal[..., :dim])))
-        rank = margin + _OPTIMISM * sd
-        rank = rank + 1e-9 * (rank.abs() + sd) * normal[..., dim]
-        return torch.cat([normal, (margin / sd)[..., None], rank[..., None]], dim=-1)
+def _rule_of_three(sample: Sample, coverage: float) -> float:
+    """The probability that so many draws could have missed, as when none passes the limit."""
+    least = float(sample.weight[sample.weight > 0].min())
+    return -math.log1p(-coverage) * least / len(sample.estimates)
 
-    points = evaluate(ndtri(question.unit_points(dim + 1)))
-    kept, weights, weight, step = [], [], 1 / size, 0.6
-    for _ in progress("Subsets", iterable=range(_SUBSETS - 1)):
-        if ndtr(points[..., -2]).mean() > _ENOUGH:
-            break
-        order = points[..., -1].argsort(dim=1, descending=True)
-        current, rest = points.take_along_dim(order[..., None], 1).tensor_split([size // _STEPS], 1)
-        kept.append(rest)
-        weights.append(weight)
-        chains, threshold, weight = [current], rest[:, :1, -1], weight / _STEPS
-        for _ in range(_STEPS - 1):
-            # This move leaves the standard normal as it is, in any number of inputs.
-            normal = current[..., :-2]
-            noise = torch.randn(normal.shape, dtype=normal.dtype, generator=generator)
-            proposed = evaluate((1 - step**2) ** 0.5 * normal + step * noise)
-            is_inside = proposed[..., -1] > threshold
-            current = proposed.where(is_inside[..., None], current)
-            step = min(step * math.exp(is_inside.double().mean() - _ACCEPTANCE), 1.0)
-            chains.append(current)
-        points = torch.cat(chains, dim=1)
-    parts = [*kept, points]
-    shares = [torch.full_like(part[..., 0], w) for part, w in zip(parts, [*weights, weight])]
-    points = torch.cat(parts, dim=1)
-    return Sample(
-        question.inputs.from_unit(ndtr(points[..., :dim])).flatten(0, 1),
-        torch.cat(shares, dim=1).flatten(),
-        torch.arange(REPLICATES).repeat_interleave(points.shape[1]),
-        points[..., -2].flatten(),
-    )
+
+def _binomial_error(chance: float, count: float, coverage: float) -> float:
+    """How far a probability may be off if it rests on `count` draws."""
+    score = stats.norm.ppf((1 + coverage) / 2)
+    return float(score * (chance / count) ** 0.5 - math.log1p(-coverage) / count)

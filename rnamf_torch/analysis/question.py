@@ -11,25 +11,17 @@ from torch import Tensor
 from rnamf_torch import data
 from rnamf_torch.analysis.estimate import REPLICATES
 from rnamf_torch.inference import progress
-from rnamf_torch.models import Prediction, SamplePaths
+from rnamf_torch.models import OutputSubset, Prediction, RecursiveNonAdditiveModel, SamplePaths
 
 _POINTS_AT_ONCE = 2048
 _LEAST_MARGIN = 0.1  # Of each input's range. This far beyond the runs still counts as among them.
 
 
 class Emulator(Protocol):
-    """A fitted model, or what `extrapolate` makes of one."""
+    """A fitted model, some of its outputs, or what `extrapolate` makes of one."""
 
     @property
-    def dim(self) -> int: ...
-    @property
-    def num_outputs(self) -> int: ...
-    @property
-    def input_names(self) -> list[str] | None: ...
-    @property
-    def output_labels(self) -> list[Any]: ...
-    @property
-    def categories(self) -> data.Categories: ...
+    def schema(self) -> data.Schema: ...
     @property
     def train_X(self) -> list[Tensor]: ...
 
@@ -58,7 +50,7 @@ class Question:
         samples: int,
         seed: int,
     ) -> None:
-        if not hasattr(model, "sample_paths"):
+        if not hasattr(model, "sample_paths") or not hasattr(model, "predict"):
             raise TypeError(f"model must be a fitted emulator, not a {type(model).__name__}.")
         data.require_coverage(coverage)
         for what, value, least in (
@@ -68,26 +60,44 @@ class Question:
         ):
             if not isinstance(value, Integral) or value < least:
                 raise ValueError(f"{what} must be a whole number from {least} up, not {value!r}.")
-        self._model = model
-        self._output = data.output_column(output, model.output_labels[-1], model.num_outputs)
-        self.names = data.names_or_default(model.input_names, model.dim)
-        self.inputs = data.read_distribution(
-            inputs, "inputs", model.input_names, model.dim, model.categories
-        )
+        self._model, self.coverage, schema = model, coverage, model.schema
+        self._output = schema.output_column(output)
+        self.inputs = data.read_distribution(inputs, "inputs", schema)
+        self.names = schema.names
         self.size = 2 ** (int(samples) // REPLICATES - 1).bit_length()
         self.generator = torch.Generator().manual_seed(int(seed))
         self._paths = model.sample_paths(paths, seed=seed, output_indices=[self._output])
         self._warn_if_outside(self.inputs.draw(1024))
 
-    def unit_points(self, dim: int) -> Tensor:
+    def unit_points(self, dim: int, size: int | None = None) -> Tensor:
         """`R x size x dim` Sobol points, scrambled afresh for each replicate."""
-        seeds = torch.randint(2**31, (REPLICATES,), generator=self.generator).tolist()
-        return torch.stack([data.unit_points(self.size, dim, seed) for seed in seeds])
+        return torch.stack([data.unit_points(size or self.size, dim, s) for s in self._seeds()])
 
-    def rows(self, table: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        """Up to `most` rows of a table of draws in random order, and the replicate of each."""
-        order = torch.randperm(len(table), generator=self.generator)[:most]
-        return table[order], torch.arange(len(order)) % min(REPLICATES, len(order))
+    def draws(self, size: int, most_rows: float) -> tuple[Tensor, Tensor]:
+        """`n x d` inputs, and the replicate of each, `n`.
+
+        A distribution gives `size` for each replicate, and a table up to `most_rows` in all.
+        """
+        if (table := self.inputs.table) is not None:
+            order = torch.randperm(len(table), generator=self.generator)
+            order = order[: int(min(most_rows, len(table)))]
+            return table[order], torch.arange(len(order)) % min(REPLICATES, len(order))
+        parts = [self.inputs.draw(size, seed) for seed in self._seeds()]
+        replicates = [torch.full((len(part),), i) for i, part in enumerate(parts)]
+        return torch.cat(parts), torch.cat(replicates)
+
+    def top_runs(self) -> tuple[Tensor, Tensor]:
+        """The `n x d` inputs and `n` values of the output at the top level, if any runs give it."""
+        model, column = self._model, self._output
+        if isinstance(model, OutputSubset):
+            model, column = model.model, model.outputs[column]  # type: ignore[assignment]
+        X = model.train_X[-1].detach().cpu()
+        if not isinstance(model, RecursiveNonAdditiveModel):
+            return X[:0], X[:0, 0]
+        y = model.records[-1].runs.y[column].detach().cpu()
+        ignored = {run.row for run in model.outliers(-1) if run.output in (None, column)}
+        counts = ~y.isnan() & torch.tensor([row not in ignored for row in model.records[-1].rows])
+        return X[counts], y[counts]
 
     @torch.no_grad()
     def paths(self, X: Tensor) -> Tensor:
@@ -105,6 +115,9 @@ class Question:
             parts.append(both[..., self._output].cpu().clone())
         mean, sd = torch.cat(parts, dim=1).reshape(2, *X.shape[:-1])
         return mean, sd
+
+    def _seeds(self) -> list[int]:
+        return torch.randint(2**31, (REPLICATES,), generator=self.generator).tolist()
 
     def _warn_if_outside(self, X: Tensor) -> None:
         runs = torch.cat(self._model.train_X).detach().cpu()

@@ -40,13 +40,10 @@ def statistics(
     if shares.ndim > 1 or not shares.numel() or not ((shares > 0) & (shares < 1)).all():
         raise ValueError(f"quantiles must be between 0 and 1, such as 0.95, not {quantiles!r}.")
     question = Question(model, inputs, output, coverage, paths, samples, seed)
-    if (table := question.inputs.table) is None:
-        values = question.paths(question.inputs.from_unit(question.unit_points(model.dim)))
-        parts = list(values.unbind(1))
-    else:
-        values = question.paths(question.rows(table, REPLICATES * question.size)[0])
-        parts = list(values.tensor_split(min(REPLICATES, max(len(table) // 2, 2)), dim=1))
-    values = values.flatten(1)
+    X, replicate = question.draws(question.size, REPLICATES * question.size)
+    values = question.paths(X)
+    replicate = replicate % max(len(X) // 2, 2)  # Each needs two draws for a standard deviation.
+    parts = [values[:, replicate == each] for each in replicate.unique()]
     if (rarest := float(torch.minimum(shares, 1 - shares).min())) * values.shape[1] < REPLICATES:
         warn(
             f"{values.shape[1]:,} draws of the inputs are too few for a quantile that leaves out "

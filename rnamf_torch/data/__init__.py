@@ -1,44 +1,30 @@
 """The user's tables, bounds and columns in, trusted tensors out."""
 
-from rnamf_torch.data.bounds import (
-    as_bounds,
-    bounds_names,
-    box_widths,
-    read_constraint,
-    sobol_points,
-    warn_of_odd_bounds,
-)
-from rnamf_torch.data.categories import Categories, read_categories, read_dims
+from rnamf_torch.data.bounds import box_widths, sobol_points, warn_of_odd_bounds
+from rnamf_torch.data.categories import Categories
 from rnamf_torch.data.checks import (
     MAX_RUNS,
     MIN_RUNS,
     distinct_rows,
+    first_repeats,
     require_size,
     warn_of_doubts,
     warn_of_outliers,
     with_repeats_merged,
 )
-from rnamf_torch.data.columns import (
-    column_names,
-    first_column_names,
-    names_among,
-    read_inputs,
-    read_point,
-    read_point_part,
-    read_points,
-)
+from rnamf_torch.data.columns import column_names, first_column_names, with_names
 from rnamf_torch.data.distributions import (
     InputDistribution,
-    holds_distributions,
-    read_distribution,
+    MappedInputs,
+    SampledInputs,
     unit_points,
 )
 from rnamf_torch.data.doubts import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.labels import (
+    is_numbered,
     keys_of,
     level_names_of,
     listed,
-    names_or_default,
     per_level,
     read_level_choice,
     text_of,
@@ -54,21 +40,21 @@ from rnamf_torch.data.numbers import (
     require_coverage,
     require_finite,
 )
+from rnamf_torch.data.output_labels import OutputLabels, quantities_of
 from rnamf_torch.data.outputs import (
     has_several_outputs,
     names_of,
-    output_column,
     output_names,
     output_order,
     read_more_runs,
     read_outputs,
-    read_weights,
 )
 from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import FARTHEST_MATCH, Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, box_of, extremes, scaling_of, varies
+from rnamf_torch.data.schema import Schema
 from rnamf_torch.data.sheet import read_sheet
-from rnamf_torch.data.space import Space, read_space, split_bounds
+from rnamf_torch.data.space import Space
 from rnamf_torch.data.table import (
     Flags,
     Table,
@@ -78,56 +64,54 @@ from rnamf_torch.data.table import (
     read_levels,
     read_noise_flags,
 )
+from rnamf_torch.data.variation import read_distribution, uniform_inputs
 
 __all__ = [
-    "FARTHEST_MATCH",
     "Categories",
     "DataWarning",
+    "FARTHEST_MATCH",
     "Flags",
     "InputDistribution",
     "MAX_RUNS",
     "MIN_RUNS",
+    "MappedInputs",
+    "OutputLabels",
     "Runs",
+    "SampledInputs",
     "Scaling",
+    "Schema",
     "Space",
     "Table",
-    "as_bounds",
     "as_float64",
-    "bounds_names",
     "box_of",
     "box_widths",
     "column_names",
     "distinct_rows",
     "extremes",
     "first_column_names",
+    "first_repeats",
     "has_several_outputs",
-    "holds_distributions",
+    "is_numbered",
     "is_plain",
     "join",
+    "keeping_dtype",
     "keys_of",
+    "largest",
     "level_names_of",
     "levels_of",
     "line_up",
     "listed",
     "match_rows",
-    "names_among",
     "names_of",
-    "names_or_default",
     "no_data_warnings",
     "output_names",
-    "output_column",
     "output_order",
     "per_level",
     "plain",
-    "keeping_dtype",
-    "largest",
-    "read_categories",
-    "read_constraint",
-    "read_dims",
+    "quantities_of",
     "read_distribution",
     "read_fidelity_table",
     "read_flags",
-    "read_inputs",
     "read_level",
     "read_level_choice",
     "read_levels",
@@ -135,25 +119,21 @@ __all__ = [
     "read_noise_flags",
     "read_outputs",
     "read_part",
-    "read_point",
-    "read_point_part",
-    "read_points",
     "read_sheet",
-    "read_space",
-    "read_weights",
     "require_count",
     "require_coverage",
     "require_finite",
     "require_size",
     "scaling_of",
     "sobol_points",
-    "split_bounds",
-    "unit_points",
     "text_of",
+    "uniform_inputs",
+    "unit_points",
     "varies",
     "warn",
     "warn_of_doubts",
     "warn_of_odd_bounds",
     "warn_of_outliers",
+    "with_names",
     "with_repeats_merged",
 ]

@@ -11,21 +11,16 @@ from torch import Tensor
 from rnamf_torch.data import labels
 from rnamf_torch.data.columns import column_labels, names_among, read_columns
 from rnamf_torch.data.doubts import warn
-from rnamf_torch.data.numbers import as_float64, require_finite
+from rnamf_torch.data.numbers import require_finite
 from rnamf_torch.data.rows import is_blank
 
 _SIDES = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("lb", "ub"))
 
 
-def bounds_names(bounds: Any, names: Sequence[str] | None = None) -> list[str] | None:
-    """The inputs' `names`, or failing those the ones that the bounds give them."""
-    return list(names) if names else names_among(bounds=one_column_an_input(bounds, None))
-
-
 def as_bounds(bounds: Any, dim: int | None = None, names: Sequence[str] | None = None) -> Tensor:
     """Check a box and return it as a `2 x d` float64 tensor, in the order of `names`."""
     table = one_column_an_input(bounds, names)
-    box = read_columns(table, "bounds", bounds_names(bounds, names)).values.detach()
+    box = read_columns(table, "bounds", names or names_among(bounds=table)).values.detach()
     if box.ndim == 2 and len(box) > 2:
         box = box[~is_blank(box)]
     if box.shape == (2,):
@@ -74,6 +69,11 @@ def one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
 
 def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
     """Question bounds that, beside these `n x d` runs, seem in other units or transposed."""
+    if bounds.shape == (2, 2) and bounds[0].equal(bounds[1]) and bounds[0, 0] < bounds[0, 1]:
+        return warn(
+            f"The bounds {bounds.tolist()} hold a single input, as they are a row of lower and a "
+            "row of upper bounds. For one pair for each input, pass a mapping by name."
+        )
     X = torch.cat([X.detach().to(bounds) for X in tables])
     if not len(X):
         return
@@ -97,38 +97,6 @@ def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
         f"{[end.tolist() for end in X.aminmax(dim=0)]}. Check the units and the order of the "
         "inputs, and that bounds is a row of lower and a row of upper bounds."
     )
-
-
-def read_constraint(
-    constraint: Any, names: Sequence[str] | None, dim: int
-) -> tuple[list[int], list[float], float]:
-    """BoTorch's `(indices, coefficients, rhs)`, where an index may be an input's name."""
-    known = labels.names_or_default(names, dim)
-    mistake = ValueError(
-        "A constraint must be (indices, coefficients, rhs), with one coefficient for each index "
-        f"from 0 to {dim - 1} or name in {known}, not {constraint}."
-    )
-    if not isinstance(constraint, (list, tuple)) or len(constraint) != 3:
-        raise mistake
-    indices, coefficients, limit = constraint
-    if not hasattr(indices, "__len__") or not hasattr(coefficients, "__len__"):
-        raise mistake
-    chosen = labels.listed(indices, "A constraint's indices")
-    weights = as_float64(labels.entries_of(coefficients), "A constraint").detach()
-    if weights.shape != (len(chosen),) or any(i not in (*range(dim), *known) for i in chosen):
-        raise mistake
-    columns = [known.index(i) if isinstance(i, str) else int(i) for i in chosen]
-
-    own, is_mapping = labels.keys_of(coefficients), isinstance(coefficients, Mapping)
-    if own is not None and own != labels.keys_of(indices):
-        by_name, by_position = [known[c] for c in columns], [str(c) for c in columns]
-        matches = [wanted for wanted in (by_name, by_position) if {*wanted} == {*own}]
-        if is_mapping and not matches:
-            raise mistake
-        if is_mapping or not labels.is_numbered(own):
-            wanted = matches[0] if matches else by_name if names else None
-            weights = weights[labels.input_order(own, wanted, "A constraint")]
-    return columns, weights.tolist(), float(limit)
 
 
 def box_widths(bounds: Tensor) -> Tensor:

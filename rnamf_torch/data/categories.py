@@ -22,6 +22,8 @@ from rnamf_torch.data.runs import match_rows
 Label = str | float | None
 Names = Sequence[str] | None
 
+_SINGLE_PRECISION = 2.0**-23
+
 
 @dataclass(frozen=True)
 class Categories:
@@ -56,14 +58,29 @@ class Categories:
                 table = map_column(table, column, names, self._encoder(column, what, names, empty))
         return table
 
-    def require_known(self, X: Tensor, what: str, names: Names) -> Tensor:
-        """`... x n x d` inputs, unless one holds a code that stands for no category."""
+    def with_known_codes(self, X: Tensor, what: str, names: Names) -> Tensor:
+        """`... x n x d` inputs, unless one holds a code that stands for no category.
+
+        A code that single precision has rounded is made exact.
+        """
         for column, own in self.codes.items():
             values = plain(X[..., column])
-            if (stray := ~torch.isin(values, values.new_tensor([*own.values()]))).any():
+            if torch.isin(values, values.new_tensor([*own.values()])).all():
+                continue
+            if (stray := ~self.nearest_codes(values, column)[1]).any():
                 index = tuple(stray.nonzero()[0].tolist())
                 raise self._unknown(label_of(float(values[index])), index[-1], column, what, names)
+            exact = self.nearest_codes(X[..., column].detach(), column)[0]
+            X = X.select_scatter(exact, -1, column)
         return X
+
+    def nearest_codes(self, values: Tensor, column: int) -> tuple[Tensor, Tensor]:
+        """The code that each of `...` values is but for rounding, or else 0; and whether any is."""
+        codes = values.new_tensor([*self.codes[column].values()])
+        # Whole numbers survive rounding, and large ones may be close.
+        tolerance = _SINGLE_PRECISION * codes.abs() * (codes % 1 != 0)
+        matches = (values.unsqueeze(-1) - codes).abs() <= tolerance
+        return (matches.to(codes) * codes).sum(-1), matches.any(-1)
 
     def among(self, X: Tensor) -> Categories:
         """Only those that occur in `n x d` inputs."""
@@ -149,20 +166,8 @@ def read_categories(
 
 def read_dims(dims: Any, what: str, names: Names, dim: int) -> list[int]:
     """Columns, from their names or positions. Negative ones count from the end."""
-    known = labels.names_or_default(names, dim)
     given = [] if dims is None else [dims] if isinstance(dims, (str, Integral)) else list(dims)
-    columns = []
-    for entry in (each.item() if hasattr(each, "item") else each for each in given):
-        if isinstance(entry, str) and entry.strip() in known:
-            columns.append(known.index(entry.strip()))
-        elif type(entry) is int and -dim <= entry < dim:
-            columns.append(entry % dim)
-        else:
-            raise ValueError(
-                f"{what} must list inputs by position, from 0 to {dim - 1}, or by name, among "
-                f"{known}, not {entry!r}."
-            )
-    return columns
+    return [labels.input_column(entry, what, names, dim) for entry in given]
 
 
 def map_column(

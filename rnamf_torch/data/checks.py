@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -72,6 +75,21 @@ def with_repeats_merged(runs: Runs) -> Runs:
     return runs._replace(y=y)
 
 
+def first_repeats(X: Tensor, widths: Tensor) -> Tensor:
+    """For each of `n x d` inputs, the first row that differs from it in the last bits at most, `n`.
+
+    `widths` are the least sizes of the inputs' ranges, `d`.
+    """
+    low, high = X.aminmax(dim=0)
+    widths = (high - low).maximum(widths)
+    unit = ((X - low) / widths.where(widths > 0, 1.0)).cpu().numpy()
+    distinct, inverse = np.unique(unit, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(_SAME_INPUT, p=np.inf, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(distinct), len(distinct)))
+    groups = connected_components(links, directed=False)[1][inverse.ravel()]
+    return torch.from_numpy(np.unique(groups, return_index=True)[1][groups]).to(X.device)
+
+
 def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> Tensor:
     """A mask that keeps one of each exact repeat. Refuses noise-free repeats that disagree."""
     keep = runs.X.new_ones(len(runs.X), dtype=torch.bool)
@@ -79,16 +97,10 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
     if len(exact) < 2:
         return keep
     X, y = runs.X[exact].detach(), torch.atleast_2d(runs.y).T[exact].detach()
-    low, high = X.aminmax(dim=0)
-    unit = ((X - low) / torch.where(high > low, high - low, 1.0)).cpu().numpy()
-    tree = KDTree(unit)
-    crowded = (
-        tree.query(unit, 2, p=float("inf"), distance_upper_bound=2 * _SAME_INPUT)[0][:, 1]
-        <= _SAME_INPUT
-    )
+    firsts = first_repeats(X, torch.zeros_like(X[0]))
     spread = torch.sub(*reversed(extremes(y)))
-    for row in crowded.nonzero()[0].tolist():
-        first = min(tree.query_ball_point(unit[row], _SAME_INPUT, p=float("inf")))
+    for row in (firsts != torch.arange(len(X)).to(firsts)).nonzero()[:, 0].tolist():
+        first = int(firsts[row])
         size = y[row].abs()
         tolerance = (ROUNDING * size + 1e-6 * spread).minimum(1e-3 * spread + 1e-14 * size)
         if (differs := (y[row] - y[first]).abs() > tolerance).any():
@@ -100,7 +112,7 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
                 "If the simulator is noisy, pass infer_noise=True or the noise variances as "
                 "train_Yvar. Otherwise remove the wrong row."
             )
-        keep[exact[row]] = first == row or not torch.equal(X[row], X[first])
+        keep[exact[row]] = not torch.equal(X[row], X[first])
     return keep
 
 

@@ -49,10 +49,23 @@ def column_names(table: Any, what: str) -> list[str] | None:
     return None if own is None or labels.is_numbered(own) else own
 
 
+def with_names(X: Tensor, names: Sequence[str] | None) -> Tensor:
+    """A design's `n x d` tensor, marked with its columns' names. What is made from it has none."""
+    if names:
+        X.input_names = list(names)  # type: ignore[attr-defined]
+    return X
+
+
+def names_of_design(table: Any) -> list[str] | None:
+    """Those that `with_names` gave a tensor."""
+    return getattr(table, "input_names", None) if isinstance(table, Tensor) else None
+
+
 def first_column_names(train_X: Sequence[Any]) -> list[str] | None:
     """The inputs' names, from the first level that has any."""
     found = [column_labels(X, f"train_X at level {level}") for level, X in enumerate(train_X)]
     labelled = [own for own in found if own is not None]
+    labelled = labelled or [own for X in train_X if (own := names_of_design(X))]
     names = next((own for own in labelled if not labels.is_numbered(own)), None)
     is_reordered = names is not None and names != labelled[0] and {*names} == {*labelled[0]}
     return None if is_reordered else names
@@ -61,7 +74,7 @@ def first_column_names(train_X: Sequence[Any]) -> list[str] | None:
 def names_among(**tables: Any) -> list[str] | None:
     """For inputs that the runs left unnamed: the first labels that are more than positions."""
     for what, table in tables.items():
-        own = column_labels(table, what) or []
+        own = column_labels(table, what) or names_of_design(table) or []
         if {*own} not in ({*map(str, range(len(own)))}, {*labels.names_or_default(None, len(own))}):
             return own
     return None
@@ -82,6 +95,8 @@ def read_columns(table: Any, what: str, names: Sequence[str] | None) -> Part:
     """A table of any shape, blanks included, with labelled columns in the order of `names`."""
     own, first = column_labels(table, what), table
     require_no_shift(table, what)
+    if names and (marked := names_of_design(table)) and {*marked} == {*names}:
+        table = table[:, labels.input_order(marked, names, what)]
     if own is None:
         return Part(what, as_float64(table, what), labels.index_of(table))
     if isinstance(table, (list, tuple)):
@@ -135,11 +150,6 @@ def read_point_part(table: Any, what: str, names: Sequence[str] | None, dim: int
         return Part(what, torch.empty(0, dim, dtype=torch.float64))
     part = read_input_part(table, what, names, dim)
     return part._replace(values=part.values.detach().reshape(-1, dim))
-
-
-def read_points(table: Any, what: str, names: Sequence[str] | None, dim: int) -> Tensor:
-    """A set of `n x d` finite inputs, without its empty rows."""
-    return line_up(read_point_part(table, what, names, dim))[0][0]
 
 
 def read_point(

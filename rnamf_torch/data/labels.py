@@ -43,6 +43,20 @@ def names_or_default(names: Sequence[str] | None, dim: int) -> list[str]:
     return list(names or (f"x{column}" for column in range(dim)))
 
 
+def input_column(which: Any, what: str, names: Sequence[str] | None, dim: int) -> int:
+    """Text is an input's name. A whole number is its position, as in BoTorch, or else its name."""
+    which = which.item() if getattr(which, "ndim", None) == 0 else which
+    known = names_or_default(names, dim)
+    if isinstance(which, Real) and not isinstance(which, bool) and which in range(-dim, dim):
+        return int(which) % dim  # type: ignore[call-overload]
+    if not isinstance(which, bool) and text_of(which) in known:
+        return known.index(text_of(which))
+    raise ValueError(
+        f"{what} must give inputs by position, from 0 to {dim - 1}, or by name, among {known}, "
+        f"not {which!r}."
+    )
+
+
 def input_order(
     own: Sequence[str], names: Sequence[str] | None, what: str, *, has_order: bool = True
 ) -> list[int]:

@@ -130,6 +130,8 @@ def require_coverage(coverage: Any) -> None:
 
 def read_level(level: Any, count: int) -> int:
     """One of `count` levels, from 0; negative counts from the top."""
+    level = level.item() if getattr(level, "ndim", None) == 0 else level
+    level = int(level) if isinstance(level, float) and level.is_integer() else level
     if not isinstance(level, Integral) or not -count <= int(level) < count:
         raise ValueError(f"level must be from 0 to {count - 1}, not {level!r}.")
     return int(level) % count

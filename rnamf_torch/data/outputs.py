@@ -1,11 +1,10 @@
-"""Runs with several outputs: their columns, their names, and weights on them."""
+"""Runs with several outputs: reading their columns and their names."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -66,23 +65,6 @@ def output_names(values: Any, what: str) -> Names:
     return names if len(names) > 1 else None
 
 
-def output_column(output: Any, own: Sequence[Any] | None, size: int) -> int:
-    """The position among `size` outputs of a label, or else a position. None is the only one."""
-    names = [labels.text_of(label) for label in own or ()]
-    if output is None and size == 1:
-        return 0
-    if output is not None and labels.text_of(output) in names:
-        return names.index(labels.text_of(output))
-    if (
-        isinstance(output, Integral)
-        and not isinstance(output, bool)
-        and -size <= int(output) < size
-    ):
-        return int(output) % size
-    by_name = f", or a name among {str(names)[:200]}" if names else ""
-    raise ValueError(f"output must be a position from 0 to {size - 1}{by_name}, not {output!r}.")
-
-
 def output_order(own: Names, wanted: Names, what: str) -> list[int] | slice:
     """Where each of the `wanted` outputs stands among `own`. Without names, they stay in order."""
     if own is None or wanted is None or own == wanted:
@@ -98,6 +80,8 @@ def output_order(own: Names, wanted: Names, what: str) -> list[int] | slice:
 
 def read_outputs(values: Any, what: str, names: Names = None) -> Part:
     """`n` values, or `n x p` in the order of `names`, blanks included. A field is flattened."""
+    if isinstance(values, Mapping) and len(values) == 1 and not labels.is_numbered([*values]):
+        (values,) = values.values()  # One output, by name.
     if not has_several_outputs(values):
         return columns.read_output_part(values, what)
     own = output_names(values, what)
@@ -186,33 +170,6 @@ def read_more_runs(
     if (known < 0).any():
         raise ValueError("noise is negative. Give variances, which are at least 0.")
     return Runs(inputs.to(device), as_rows(y, "Y"), known)
-
-
-def read_weights(weights: Any, names: Names, size: int) -> Tensor:
-    """`size` weights that add up to 1. None gives equal ones; names that are left out get 0."""
-    if weights is None:
-        return torch.full((size,), 1 / size, dtype=torch.float64)
-    values = as_float64(
-        labels.entries_of(weights) if hasattr(weights, "keys") else weights, "output_weights"
-    )
-    values = values.detach().cpu().flatten()
-    if (keys := labels.keys_of(weights)) is not None:
-        known = {str(i): i for i in range(size)} if labels.is_numbered(keys) or not names else {}
-        known |= {name: i for i, name in enumerate(names or ())}
-        if unknown := [key for key in keys if key not in known]:
-            raise ValueError(
-                f"output_weights names the output {unknown[0]!r}, but the top level has "
-                f"{str(names or f'the outputs 0 to {size - 1}')[:200]}."
-            )
-        values = values.new_zeros(size).index_put(
-            (torch.tensor([known[k] for k in keys]).long(),), values
-        )
-    if len(values) != size or not (values.isfinite() & (values >= 0)).all() or not values.any():
-        raise ValueError(
-            f"output_weights must hold a number from 0 up for each of the top level's {size} "
-            f"outputs, and not only zeros, not {str(weights)[:200]}."
-        )
-    return values / values.sum()
 
 
 def _size(values: Any) -> int:

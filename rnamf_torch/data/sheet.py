@@ -80,8 +80,10 @@ def read_sheet(
     index = [labels.index_of(table)] * len(levels)
     called = {labels.text_of(label): as_label(label) for label in table}
     output_labels = [[called[name] for name in group] for group in groups]
+    levels = [
+        runs._replace(X=categories.with_known_codes(runs.X, "The table", names)) for runs in levels
+    ]
     X = torch.cat([runs.X for runs in levels])
-    categories.require_known(X, "The table", names)
     if not isinstance(cat_dims, Mapping):
         categories = categories.among(X)  # A row that was not run shows nothing of its category.
     return Table(

@@ -22,7 +22,7 @@ from rnamf_torch.data.categories import (
     read_dims,
     width_of,
 )
-from rnamf_torch.data.columns import column_names, read_points
+from rnamf_torch.data.columns import column_names
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ class Space:
         for column in self.columns:
             values = self.values(column, box)
             slices = (unit[:, column] * len(values)).long().clamp(0, len(values) - 1)
-            X[:, column] = X.new_tensor([values[i] for i in slices.tolist()])
+            is_whole = isinstance(values, range)
+            X[:, column] = values[0] + slices if is_whole else X.new_tensor(values)[slices]
         return X
 
     def to_unit(self, X: Tensor, box: Tensor) -> Tensor:
@@ -95,18 +96,6 @@ class Space:
             X[:, column] = x.round() if is_whole else X.new_tensor(values)[_nearest(x, values)]
         return X
 
-    def read_some(self, X: Any, what: str, names: Names, box: Tensor) -> Tensor | None:
-        """`read`, for an argument that may be None but not empty. It goes to the box's device."""
-        points = None if X is None else self.read(X, what, names, box.shape[1]).to(box)
-        if points is not None and not len(points):
-            raise ValueError(f"{what} is empty. Give at least one input, or leave it out.")
-        return points
-
-    def read(self, X: Any, what: str, names: Names, dim: int) -> Tensor:
-        """A set of `n x d` inputs, with codes for the user's labels."""
-        points = read_points(self.categories.encode(X, what, names), what, names, dim)
-        return self.categories.require_known(points, what, names)
-
     def decode(self, x: Sequence[float]) -> list[Any]:
         """One input's `d` values, with labels, whole numbers, and numbers as they were listed."""
         row = self.categories.decode(x)
@@ -117,9 +106,9 @@ class Space:
             for i, v in enumerate(row)
         ]
 
-    def by_name(self, X: Tensor, names: Names) -> dict[str, Any]:
-        """One input, `1 x d`, as a dictionary."""
-        return dict(zip(labels.names_or_default(names, X.shape[-1]), self.decode(X[0].tolist())))
+    def by_name(self, x: Sequence[float], names: Names) -> dict[str, Any]:
+        """One input's `d` values, as a dictionary."""
+        return dict(zip(labels.names_or_default(names, len(x)), self.decode(x)))
 
     def for_user(self, X: Tensor, names: Names) -> Any:
         """`n x d` inputs as they are, or as a pandas frame if a tensor cannot hold the labels."""

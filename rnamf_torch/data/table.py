@@ -14,8 +14,11 @@ from rnamf_torch.data.categories import Categories, read_categories
 from rnamf_torch.data.fidelities import read_text_fidelities
 from rnamf_torch.data.misread import require_no_summary
 from rnamf_torch.data.numbers import as_float64
+from rnamf_torch.data.output_labels import OutputLabels
 from rnamf_torch.data.rows import line_up
 from rnamf_torch.data.runs import Runs
+from rnamf_torch.data.schema import Schema
+from rnamf_torch.data.space import Space
 
 Flags = bool | Sequence[bool | None] | None  # One for all levels, or one each.
 
@@ -47,6 +50,13 @@ class Table(NamedTuple):
     def output_names(self) -> list[list[str] | None]:
         """For each level, the text by which its several outputs are matched, or None."""
         return [outputs.names_of(own) for own in self.output_labels]
+
+    @property
+    def schema(self) -> Schema:
+        """What its inputs and outputs are called."""
+        sizes = [len(runs.y) for runs in self.with_output_rows().levels]
+        outputs = tuple(map(OutputLabels, sizes, self.output_labels))
+        return Schema(self.levels[0].X.shape[1], self.input_names, Space(self.categories), outputs)
 
     def with_output_rows(self) -> Table:
         """With a row for each output, even at a level with one."""
@@ -255,7 +265,7 @@ def _read_runs(
             values=outputs.variances_of(parts[2].values, parts[1].values), has_gaps=False
         )
     (X, y, *given), rows = line_up(*parts)
-    categories.require_known(X, parts[0].what, names)
+    X = categories.with_known_codes(X, parts[0].what, names)
     if parts[0].labels is not None:
         cells = X.new_full((len(parts[0].values), X.shape[1] + y.shape[1:].numel()), torch.nan)
         cells[rows] = torch.column_stack([X, y.to(X)]).detach()

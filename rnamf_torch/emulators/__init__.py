@@ -2,7 +2,7 @@
 
 from rnamf_torch.emulators.base import Emulator, Moments, Options, Outlier, Record
 from rnamf_torch.emulators.components import Components
-from rnamf_torch.emulators.kinds import emulator_for, kind_for
+from rnamf_torch.emulators.kinds import kind_for
 from rnamf_torch.emulators.paths import Paths
 from rnamf_torch.emulators.snapshot import copied
 from rnamf_torch.emulators.uncertainty import Drop, Uncertainty
@@ -25,6 +25,5 @@ __all__ = [
     "Uncertainty",
     "Z95",
     "copied",
-    "emulator_for",
     "kind_for",
 ]

@@ -18,26 +18,29 @@ from rnamf_torch.data import Runs
 from rnamf_torch.emulators.paths import Paths
 from rnamf_torch.emulators.uncertainty import Uncertainty
 from rnamf_torch.emulators.validation import LeaveOneOut, held_out
-from rnamf_torch.fitting import Choices
+from rnamf_torch.fitting import Choices, probes_among
 from rnamf_torch.inference import Chain
 from rnamf_torch.kernels import Factor
 from rnamf_torch.levels import MAX_EXACT_RUNS, VERSION, require_version
 from rnamf_torch.posteriors import ScaledPosterior
-from rnamf_torch.scales import Scale
+from rnamf_torch.scales import LINEAR, Scale
 
 Values = Sequence[Mapping[str, Any]]  # Hyperparameters, as one dictionary a level.
 SETTLED_RUNS = 100  # With so many, no one run sways a fit.
 
+_METHODS = (None, "map", "mle")  # As a state dict numbers them.
+_PROBES = 1024
 _MOST_REFITS = 10  # Folds, where validation fits each anew.
 
 
 class Options(NamedTuple):
-    """The model's arguments, read. `choices` has one entry a level."""
+    """The model's arguments, read. `choices` and `outputs` have one entry a level."""
 
     kernel: str | Factor | Kernel | None
     trend: str
     categorical: tuple[int, ...]
     choices: list[Choices]
+    outputs: Sequence[data.OutputLabels] = ()
 
     def choosing(self, **flags: bool | None) -> Options:
         """With these choices at every level."""
@@ -106,6 +109,7 @@ class Emulator(Module, ABC):
 
     options: Options
     widths: Tensor
+    estimator: Tensor
     parts: Sequence[Any]
     most_runs: int | None = None  # At a level, if that is fewer than any table may have.
     most_folds: int  # Beyond this many inputs, validation leaves several out at a time.
@@ -193,7 +197,7 @@ class Emulator(Module, ABC):
         """The top level's runs, each predicted with its input left out at every level."""
         self.require_fitted()
         if refit is None:
-            refit = self.parts[0].method is not None and len(self.records[-1].rows) < SETTLED_RUNS
+            refit = self.method is not None and len(self.records[-1].rows) < SETTLED_RUNS
         return self._held_out(len(self.sizes) - 1, 0, refit)
 
     def predict_anew(self, levels: Sequence[Runs], X: Tensor, method: str) -> ScaledPosterior:
@@ -207,6 +211,15 @@ class Emulator(Module, ABC):
         other = type(self)(records, self.options)  # type: ignore[call-arg]
         other.fit(method, None, None, self._settled_values())
         return other.predict_from(levels, X)
+
+    @torch.no_grad()
+    def expected_variance(self) -> Tensor:
+        """The top level's mean variance at new inputs that are spread like the runs, `p`."""
+        X = torch.cat([record.runs.X for record in self.records])
+        probes = probes_among(X, LINEAR, self.options.categorical, _PROBES)
+        top = len(self.sizes) - 1
+        each = [self.posterior(some, top, False).variance.sum(0) for some in probes.split(64)]
+        return torch.stack(each).sum(0) / len(probes)
 
     def _settled_values(self) -> Values:
         """Those of the cheapest levels, if a fold of the costly inputs could hardly move them."""
@@ -243,6 +256,15 @@ class Emulator(Module, ABC):
         """The parts, factorised. Each stays the same object until a parameter or run changes."""
         self.require_fitted()
         return [part.chain() for part in self.parts]
+
+    @property
+    def method(self) -> str | None:
+        """That of its fit, or None if its hyperparameters were given."""
+        return _METHODS[int(self.estimator)]
+
+    @method.setter
+    def method(self, method: str | None) -> None:
+        self.estimator = self.widths.new_tensor(_METHODS.index(method))
 
     @property
     def sizes(self) -> list[int]:
@@ -283,6 +305,7 @@ class Emulator(Module, ABC):
         widths = data.box_of([record.runs for record in records])[1]
         self.register_buffer("widths", widths, persistent=False)
         self.register_buffer("version", widths.new_tensor(VERSION))
+        self.register_buffer("estimator", widths.new_tensor(_METHODS.index("map")))
 
     def _held_out(self, level: int, lowest: int, refit: bool = False) -> LeaveOneOut:
         self.chains()
@@ -295,7 +318,7 @@ class Emulator(Module, ABC):
                 if run.output is not None:
                     y[run.output, record.rows.index(run.row)] = torch.nan
             levels.append(record.runs._replace(y=y).take(used))
-        anew = partial(self.predict_anew, method=self.parts[0].method or "map")
+        anew = partial(self.predict_anew, method=self.method or "map")
         predict, folds = (anew, _MOST_REFITS) if refit else (self.predict_from, self.most_folds)
         return held_out(predict, levels, lowest, self.scale(level), self.widths, folds)
 
@@ -304,6 +327,8 @@ class Emulator(Module, ABC):
             int(torch.as_tensor(state.get(prefix + "version", 1))), "The state dict has"
         )
         state[prefix + "version"] = self.widths.new_tensor(VERSION)
+        # Before version 4 the estimator was not stored.
+        state.setdefault(prefix + "estimator", self.widths.new_tensor(_METHODS.index("map")))
         super()._load_from_state_dict(state, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

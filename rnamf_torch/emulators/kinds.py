@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
-from rnamf_torch.emulators.base import Emulator, Options, Record
+from rnamf_torch.data import OutputLabels, quantities_of
 from rnamf_torch.emulators.field import Field
 from rnamf_torch.emulators.independent import IndependentOutputs
 from rnamf_torch.emulators.single import SingleOutput
@@ -12,13 +12,24 @@ from rnamf_torch.emulators.single import SingleOutput
 _FEW = 8  # Up to this many outputs, each has an emulator of its own.
 
 
-def emulator_for(records: Sequence[Record], options: Options) -> Emulator:
-    """An unfitted one, of the kind that suits the numbers of outputs."""
-    return kind_for([record.size for record in records])(records, options)
+def kind_for(
+    outputs: Sequence[OutputLabels], stored: Container[str] | None = None
+) -> type[SingleOutput | IndependentOutputs | Field]:
+    """The kind for these outputs, one entry a level.
 
-
-def kind_for(sizes: Sequence[int]) -> type[SingleOutput | IndependentOutputs | Field]:
-    """The kind for these numbers of outputs, one a level."""
-    if set(sizes) <= {1}:
+    Where the levels have different numbers of outputs, either kind of several may have written the
+    `stored` values, which are given by their names. It is then the kind that did.
+    """
+    sizes = {level.size for level in outputs}
+    if sizes <= {1}:
         return SingleOutput
-    return IndependentOutputs if len(set(sizes)) == 1 and max(sizes) <= _FEW else Field
+    if len(sizes) == 1:
+        return IndependentOutputs if max(sizes) <= _FEW else Field
+    if stored is not None:
+        return Field if "grid" in stored else IndependentOutputs
+    if max(sizes) > _FEW or not all(level.has_text for level in outputs):
+        return Field
+    quantities = quantities_of(outputs)
+    by_level = zip(*quantities[: outputs[-1].size])
+    are_linked = all(any(column is not None for column in level) for level in by_level)
+    return IndependentOutputs if are_linked and len(quantities) <= _FEW else Field

@@ -6,16 +6,17 @@ hetGP (Binois, Gramacy and Ludkovski). See docs/noise.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import MIN_RUNS, Runs, varies
+from rnamf_torch.data import MIN_RUNS, Runs, box_widths, varies
 from rnamf_torch.emulators.base import Record
 from rnamf_torch.inference import cholesky
+from rnamf_torch.kernels import indicators
 from rnamf_torch.levels import NoiseSurface
 
 _LEAST_REPEATS = 10  # Fewer say less about the noise than the runs' scatter about their fit does.
@@ -77,6 +78,24 @@ def pooled(runs: Runs, groups: Groups, surface: NoiseSurface, infer_noise: bool)
     return means.extended(runs.take(rows[count:]))
 
 
+def _without_zeros(X: Tensor, variances: Tensor, categorical: Sequence[int]) -> Tensor:
+    """The sample variances at `k x d` inputs, with a likelier one where the repeats all agree.
+
+    Counts, verdicts and clipped outputs often agree by chance, and the logarithm of that zero would
+    make the mean all but exact. It becomes the mean of the other variances, by inverse distance.
+    """
+    agree = (variances <= _LEAST_VARIANCE * variances.mean()).nonzero()[:, 0]
+    unit = indicators(X, categorical)
+    unit = unit / box_widths(torch.stack(unit.aminmax(dim=0)))
+    result = variances.clone()
+    for rows in agree.split(256) if 0 < len(agree) < len(X) else ():
+        distances = torch.cdist(unit[rows], unit)
+        distances[range(len(rows)), rows] = torch.inf
+        weights = (-X.shape[1] * distances.clamp_min(1e-9).log()).softmax(1)
+        result[rows] = weights @ variances
+    return result
+
+
 @torch.no_grad()
 def estimate_surface(
     runs: Runs, groups: Groups, infer_noise: bool, categorical: tuple[int, ...], smooth: Smooth
@@ -98,7 +117,8 @@ def estimate_surface(
         bias = doubt = torch.zeros_like(counts)
     typical = (freedom @ variances / freedom.sum()).clamp_min(_EXACT)
     flat = NoiseSurface(typical.log(), X.new_ones(X.shape[1]), X[:0], X.new_zeros(0), categorical)
-    logs = variances.clamp_min(_LEAST_VARIANCE * typical).log() - bias
+    possible = _without_zeros(X, variances, categorical) if infer_noise else variances
+    logs = possible.clamp_min(_LEAST_VARIANCE * typical).log() - bias
     if len(X) < X.shape[1] + 3 or not varies(logs):
         return flat
 

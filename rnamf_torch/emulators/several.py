@@ -95,6 +95,7 @@ class SeveralOutputs(Emulator):
         ]
 
     def assign(self, values: Values) -> None:
+        self.method = None
         for level, (table, own) in enumerate(zip(self.tables, values)):
             what = f"hyperparameters at level {level}"
             require_version(own.get("version", 1), f"{what} have")

@@ -42,7 +42,6 @@ class SingleOutput(Components, Emulator):
     """
 
     most_folds = 50
-    method: str | None = "map"  # Of its fit, or None if its hyperparameters were given.
 
     def __init__(self, records: Sequence[Record], options: Options) -> None:
         super().__init__()
@@ -229,7 +228,8 @@ class SingleOutput(Components, Emulator):
             alone.method = self.method and "map"
             costly = alone.cross_validate().output(0)
         scores = self.cross_validate().output(0)
-        return summary.of_chain(self.levels, self.chain(), scores, costly, inputs)
+        expected = float(self.expected_variance().sqrt())
+        return summary.of_chain(self.levels, self.chain(), scores, costly, expected, inputs)
 
     def admit(self, level: int, new: Runs) -> None:
         """An output that its scale cannot give has the level fitted again on the linear one."""
@@ -245,7 +245,7 @@ class SingleOutput(Components, Emulator):
         data.warn(f"{problem} It was fitted again on the linear scale, as log_outputs=False does.")
         choices[level] = choices[level]._replace(log_outputs=False)
         self.options = options._replace(choices=choices)
-        self.fit("map", None, self, ())
+        self.fit(self.method or "map", None, self, ())
         self.options = options
 
     def _groups(self, level: int, runs: Runs) -> Groups:

@@ -19,6 +19,7 @@ LOG_SCALE = (
 )
 _KIND = " (too kind: the fit saw these runs)"
 _CLEAR_RATIO = 1.25  # A few costly runs cannot tell errors apart that differ by less.
+_UNSEEN_RATIO = 2.0
 
 
 def of_chain(
@@ -26,13 +27,17 @@ def of_chain(
     chain: Chain,
     scores: LeaveOneOut,
     costly: LeaveOneOut | None,
+    expected: float,
     names: Sequence[str],
 ) -> str:
-    """`scores` validate the whole chain, and `costly` a model of its top level alone."""
+    """`scores` validate the whole chain, and `costly` a model of its top level alone.
+
+    `expected` is the chain's own standard deviation at new inputs, as a root mean square.
+    """
     pairs = list(enumerate(zip(levels, chain.levels)))
     decided = [_decisions(i, level, mixture, names) for i, (level, mixture) in pairs]
     details = [_hyperparameters(i, level, mixture, names) for i, (level, mixture) in pairs]
-    return "\n".join([_trust(chain, scores, costly), *decided, *details])
+    return "\n".join([_trust(chain, scores, costly, expected), *decided, *details])
 
 
 def block(heading: str, rows: dict[str, str]) -> str:
@@ -60,17 +65,34 @@ def doubt_text(scores: LeaveOneOut) -> str:
     )
 
 
-def _trust(chain: Chain, ours: LeaveOneOut, costly: LeaveOneOut | None) -> str:
-    rows = {"all levels": scores_text(ours), "how sure": doubt_text(ours)}
+def expected_text(expected: float, scores: LeaveOneOut) -> str:
+    """The model's own standard deviation, which also knows of places that no costly run has hit."""
+    text = f"{expected:.3g} between the runs, as a root mean square"
+    if expected > _UNSEEN_RATIO * scores.rmse:
+        text += ". Trust this larger figure: the costly runs may all miss the hard places"
+    return text
+
+
+def _trust(chain: Chain, ours: LeaveOneOut, costly: LeaveOneOut | None, expected: float) -> str:
+    rows = {
+        "all levels": scores_text(ours),
+        "how sure": doubt_text(ours),
+        "model's sd": expected_text(expected, ours),
+    }
     if varies(ours.y):
         spread = float(ours.y.std())
         rows["in short"] = (
-            f"a new input is missed by about {100 * ours.rmse / spread:.2g}% of the output's "
-            f"standard deviation, which is {spread:.3g}"
+            f"a new input is missed by about {_percent(ours.rmse / spread)} of the output's "
+            f"standard deviation, which is {spread:.3g}, going by cross-validation, and by "
+            f"{_percent(expected / spread)} going by the model's own sd"
         )
     if costly is not None:
         rows |= {"costly alone": scores_text(costly), "verdict": _verdict(chain, ours, costly)}
     return block(TRUST, rows)
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
 
 
 def _verdict(chain: Chain, ours: LeaveOneOut, costly: LeaveOneOut) -> str:

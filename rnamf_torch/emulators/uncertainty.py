@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial, reduce
 from operator import add
 from typing import Protocol
@@ -29,13 +29,14 @@ class Term(Protocol):
 
 
 class ChainTerm:
-    """The `Term` of one chain, times a weight."""
+    """The `Term` of one chain, times a weight. The `lacking` levels do not give its output."""
 
-    def __init__(self, chain: Chain, weight: float) -> None:
-        self.chain, self.weight = chain, weight
+    def __init__(self, chain: Chain, weight: float, lacking: Container[int] = ()) -> None:
+        self.chain, self.weight, self._lacking = chain, weight, lacking
 
     def variance(self, X: Tensor, level: int) -> Tensor:
-        return self.weight * self.chain.map(self.chain.reducible_variance, X, level)[:, 0]
+        weight = self.weight * (level not in self._lacking)
+        return weight * self.chain.map(self.chain.reducible_variance, X, level)[:, 0]
 
     def shares(self, X: Tensor, with_white: bool) -> Tensor:
         summary = partial(self.chain.decomposition, with_white=with_white)

@@ -97,6 +97,12 @@ def square(x: Tensor) -> Tensor:
     return x * x
 
 
+def mean(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
+    """ONNX names a step after its operation, which would clash with the output called "mean"."""
+    total = x.sum(dim, keepdim=keepdim)
+    return total / torch.ones_like(x).sum(dim, keepdim=keepdim)
+
+
 def equal(a: Tensor, b: Tensor) -> bool:
     """GPyTorch's kernels ask, to take a short cut."""
     return False
@@ -118,6 +124,7 @@ REPLACEMENTS: dict[str, Callable[..., Any]] = {
         addcmul,
         square,
         exp_,
+        mean,
         equal,
     )
 } | {"special_erfcx": erfcx}

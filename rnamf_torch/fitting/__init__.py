@@ -1,7 +1,7 @@
 """Runs in, hyperparameters and weights out."""
 
 from rnamf_torch.fitting.below import probes_among
-from rnamf_torch.fitting.failures import failed_runs
+from rnamf_torch.fitting.failures import failed_runs, failure_codes
 from rnamf_torch.fitting.level import fit_level
 from rnamf_torch.fitting.options import Choices, FitOptions, read_choices
 from rnamf_torch.fitting.scales import InputScales, spread_in_logs
@@ -11,6 +11,7 @@ __all__ = [
     "FitOptions",
     "InputScales",
     "failed_runs",
+    "failure_codes",
     "fit_level",
     "probes_among",
     "read_choices",

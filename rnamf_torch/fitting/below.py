@@ -76,14 +76,16 @@ class Below:
         return self._chain.states(probes_among(self._X, self.inputs, self._categorical))
 
 
-def probes_among(X: Tensor, scale: Scale, categorical: Sequence[int]) -> Tensor:
-    """Inputs that are spread like these, and are not among them."""
+def probes_among(
+    X: Tensor, scale: Scale, categorical: Sequence[int], count: int = _PROBES
+) -> Tensor:
+    """`count` inputs that are spread like these, and are not among them."""
     X = X[:: len(X) // _PROBE_SOURCES + 1]
     # Sorting would let the categories' codes matter.
     points, rng = scale(X) if categorical else scale(X).unique(dim=0), np.random.default_rng(0)
-    rows = rng.integers(len(points), size=(3, _PROBES))
+    rows = rng.integers(len(points), size=(3, count))
     start, ahead, behind = points[torch.from_numpy(rows)]
     probes = (start + _PROBE_STEP * (ahead - behind)).clamp(*points.aminmax(dim=0))
     for column in categorical:
-        probes[:, column] = points[rng.integers(len(points), size=_PROBES), column]
+        probes[:, column] = points[rng.integers(len(points), size=count), column]
     return scale.inverse(probes)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, box_of, match_rows
+from rnamf_torch.data import MIN_RUNS, Runs, box_of, match_rows
 from rnamf_torch.fitting import rules
 from rnamf_torch.kernels import indicators
 from rnamf_torch.scales import common_sign
 
 MIN_KEPT = 4
+_NINES = re.compile(r"9\.99+0*e|-9\.9+0*e")  # Of a number in scientific notation.
+_LEAST_CODE = 999.0  # A smaller positive value may well be a percentage or another ceiling.
 
 
 def failed_runs(levels: Sequence[Runs], index: int, categorical: Sequence[int]) -> Tensor:
@@ -30,13 +34,50 @@ def failed_runs(levels: Sequence[Runs], index: int, categorical: Sequence[int]) 
 
 def wild_runs(runs: Runs) -> Tensor:
     """Which of `n` outputs are failure codes, or far beyond the others on any scale."""
-    wild = torch.zeros_like(runs.y, dtype=torch.bool)
+    wild = failure_codes(runs.X, runs.y)
+    if len(wild) - int(wild.sum()) < MIN_RUNS:
+        wild = torch.zeros_like(wild)
     while True:
         rest = runs.take(~wild)
         found = _beyond_a_gap(rest, 1) | _beyond_a_gap(rest, -1) | _negative_code(rest.y)
         if not found.any() or len(rest.y) - int(found.sum()) < MIN_KEPT:
             return wild
         wild[(~wild).nonzero()[found]] = True
+
+
+def failure_codes(X: Tensor, y: Tensor) -> Tensor:
+    """Which of `n` outputs at `n x d` inputs are so plainly codes that a few runs show it.
+
+    A code is the least or the greatest value, and no computation would give it. Blanks are none.
+    """
+    found = torch.zeros_like(y, dtype=torch.bool)
+    while len(rest := y[~found & ~y.isnan()]):
+        ends = {float(rest.min()), float(rest.max())}
+        codes = [end for end in ends if _is_code(end, X[y == end], rest[rest != end])]
+        if not codes:
+            break
+        found |= y == max(codes, key=abs)
+    return found
+
+
+def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:
+    """Whether a value that these `k x d` inputs gave is a code, beside the other values."""
+    size, largest = abs(value), float(others.abs().max()) if len(others) else math.inf
+    if (value <= -99 or value >= _LEAST_CODE) and _NINES.match(f"{value:.11e}"):
+        return not (others / value > 1 / 2).any()
+    is_round = size >= _LEAST_CODE and math.isclose(
+        size, 10 ** round(math.log10(size)), rel_tol=1e-7
+    )
+    if is_round and size > rules.CODE_RATIO * largest > 0:
+        return True
+    # A value that repeats exactly is suspect only if the others are measurements that do not.
+    are_measured = len(others.unique()) > max(len(others) / 2, 1) and bool((others % 1).any())
+    if not are_measured or len(inputs.unique(dim=0)) < 2:
+        return False
+    if size >= _LEAST_CODE and size > rules.WILD_GAP * largest:
+        return True
+    low, high = map(float, others.aminmax())
+    return value < 0 < low and value % 1 == 0 and low - value > high - low
 
 
 def borne_out(runs: Runs, other: Runs, width: Tensor) -> Tensor:

@@ -54,6 +54,7 @@ CROWDED = (0.15, 0.5)  # The share of runs that chance puts in crowds, and the m
 WILD_GAP = 20.0  # In ranges of the other outputs, like the next two.
 REMOTE_GAP = 0.75
 LEAST_ERROR = 0.125  # Smaller errors pass for solver noise.
+CODE_RATIO = 1e6  # A power of ten is a failure code if it is this many times the other outputs.
 OUTLIER_Z = 4.5
 MAX_OUTLIER_SHARE = 0.15
 OUTLIER_COST = 11.0  # Minus the log prior odds that a run diverged.

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import math
+from itertools import cycle
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.mixture import Mixture
 from rnamf_torch.inference.predictor import Predictor
 
-_PROBES = 96
+_PROBES, _NEW_CATEGORY = 96, 6  # One in this many has a category that no run has.
 _KERNELS_AT_ONCE = 2**18
 _NOISE_CELLS, _NOISE_VALUES = 1000, 2039  # Across each input's range; a prime number for all.
 
@@ -248,4 +249,7 @@ def _probes(mixture: Mixture, generator: Generator) -> Tensor:
     probes = starts + steps * (ends - starts)
     codes = list(mixture.predictors[0].family.categorical)
     probes[:, codes] = ends.where(steps > 0.5, starts)[:, codes]
+    # Some are in a category that this level has never run, where the variance may be far greater.
+    for row, column in zip(range(_PROBES - 1, 0, -_NEW_CATEGORY), cycle(codes)):
+        probes[row, column] = mixture.runs.X[:, column].max() + 1
     return probes

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.acquisition import CostLike, Costs, Goal, SuggestSettings
+from rnamf_torch.acquisition import CostLike, Costs, Goal, SuggestSettings, with_slack
 from rnamf_torch.data import Flags, read_flags
 from rnamf_torch.designs import read_sizes
 from rnamf_torch.emulators import kind_for
@@ -88,9 +88,9 @@ class Settings:
         """For each level, whether its noise is estimated."""
         return data.read_noise_flags(self.model.infer_noise, len(self.suggest.costs))
 
-    def require_room(self, output_sizes: Sequence[int], inputs: Sequence[Tensor]) -> None:
+    def require_room(self, outputs: Sequence[data.OutputLabels], inputs: Sequence[Tensor]) -> None:
         """Refuse an initial design that no model could take, given what is known of the levels."""
-        flags, most = self.model.approximate, kind_for(output_sizes).most_runs
+        flags, most = self.model.approximate, kind_for(outputs).most_runs
         for level, size in enumerate(self.initial_sizes or [0] * len(inputs)):
             count = max(size, len(inputs[level].unique(dim=0)), data.MIN_RUNS)
             is_exact = isinstance(flags, list) and flags[level] is False
@@ -116,17 +116,28 @@ def read_inputs(
     journal: str | os.PathLike[str] | None,
     candidates: Any,
     mc_points: Any,
-) -> tuple[Tensor, list[str] | None, data.Space]:
-    """The `2 x d` bounds, the inputs' names from whichever argument has them, and their kinds."""
-    bounds, lists = data.split_bounds(bounds)
-    dim = data.as_bounds(bounds).shape[1]
+) -> tuple[Tensor, data.Schema]:
+    """The `2 x d` bounds, and the inputs' kinds and names, from whichever argument has them."""
     runs = data.per_level(train_X, "train_X") if isinstance(train_X, (list, tuple, Mapping)) else []
     names = data.first_column_names(runs) or (None if journal is None else stored_names(journal))
-    names = data.bounds_names(bounds, names if names and len(names) == dim else None)
-    names = names or data.names_among(candidates=candidates, mc_points=mc_points)
-    box = data.as_bounds(bounds, dim, names).cpu()
-    box, space = data.read_space(box, lists, names, cat_dims, integer_dims, [*runs, candidates])
-    return box, names, space
+    box, schema = data.Schema.of_bounds(
+        bounds,
+        cat_dims,
+        integer_dims,
+        names=names,
+        tables=[*runs, candidates],
+        candidates=candidates,
+        mc_points=mc_points,
+    )
+    return box.cpu(), schema
+
+
+def read_candidates(candidates: Any, schema: data.Schema) -> Tensor | None:
+    """`m x d` inputs, unless there is no pool."""
+    points = None if candidates is None else schema.read_points(candidates, "candidates").cpu()
+    if points is not None and not len(points):
+        raise ValueError("candidates is empty. Give at least one input, or leave it out.")
+    return points
 
 
 def read_problem(
@@ -136,8 +147,10 @@ def read_problem(
     region, costs = settings.suggest.region, settings.suggest.costs
     table = _read_runs(train_X, train_Y, train_Yvar, settings)
     _require_weights(settings.suggest.output_weights, table)
-    given = table.with_output_rows().levels
-    settings.require_room([len(y) for _, y, _ in given if y.numel()], [X for X, _, _ in given])
+    outputs = [own for own, runs in zip(table.schema.outputs, table.levels) if len(runs.X)]
+    settings.require_room(outputs, [runs.X for runs in table.levels])
+    # A level's only output needs its name if another level has several to choose among.
+    names = [own.names for own in table.schema.outputs] if any(table.output_names) else None
     data.warn_of_odd_bounds(region.bounds, [runs.X for runs in table.levels])
     runs = [
         {"level": level, "x": x, "y": stored(value), "cost": cost}
@@ -148,12 +161,12 @@ def read_problem(
         "name": name,
         "bounds": region.bounds.tolist(),
         "costs": [None if callable(cost) else cost for cost in costs.entries],
-        "input_names": region.input_names,
+        "input_names": region.schema.input_names,
         "initial_runs": None if train_X is None else runs,
         "noise": None if train_Yvar is None else _known_noise(train_Yvar, table),
         "model": settings.model.described(),
         **region.space.described(),
-        **({"output_names": list(table.output_names)} if any(table.output_names) else {}),
+        **({"output_names": names} if names else {}),
     }
 
 
@@ -174,6 +187,11 @@ def read_positive(value: Any, what: str) -> float:
     return float(number)
 
 
+def read_budget(value: Any) -> float:
+    """With room for the rounding of the costs that must fit into it."""
+    return with_slack(read_positive(value, "budget"))
+
+
 def _read_runs(train_X: Any, train_Y: Any, train_Yvar: Any, settings: Settings) -> data.Table:
     region, count = settings.suggest.region, len(settings.suggest.costs)
     if train_X is None and train_Y is None:
@@ -192,12 +210,12 @@ def _read_runs(train_X: Any, train_Y: Any, train_Yvar: Any, settings: Settings) 
 
 def _require_weights(weights: Any, table: data.Table) -> None:
     """Until the top level has run, only the weights themselves say what its outputs are."""
-    if (top := table.with_output_rows().levels[-1].y).numel():
-        data.read_weights(weights, table.output_names[-1], len(top))
+    if len(table.levels[-1].X):
+        table.schema.outputs[-1].read_weights(weights)
     elif weights is not None:
         names = data.keys_of(weights)
         size = len(names or data.as_float64(weights, "output_weights").flatten())
-        data.read_weights(weights, names, size)
+        data.OutputLabels(size, names).read_weights(weights)
 
 
 def _known_noise(train_Yvar: Any, table: data.Table) -> list[Any]:

@@ -13,7 +13,7 @@ from rnamf_torch.data import warn
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.pool import Pool, Simulator
-from rnamf_torch.learning.records import Job
+from rnamf_torch.learning.records import Job, Result
 from rnamf_torch.learning.workers import LOCK, Workers
 
 _BAR = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g}{postfix} [{elapsed}<{remaining}]"
@@ -67,6 +67,11 @@ class Campaign:
     def _free_budget(self) -> float:
         return self.budget - self.workers.owed
 
+    @property
+    def _results(self) -> list[Result]:
+        """With failure codes as failures."""
+        return self.planner.modeller.screen(list(self.ledger.results))
+
     def _start_one(self) -> str | None:
         """Put one worker to use, or say why not. Jobs that were begun come first."""
         if self._stop_reason in ("failures", "stuck"):
@@ -103,7 +108,7 @@ class Campaign:
 
     def _has_failed(self, job: Job) -> bool:
         """Whether the job's last result, below the levels that are left, was a failure."""
-        last = next((r for r in reversed(self.ledger.results) if r.job == job.id), None)
+        last = next((r for r in reversed(self._results) if r.job == job.id), None)
         return last is not None and last.failed and last.level < job.levels[0]
 
     def _is_ruled_out(self, job: Job) -> bool:
@@ -128,8 +133,9 @@ class Campaign:
         if self._stop_reason is not None:
             return False
         limit = self.max_failures  # An output that stays blank fails as much as a whole run.
+        latest = self._results[self._first_result :]
         for level in range(len(self.simulators)):
-            results = [r for r in self.ledger.results[self._first_result :] if r.level == level]
+            results = [r for r in latest if r.level == level]
             recent = results[-limit:]
             blanks = [result.blanks for result in recent if not result.failed]
             if len(recent) == limit and (not blanks or set.intersection(*blanks)):

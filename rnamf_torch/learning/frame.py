@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from rnamf_torch.data import Space
+from rnamf_torch.data import Schema
 from rnamf_torch.learning.records import Result
 
 if TYPE_CHECKING:
@@ -17,20 +17,28 @@ _OWN = ("job", "level", "y", "cost", "spent", "error")
 
 def as_frame(
     results: Sequence[Result],
-    space: Space,
-    input_names: Sequence[str],
+    schema: Schema,
     output_names: Sequence[Sequence[Any] | None],
 ) -> pandas.DataFrame:
     """One row a result. Several outputs are together in `y`, and each has a column at the end."""
     import pandas
 
+    space, input_names = schema.space, schema.names
     inputs = [f"input {name}" if name in _OWN else _inert(name) for name in input_names]
     rows = [
         (r.job, r.level, *map(_inert, space.decode(r.x)), r.y, r.cost, r.spent, _inert(r.error))
         for r in results
     ]
     frame = pandas.DataFrame(rows, columns=[*_OWN[:2], *inputs, *_OWN[2:]])
-    outputs = pandas.DataFrame([_by_output(r, output_names[r.level]) for r in results], dtype=float)
+    for column, codes in space.categories.codes.items():
+        if any(isinstance(label, str) for label in codes):
+            # The order of the labels gives a model of this frame the campaign's codes.
+            labels = [_inert(label) for label in sorted(codes, key=codes.__getitem__)]
+            dtype = pandas.CategoricalDtype([label for label in labels if label is not None])
+            frame[inputs[column]] = frame[inputs[column]].astype(dtype)
+    has_several = any(isinstance(r.y, tuple) for r in results)
+    by_output = [_by_output(r, output_names[r.level]) if has_several else {} for r in results]
+    outputs = pandas.DataFrame(by_output, dtype=float)
     taken = {*_OWN, *input_names}
     outputs = outputs.rename(
         columns=lambda name: f"output {name}" if name in taken else _inert(name)
@@ -41,7 +49,7 @@ def as_frame(
 
 def _by_output(result: Result, names: Sequence[Any] | None) -> dict[Any, float]:
     if not isinstance(result.y, tuple):
-        return {}
+        return {names[0]: result.y} if names and result.y is not None else {}
     return dict(zip(names or (f"y{i}" for i in range(len(result.y))), result.y))
 
 

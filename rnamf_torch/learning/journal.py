@@ -15,7 +15,7 @@ from rnamf_torch.data import warn
 from rnamf_torch.learning.lines import Lines, read_lines
 
 FORMAT = "rnamf_torch.journal"
-VERSION = 3
+VERSION = 4
 _SIGNATURE = json.dumps({"format": FORMAT})[:-1]
 _IDENTITY = ("name", "bounds", "costs", "input_names", "initial_runs")
 

@@ -22,7 +22,6 @@ from rnamf_torch.acquisition import (
     Standing,
     SuggestSettings,
     Threshold,
-    read_mc_points,
 )
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import arguments
@@ -52,7 +51,7 @@ class ActiveLearner:
             values, or to `n x p`. They get a pandas frame if any category is text. None if you only
             ask and tell.
         bounds: `2 x d` lower and upper bounds, or a mapping from each input's name to its pair.
-        costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
+        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`.
         train_X: Runs that exist, `n_l x d` a level. Their cost counts as spent.
         train_Y: Their outputs.
         train_Yvar: Known noise variances: for each level None, one number, or one for each run in
@@ -73,8 +72,8 @@ class ActiveLearner:
         cat_dims, integer_dims: As for `nested_design`.
 
     Attributes:
-        stop_reason: Why `run` ended or `ask` fell short: `"budget"`, `"target"`, `"pool"`,
-            `"callback"`, `"failures"`, `"stuck"`, or `"waiting"` for results. Else None.
+        stop_reason: Why `run` ended or `ask` fell short: `"budget"`, `"target"`, `"sampling"`,
+            `"pool"`, `"callback"`, `"failures"`, `"stuck"`, or `"waiting"` for results. Else None.
     """
 
     def __init__(
@@ -112,17 +111,19 @@ class ActiveLearner:
         functions, prices = arguments.read_levels(simulators, costs)
         options = ModelOptions(kernel=kernel, trend=trend, infer_noise=infer_noise, **model_options)
         options = options.checked(len(prices))
-        box, names, space = arguments.read_inputs(
+        box, schema = arguments.read_inputs(
             bounds, cat_dims, integer_dims, train_X, journal, candidates, mc_points
         )
         region = Region(
             box,
-            input_names=names,
-            space=space,
+            input_names=schema.input_names,
+            space=schema.space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
-            candidates=space.read_some(candidates, "candidates", names, box),
+            candidates=arguments.read_candidates(candidates, schema),
         )
+        if mc_points is not None:
+            mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
         search = SuggestSettings(
             region=region,
             costs=prices,
@@ -130,7 +131,7 @@ class ActiveLearner:
             criterion=criterion,
             nested=arguments.read_nested(nested, goal, criterion, kernel),
             levels=data.read_level_choice(levels, len(prices)),
-            mc_points=read_mc_points(mc_points, space, names, box),
+            mc_points=mc_points,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             reuse_runs=True,
@@ -139,7 +140,7 @@ class ActiveLearner:
         settings = arguments.Settings(search, options, initial_sizes, seed)
         problem = arguments.read_problem(name, train_X, train_Y, train_Yvar, settings)
 
-        self._simulators = [with_labels(function, space, names) for function in functions]
+        self._simulators = [with_labels(function, schema) for function in functions]
         with LOCK:
             self._ledger = Ledger(problem, journal)
             self._planner = Planner(self._ledger, settings)
@@ -166,10 +167,14 @@ class ActiveLearner:
         return self._planner.modeller.fitted(self.history)
 
     @property
+    def schema(self) -> data.Schema:
+        """What the inputs are called, and which values they take."""
+        return self._planner.region.schema
+
+    @property
     def input_names(self) -> list[str]:
         """What the inputs are called: `x0`, `x1`, ... unless a table gave them names."""
-        region = self._planner.region
-        return data.names_or_default(region.input_names, len(region.widths))
+        return self.schema.names
 
     @property
     def num_levels(self) -> int:
@@ -215,6 +220,7 @@ class ActiveLearner:
             target_sd: Stop when `uncertainty()` is this low.
             target_precision: Stop when the probability of a `Threshold` is known to within this
                 share of itself, such as 0.1: its 95% interval reaches no further either way.
+                If only more draws of the inputs could give that, it stops with a warning.
             callback: Called with the learner when jobs finish, from the end of the initial design.
                 A true result stops the campaign.
             max_failures: Stop, with a warning, after this many failures in a row at one level.
@@ -229,7 +235,7 @@ class ActiveLearner:
             arguments.read_positive(target_precision, "target_precision")
             if not isinstance(self.goal, Threshold):
                 raise ValueError("target_precision needs goal=Threshold(limit).")
-        budget = arguments.read_positive(budget, "budget")
+        budget = arguments.read_budget(budget)
         timeout = math.inf if timeout is None else arguments.read_positive(timeout, "timeout")
         self._ledger.require_open()
         self.stop_reason = None
@@ -237,7 +243,7 @@ class ActiveLearner:
         def should_stop(jobs_finished: bool) -> str | None:
             if jobs_finished and callback is not None and callback(self):
                 return "callback"
-            return "target" if self._progress.has_reached(target_sd, target_precision) else None
+            return self._progress.reason_to_stop(target_sd, target_precision)
 
         self.stop_reason = Campaign(
             ledger=self._ledger,
@@ -250,6 +256,8 @@ class ActiveLearner:
             should_stop=should_stop,
             describe=self._progress.describe,
         ).run(progress)
+        if target_precision is not None and self.stop_reason in ("budget", "pool"):
+            self._progress.warn_of_short_table(target_precision)
         return self
 
     def ask(self, count: int = 1, *, budget: float = math.inf) -> list[Job]:
@@ -259,7 +267,7 @@ class ActiveLearner:
         and too little of it is back. `stop_reason` then says which.
         """
         data.require_count(count, "count")
-        budget = arguments.read_positive(budget, "budget")
+        budget = arguments.read_budget(budget)
         jobs: list[Job] = []
         self.stop_reason = None
         try:
@@ -318,7 +326,8 @@ class ActiveLearner:
     def best(self) -> Result:
         """The best feasible run of the top level, for `Maximize` or `Minimize`.
 
-        Noisy runs are judged by the model's mean. A run that the model ignores does not count.
+        Noisy runs are judged by the model's mean. A run does not count if it gave a failure code,
+        if the model ignores it, or if it lies outside the bounds or constraints.
 
         Raises:
             RuntimeError: If no run is feasible yet.
@@ -341,14 +350,13 @@ class ActiveLearner:
 
         It plans the further runs, about ten a second, and neither runs nor records any.
         """
-        if (budget := arguments.read_positive(budget, "budget")) == math.inf:
+        if (budget := arguments.read_budget(budget)) == math.inf:
             raise ValueError("A forecast needs a finite budget.")
         return self._progress.forecast(budget)
 
     def to_frame(self) -> pandas.DataFrame:
         """`history` as a frame, with a column for each input and output."""
-        space = self._planner.region.space
-        return as_frame(self.history, space, self.input_names, self._ledger.output_names)
+        return as_frame(self.history, self.schema, self._ledger.output_names)
 
     def close(self) -> None:
         """Release the journal, once no run is in flight. Leaving a `with` block does this too."""

@@ -16,9 +16,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import torch
 
-from rnamf_torch.data import Space
+from rnamf_torch.data import OutputLabels, Space
 from rnamf_torch.learning.journal import Journal
 from rnamf_torch.learning.records import Job, Result, frozen, stored
 
@@ -32,7 +33,7 @@ class Ledger:
 
     Attributes:
         crashes: For each job and level, how often its pool or worker died while it ran.
-        output_names: For each level, those of its several outputs, or None.
+        output_names: For each level, those of its outputs, or None.
         awaits_news: Whether a job was asked for since the last result, and is still open.
         variances: For each level, the known noise variance of a run that has none of its own.
     """
@@ -114,10 +115,15 @@ class Ledger:
         found = (r.y for r in self.results if r.level == level and r.y is not None)
         return next((len(y) if isinstance(y, tuple) else 1 for y in found), None)
 
+    def outputs(self, level: int) -> OutputLabels | None:
+        """Their number and names, if any of this level's runs has finished."""
+        size = self.output_size(level)
+        return OutputLabels(size, self.output_names[level]) if size else None
+
     def remaining(self, budget: float) -> float:
         """What neither results nor pending jobs have claimed."""
         with self.lock:
-            claims = (Fraction(cost) for job in self.pending for cost in job.costs)
+            claims = (_as_written(cost) for job in self.pending for cost in job.costs)
             return budget - float(sum(claims, self._spent))
 
     def record(self, event: str, **fields: Any) -> None:
@@ -185,7 +191,7 @@ class Ledger:
         rules = {
             "x": lambda x: len(x) == len(self._problem["bounds"][0]) and all(map(is_number, x)),
             "y": lambda y: y is None or is_number(y) or (_is_vector(y) and has_values(y)),
-            "names": lambda names: len({*map(str, names)}) == len(entry["y"]),
+            "names": lambda names: len({*map(str, names)}) == np.size(entry["y"]),
             "level": is_level,
             "levels": lambda levels: levels and all(map(is_level, levels)),
             "cost": lambda cost: is_number(cost, 0),
@@ -221,9 +227,12 @@ class Ledger:
             id, level, cost = event["job"], event["level"], event["cost"]
             x, y, noise = tuple(event["x"]), frozen(event["y"]), event.get("noise")
             self.output_names[level] = event.get("names", self.output_names[level])
-            self._spent += Fraction(cost)
+            self._spent += _as_written(cost)
             spent = float(self._spent)
-            self.results.append(Result(id, level, x, y, cost, spent, event["error"], noise=noise))
+            labels = {"input_names": self._problem["input_names"], "space": self._space}
+            self.results.append(
+                Result(id, level, x, y, cost, spent, event["error"], noise=noise, **labels)
+            )
             if self.is_pending(id, level):
                 self._open[id].remove(level)
                 if not self._open[id]:
@@ -248,6 +257,11 @@ class Ledger:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, lock=threading.RLock())
+
+
+def _as_written(cost: float) -> Fraction:
+    """The decimal that it stands for, so that six costs of 0.1 add up to 0.6."""
+    return Fraction(repr(float(cost)))
 
 
 def _is_vector(y: Any) -> bool:

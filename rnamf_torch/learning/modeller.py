@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress, takewhile
 from typing import Any
 
@@ -15,6 +16,7 @@ from rnamf_torch.data import MIN_RUNS, no_data_warnings, warn_of_outliers
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.records import Result
+from rnamf_torch.learning.screening import Screen
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _SETTLED_RUNS, _GROWTH = 60, 1.1
@@ -26,16 +28,24 @@ ByLevel = list[list[Result]]
 
 
 class Modeller:
-    """Fits models to results, and remembers the last few."""
+    """Fits models to results, and remembers the last few.
+
+    Attributes:
+        screen: Every public method first passes its results through this.
+    """
 
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self._ledger, self._settings = ledger, settings
         self._region, self._count = settings.suggest.region, len(settings.suggest.costs)
         self._models: list[tuple[Any, RecursiveNonAdditiveModel]] = []
         self._warned: set[tuple[float, ...]] = set()
+        self.screen = Screen(settings)
 
     def short_level(self, results: Sequence[Result], count: int | None = None) -> int | None:
         """The highest level with too few finished runs for a model, among the first `count`."""
+        return self._short_level(self.screen(results), count)
+
+    def _short_level(self, results: Sequence[Result], count: int | None = None) -> int | None:
         levels = self._by_level(results)[:count]
         counts = [len(_distinct(runs)) for runs in levels]
         for column in set().union(*(run.blanks for run in levels[-1])):
@@ -44,20 +54,22 @@ class Modeller:
 
     def of_lower_levels(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
         """Fitted to the finished runs of every level but the top."""
-        return self._model(self._by_level(results)[:-1], [])
+        return self._model(self._by_level(self.screen(results))[:-1], [])
 
     def fitted(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
         """Fitted to every finished run."""
-        return self._reported(results, [])
+        return self._reported(self.screen(results), [])
 
     def working(self, results: Sequence[Result]) -> RecursiveNonAdditiveModel:
         """One to choose runs with. It takes a few cheap runs that it expected without a new fit."""
+        results = self.screen(results)
         last = len(results) if self._settings.suggest.follows_paper else self._last_refit(results)
         later = [runs for runs in self._by_level(results[last:]) if runs]
-        if not later or self.short_level(results[:last]) is not None:
+        if not later or self._short_level(results[:last]) is not None:
             return self._refitted(results)
         model, earlier = self._refitted(results[:last]), {(r.level, r.x) for r in results[:last]}
-        is_repeat = any((run.level, run.x) in earlier for run in results[last:])
+        added = [(run.level, run.x) for run in results[last:]]
+        is_repeat = len({*added} - earlier) < len(added)
         if is_repeat or any(self._surprises(model, runs, []) for runs in later):
             return self._refitted(results)
         for runs in later:
@@ -82,8 +94,8 @@ class Modeller:
         runs = self._by_level(results)
         settled = list(takewhile(lambda own: len(_distinct(own)) > _SETTLED_RUNS, runs))
         is_curve = any(isinstance(own[0].y, tuple) for own in runs if own)
-        if not settled or is_curve or self.short_level(results) is not None:
-            return self.fitted(results)
+        if not settled or is_curve or self._short_level(results) is not None:
+            return self._reported(results, [])
         early = _nested(settled, [_at_last_refit(_distinct(own)) for own in settled])
         model = self._model(early, [])
         odd = [self._surprises(model, own, known) for own, known in zip(settled, early)]
@@ -91,7 +103,7 @@ class Modeller:
         return self._reported(results, self._model(chosen, []).hyperparameters)
 
     def _reported(self, results: Sequence[Result], held: list[Any]) -> RecursiveNonAdditiveModel:
-        if (level := self.short_level(results)) is not None:
+        if (level := self._short_level(results)) is not None:
             raise RuntimeError(
                 f"Level {level} has fewer than {MIN_RUNS} finished runs, so there is no model "
                 "yet. Call run, or ask and tell, first."
@@ -107,11 +119,14 @@ class Modeller:
             X, y, noise = zip(*(self._table(own) for own in runs))
             options = self._settings.model.keywords(len(runs))
             names, categories = self._ledger.output_names, self._region.space.categories
-            y = tuple(dict(zip(own, Y.T)) if own else Y for own, Y in zip(names, y))  # type: ignore[misc]
+            y = tuple(
+                dict(zip(own, Y.reshape(len(Y), -1).T)) if own else Y for own, Y in zip(names, y)
+            )  # type: ignore[misc]
             with no_data_warnings():
                 model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options)
                 model = model._fit_above(held) if held else model.fit()  # noqa: SLF001
-            model.input_names = self._region.input_names
+            space = replace(self._region.space, listed={})  # To a model those are any numbers.
+            model.schema = replace(self._region.schema, space=space, outputs=model.schema.outputs)
         others = [entry for entry in self._models if entry[1] is not model]
         self._models = [(key, model), *others][:_MODELS_KEPT]
         return model

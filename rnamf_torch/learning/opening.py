@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import Optimum, Region, SuggestSettings
-from rnamf_torch.data import MIN_RUNS, InputDistribution, match_rows
+from rnamf_torch.acquisition import Optimum, Region, SuggestSettings, with_slack
+from rnamf_torch.data import MIN_RUNS, MappedInputs, match_rows
 from rnamf_torch.designs import extend_design
 from rnamf_torch.fitting import spread_in_logs
 
@@ -33,7 +33,7 @@ def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
     # A level that may not be chosen gets no runs but those that the level above needs.
     chosen = [level for level in settings.levels if level < len(costs) - 1]
     worth = cheap_allowance(settings, budget) / max(len(chosen), 1)
-    extra = [int(min(worth / cost, most_cheap_runs(settings))) for cost in costs]
+    extra = [int(min(with_slack(worth) / cost, most_cheap_runs(settings))) for cost in costs]
     sizes = [top + extra[level] * (level in chosen) for level in range(len(costs))]
     if scouts(settings):
         sizes = [max(size // 2, TOP_RUNS) for size in sizes[:-1]] + [0]
@@ -115,7 +115,7 @@ def _spread_like_the_inputs(X: Tensor, settings: SuggestSettings, seed: int) -> 
     region, inputs = settings.region, settings.mc_points
     low, high = region.bounds
     unit = (X - low) / region.widths
-    if isinstance(inputs, InputDistribution):
+    if isinstance(inputs, MappedInputs):
         moved = inputs.widened(unit.cpu())[0].to(X)
         return moved.where((low <= moved) & (moved <= high), X)
     is_log = spread_in_logs(settings.reference_points(seed)) & (low > 0)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rnamf_torch.data import as_float64, output_names, output_order, per_level
+from rnamf_torch.data import as_float64, is_numbered, output_names, output_order, per_level, text_of
 from rnamf_torch.learning.records import stored
 
 
@@ -25,6 +25,9 @@ def read_output(
         own = output_names(table, what)
         if table is not value:
             value = [as_float64(entry, what).squeeze() for entry in table.values()]
+    elif isinstance(value, Mapping) or hasattr(value, "columns"):
+        own = None if is_numbered([*value]) else [*map(text_of, value)]  # One output, by name.
+        value = [*value.values()][0] if isinstance(value, Mapping) and own else value
     y = as_float64(value, what).detach()
     is_column = y.ndim > 1 and len(y) > 1 and y.shape[-1] == 1
     if not y.numel() or is_column or (size not in (None, y.numel()) and y.isfinite().any()):
@@ -33,14 +36,17 @@ def read_output(
             f"{what} has shape {tuple(y.shape)}: {y.tolist()}. A simulator maps n x d inputs to "
             f"{rule}, as in its earlier results if it has any, so one input gives one row."
         )
+    named = {"names": own} if own and not names else {}
+    if y.numel() == 1 and not y.isfinite():
+        return {"y": None}, f"returned {float(y)}"
     if y.numel() == 1:
-        return ({"y": float(y)}, None) if y.isfinite() else ({"y": None}, f"returned {float(y)}")
+        return {"y": float(y)} | named, None
     values = y.flatten()[output_order(own, names, what)].tolist()
     bad = [column for column, each in enumerate(values) if not math.isfinite(each)]
     cause = f"returned {values[bad[0]]} in output {bad[0]}" if bad else None
     if len(bad) == len(values):
         return {"y": None}, cause
-    return {"y": stored(values)} | ({"names": own} if own and not names else {}), cause
+    return {"y": stored(values)} | named, cause
 
 
 def read_amount(value: Any, what: str) -> float:
@@ -70,6 +76,7 @@ def one_for_each(
 
 
 def _is_by_output(values: Any, names: Sequence[str] | None) -> bool:
-    """Whether labelled values are one run's several outputs, and not one for each level."""
+    """Whether labelled values are one run's outputs, and not one for each level."""
     keys = [str(key) for key in values.keys()]  # noqa: SIM118
-    return len(keys) > 1 and not {*keys} & {*(names or ())}
+    is_named = len(keys) > 1 or (isinstance(values, Mapping) and not "".join(keys).isdigit())
+    return is_named and not {*keys} & {*(names or ())}

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import NoRunAvailable, OpenRuns, Optimum, Tried, best_run
+from rnamf_torch.acquisition import NoRunAvailable, OpenRuns, Optimum, Tried, best_run, with_slack
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger
@@ -61,8 +61,8 @@ class Planner:
         ledger = self._ledger
         results, pending, remaining = self._snapshot(budget)
         open_runs = self._open_runs(results, pending, remaining)
-        sizes = [size for level in self._levels if (size := ledger.output_size(level))]
-        self.settings.require_room(sizes, open_runs.tried.taken)
+        outputs = [own for level in self._levels if (own := ledger.outputs(level))]
+        self.settings.require_room(outputs, open_runs.tried.taken)
         if ledger.plan is None:
             ledger.record("plan", jobs=self._opening(results, remaining))
         self._keep_plan_allowed(open_runs)
@@ -78,7 +78,9 @@ class Planner:
 
     def _snapshot(self, budget: float) -> tuple[list[Result], list[Job], float]:
         with self._ledger.lock:
-            return list(self._ledger.results), self._ledger.pending, self._ledger.remaining(budget)
+            results, pending = list(self._ledger.results), self._ledger.pending
+            remaining = self._ledger.remaining(budget)
+        return self.modeller.screen(results), pending, remaining
 
     def _opening(self, results: Sequence[Result], remaining: float) -> list[dict[str, Any]]:
         sizes = self.settings.initial_sizes
@@ -160,7 +162,7 @@ class Planner:
         if isinstance(search.goal, Optimum) and run.level == self._top:
             # The last run confirms the favourite, which cheap runs in flight may yet change.
             is_last = self._ledger.remaining(budget) < run.cost + self.costs.own(run.X, self._top)
-            if is_last and (open_runs.tried.pending_levels < self._top).any():
+            if is_last and not open_runs.tried.pending_levels[:, -1].all():
                 raise NoRunAvailable("waiting")
         if run.level < self._top and self._is_leftover(run.X, budget):
             raise NoRunAvailable("budget")
@@ -182,7 +184,9 @@ class Planner:
     ) -> bool:
         """Whether a few more nested runs, at little cost, may yet show a use for lower levels."""
         most = _SLIGHT if self.settings.suggest.goal is None else _SLIGHT_WITH_GOAL
-        is_slight = self.costs.total(X, self._levels) <= most * self.costs.own(X, self._top)
+        is_slight = self.costs.total(X, self._levels) <= with_slack(most) * self.costs.own(
+            X, self._top
+        )
         may_link = self.settings.model.use_lower is None and not self.settings.suggest.follows_paper
         is_early = len(open_runs.tried.taken[-1]) < _RUNS_TO_JUDGE
         is_wanted = may_link and bool(is_slight) and is_early
@@ -195,7 +199,7 @@ class Planner:
             return False
         turn = takewhile(lambda job: job.level < self._top, reversed(self._ledger.jobs))
         trust = len(open_runs.tried.taken[-1]) / _RUNS_TO_TRUST
-        return sum(sum(job.costs) for job in turn) >= trust * top_cost
+        return with_slack(sum(sum(job.costs) for job in turn)) >= trust * top_cost
 
     def _filler(self, level: int, results: Sequence[Result], open_runs: OpenRuns, seed: int) -> Run:
         """A run for a level that has too few for a model."""
@@ -211,11 +215,12 @@ class Planner:
     def _open_runs(
         self, results: Sequence[Result], pending: Sequence[Job], remaining: float
     ) -> OpenRuns:
+        is_run = [[level in job.levels for level in self._levels] for job in pending]
         tried = Tried(
             finished=self._finished(results),
             failed=self._failed(results),
             pending=self._rows([job.X[0].tolist() for job in pending]),
-            pending_levels=torch.tensor([job.level for job in pending], dtype=torch.long),
+            pending_levels=torch.tensor(is_run, dtype=torch.bool).reshape(-1, self._top + 1),
         )
         moves = {r.job: r.x for r in results if r.job is not None and not r.retracted}
         asked = self._rows([self._ledger.jobs[id].X[0].tolist() for id in moves])

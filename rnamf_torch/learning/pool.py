@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import signal
+import subprocess
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Space, require_count
+from rnamf_torch.data import Schema, require_count
 
 Simulator = Callable[[Tensor], Any]
 
@@ -22,6 +23,7 @@ Simulator = Callable[[Tensor], Any]
 # is only for code that cannot be interrupted.
 _PROCESS_GRACE = 30.0
 _LONGEST_TIMEOUT = 1e8  # Three years. The system's timer may overflow beyond it.
+_KEPT_CHARACTERS = 1000
 
 
 class ClientClosed(BrokenExecutor):
@@ -104,16 +106,25 @@ def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = N
         return timed_out(timeout)
     except (Exception, SystemExit) as error:
         return Outcome(None, describe(error))
-    return Outcome(value.detach().cpu() if isinstance(value, Tensor) else value)
+    # A tensor would travel through shared memory, which a worker that retires takes with it.
+    return Outcome(_without_tensors(value))
 
 
-def with_labels(simulator: Simulator, space: Space, names: Sequence[str] | None) -> Simulator:
+def _without_tensors(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return (value.double() if value.is_floating_point() else value).numpy(force=True)
+    if isinstance(value, Mapping):
+        return {key: _without_tensors(entry) for key, entry in value.items()}
+    return [*map(_without_tensors, value)] if isinstance(value, (list, tuple)) else value
+
+
+def with_labels(simulator: Simulator, schema: Schema) -> Simulator:
     """The simulator, given a frame with the user's labels if any category is text."""
-    return partial(_on_labels, simulator, space, names) if space.categories.has_text else simulator
+    return partial(_on_labels, simulator, schema) if schema.categories.has_text else simulator
 
 
-def _on_labels(simulator: Simulator, space: Space, names: Sequence[str] | None, X: Tensor) -> Any:
-    return simulator(space.for_user(X, names))
+def _on_labels(simulator: Simulator, schema: Schema, X: Tensor) -> Any:
+    return simulator(schema.space.for_user(X, schema.input_names))
 
 
 def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
@@ -137,8 +148,15 @@ def timed_out(timeout: float | None) -> Outcome:
 
 
 def describe(error: BaseException) -> str:
-    """The error's type and message."""
-    return "".join(traceback.format_exception_only(error)).strip()
+    """The error's type and message, and the last that a failed program wrote."""
+    lines = ["".join(traceback.format_exception_only(error)).strip()]
+    cause = error if isinstance(error, subprocess.SubprocessError) else error.__cause__
+    for stream in ("stdout", "stderr") if isinstance(cause, subprocess.SubprocessError) else ():
+        text = getattr(cause, stream, None) or ""
+        text = text.decode(errors="replace") if isinstance(text, bytes) else text
+        if text.strip():
+            lines.append(f"Its {stream} ends: {text.strip()[-_KEPT_CHARACTERS:]}")
+    return "\n".join(lines)
 
 
 class _TimeIsUp(BaseException):

@@ -38,7 +38,7 @@ class Job:
     @property
     def inputs(self) -> dict[str, Any]:
         """The input by name, with categories under their labels."""
-        return self.space.by_name(self.X, self.input_names)
+        return self.space.by_name(self.X[0].tolist(), self.input_names)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Result:
     Attributes:
         job: The id of its job, or None for a run that was not asked for.
         level: Its level.
-        x: The `d` inputs that were really run.
+        x: The `d` inputs that were really run, with codes for categories.
         y: The output, or None if it failed or was retracted. Several are a tuple, with NaN for
             any that the run did not give.
         cost: What it really cost.
@@ -68,6 +68,13 @@ class Result:
     _: KW_ONLY
     noise: float | None = None
     retracted: bool = False
+    input_names: Sequence[str] | None = field(default=None, repr=False, compare=False)
+    space: Space = field(default=Space(), repr=False, compare=False)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The input by name, with categories under their labels."""
+        return self.space.by_name(self.x, self.input_names)
 
     @property
     def failed(self) -> bool:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
-from rnamf_torch.data import keys_of, read_point, warn
+from rnamf_torch.data import first_repeats, keys_of, read_level, warn
 from rnamf_torch.learning import outcomes
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger, uninterrupted
@@ -49,11 +50,7 @@ class Reporter:
         """See `ActiveLearner.tell`."""
         if job is None and (level is None or X is None):
             raise ValueError("A run that was not asked for needs level= and X=.")
-        names, dim = self._region.input_names, len(self._region.widths)
-        categories, given = self._region.space.categories, None
-        if X is not None:
-            given = read_point(categories.encode(X, "X", names), "X", names, dim)
-            categories.require_known(self._region.bounds.new_tensor([given]), "X", names)
+        given = None if X is None else self._region.schema.read_point(X, "X")
         with self.ledger.lock:
             id = None if job is None else self.id_of(job)
             levels = self._levels_told(id, level, y)
@@ -82,6 +79,16 @@ class Reporter:
             event = self._result(id, level, self._asked(id), outcome, is_paid=bool(told))
             if not told or frozen(event["y"]) not in (None, *(result.y for result in told)):
                 self._record([event])
+
+    def is_failure(self, id: int, level: int, outcome: Outcome) -> bool:
+        """Whether `report` would record this as a failed run."""
+        try:
+            return (
+                outcomes.read_output(outcome.value, level, self._asked(id), None, None)[0]["y"]
+                is None
+            )
+        except ValueError:
+            return False  # `report` raises it again, where it can be shown.
 
     def retract(self, result: Result) -> None:
         """See `ActiveLearner.retract`."""
@@ -124,9 +131,7 @@ class Reporter:
 
     def _levels_told(self, id: int | None, level: int | None, y: Any) -> list[int]:
         every = range(len(self._costs))
-        if level is not None and level not in every:
-            raise ValueError(f"level must be from 0 to {len(every) - 1}, not {level!r}.")
-        named = None if level is None else [int(level)]
+        named = None if level is None else [read_level(level, len(every))]
         if named is None and isinstance(y, Mapping):
             keys, names = keys_of(y) or (), self._costs.names or [str(i) for i in every]
             named = [i for i in every if str(i) in keys or names[i] in keys] or None
@@ -155,11 +160,15 @@ class Reporter:
 
     def _warn_if_contradicted(self, result: Result) -> None:
         level, ledger = result.level, self.ledger
-        same = [r for r in ledger.results if (r.level, r.x) == (level, result.x)]
+        if self._settings.infers_noise[level]:
+            return
+        runs, widths = [r for r in ledger.results if r.level == level], self._region.widths
+        firsts = first_repeats(widths.new_tensor([result.x, *(r.x for r in runs)]), widths)
+        same = list(compress(runs, (firsts[1:] == 0).tolist()))
         outputs: set[Any] = {r.y for r in same if r.y is not None and not ledger.variance_of(r)}
         values = np.array(list(outputs)).reshape(len(outputs), -1) if result.y in outputs else None
         disagree = values is not None and (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
-        if disagree and not self._settings.infers_noise[level]:
+        if disagree:
             warn(
                 f"Level {level} gave {str(sorted(outputs))[:300]} at the same input, "
                 f"{list(result.x)}. The model uses their mean. If the simulator is noisy, pass "

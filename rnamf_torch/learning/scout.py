@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import Costs, NoRunAvailable, OpenRuns, Optimum, best_run
-from rnamf_torch.data import match_rows
+from rnamf_torch.acquisition import Costs, NoRunAvailable, OpenRuns, Optimum, Tried, best_run
+from rnamf_torch.data import OutputLabels, match_rows
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger
@@ -36,14 +36,15 @@ class Scout:
     ) -> tuple[Tensor, int] | None:
         """An input, `1 x d`, and its level, or None. The lower levels must have enough runs."""
         search, top, tried = self._settings.suggest, self._top, open_runs.tried
-        goal, region = search.goal, search.region
+        goal, region = search.goal_in_region, search.region
         assert isinstance(goal, Optimum)
         X, tops = tried.finished[top - 1], torch.cat([tried.taken[top], tried.failed[top]])
         if not len(tops) and self._has_outputs(goal):
             model = self._modeller.of_lower_levels(results)
             if self._has_allowance(open_runs, budget):
                 lower = replace(search, costs=Costs(search.costs.entries[:-1]), levels=[top - 1])
-                seen = tried._replace(finished=tried.finished[:-1], failed=tried.failed[:-1])
+                levels = tried.pending_levels[:, :-1]
+                seen = Tried(tried.finished[:-1], tried.failed[:-1], tried.pending, levels)
                 reserve = opening.TOP_RUNS * opening.typical_costs(search)[-1]
                 runs = OpenRuns(seen, lower, max_cost=self._ledger.remaining(budget) - reserve)
                 with contextlib.suppress(NoRunAvailable):
@@ -61,12 +62,15 @@ class Scout:
         search = self._settings.suggest
         spent = sum(sum(job.costs) for job in self._ledger.jobs)
         has_room = len(open_runs.tried.taken[-2]) < opening.most_cheap_runs(search)
-        return has_room and spent < opening.cheap_allowance(search, budget)
+        return has_room and opening.cheap_allowance(search, budget) - spent > 1e-9 * spent
 
     def _has_outputs(self, goal: Optimum) -> bool:
         """Whether the level below the top has those of the goal."""
         level, ledger = self._top - 1, self._ledger
+        size, names = ledger.outputs(level) or OutputLabels(1)
+        if size == 1 and names and any(isinstance(o, str) and o not in names for o in goal.outputs):
+            return False
         try:
-            return bool(goal.columns(ledger.output_names[level], ledger.output_size(level) or 1))
+            return bool(goal.columns(names, size))
         except ValueError:
             return False

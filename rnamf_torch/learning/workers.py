@@ -39,7 +39,15 @@ _in_flight: list[_Run] = []
 
 @dataclass(eq=False, kw_only=True)
 class _Run:
-    """One level of one job. It is *awaited* while the ledger still expects it."""
+    """One level of one job. It is *awaited* while the ledger still expects it.
+
+    Ctrl-C reaches external solvers too, and may end one before the campaign has heard of it. So a
+    failure waits for the campaign's own thread, which by then has, and is not recorded if so.
+
+    Attributes:
+        is_deferred: Whether it has failed, and waits for that thread.
+        was_interrupted: Whether it was in flight at a Ctrl-C.
+    """
 
     job: Job
     future: Future[Outcome]
@@ -48,6 +56,8 @@ class _Run:
     holds_worker: bool
     is_alone: bool
     started: float | None = None
+    is_deferred: bool = False
+    was_interrupted: bool = False
 
     @property
     def key(self) -> tuple[int, int]:
@@ -55,8 +65,7 @@ class _Run:
 
     def end(self, _: Future[Outcome]) -> None:
         with LOCK, uninterrupted():
-            _in_flight.remove(self)
-            self.owner.settle(self)
+            self.owner.receive(self)
 
 
 class Workers:
@@ -83,8 +92,13 @@ class Workers:
         self._pool = pool
         try:
             yield
+        except (KeyboardInterrupt, SystemExit):
+            for run in self._runs:
+                run.was_interrupted = True
+            raise
         finally:
             with LOCK:
+                self._settle_deferred()
                 self._pool = None
                 while not self._news.empty():
                     _warn(self._news.get())
@@ -148,6 +162,7 @@ class Workers:
         awaited = self.awaited
         while True:
             self._end_orphans()
+            self._settle_deferred()
             self._fail_overdue()
             self.drop_queued()
             wait = wait and bool(awaited) and self.awaited == awaited
@@ -175,11 +190,31 @@ class Workers:
             if run.pool.has_queue:
                 run.future.cancel()
 
-    def settle(self, run: _Run) -> None:
-        """Record a run that has ended, from whichever thread learns of it."""
+    def receive(self, run: _Run) -> None:
+        """Take a run that has ended, from whichever thread learns of it."""
+        is_watched = self._pool is not None and self._ledger.is_pending(*run.key)
+        if is_watched and self._has_failed(run):
+            run.is_deferred = True
+            self._news.put(None)
+        else:
+            self._settle(run)
+
+    def _settle_deferred(self) -> None:
+        for run in [run for run in self._runs if run.is_deferred]:
+            with LOCK, uninterrupted():
+                self._settle(run)
+
+    def _has_failed(self, run: _Run) -> bool:
+        if run.future.cancelled():
+            return False
+        is_broken = run.future.exception() is not None
+        return is_broken or self._reporter.is_failure(*run.key, run.future.result())
+
+    def _settle(self, run: _Run) -> None:
+        _in_flight.remove(run)
         problem = None
         try:
-            if not run.future.cancelled():
+            if not run.future.cancelled() and not (run.was_interrupted and self._has_failed(run)):
                 self._record(run)
         except BaseException as error:
             problem = error

@@ -13,7 +13,7 @@ from rnamf_torch.levels.gp import LevelGP
 from rnamf_torch.levels.level import Level
 from rnamf_torch.scales import NO_FLOOR, Transforms, scale_of
 
-VERSION = 3  # Of a model file, a state dict and a level's dictionary.
+VERSION = 4  # Of a model file, a state dict and a level's dictionary.
 _KEYS = (
     "lengthscale",
     "outputscale",

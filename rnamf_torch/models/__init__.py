@@ -1,7 +1,7 @@
 """The one class that BoTorch and users see. It reads arguments, and hands them to an emulator."""
 
 from rnamf_torch.emulators import Z95, Uncertainty
-from rnamf_torch.models.base import BaseModel, read_query
+from rnamf_torch.models.base import BaseModel, positions_by_keyword
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.paths import SamplePaths
 from rnamf_torch.models.prediction import Prediction, as_prediction
@@ -18,5 +18,5 @@ __all__ = [
     "Uncertainty",
     "Z95",
     "as_prediction",
-    "read_query",
+    "positions_by_keyword",
 ]

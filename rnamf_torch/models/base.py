@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import wraps
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -16,7 +18,7 @@ from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from rnamf_torch.data import Categories, read_inputs
+from rnamf_torch.data import Schema, listed, warn
 from rnamf_torch.models.paths import BotorchPaths, SamplePaths
 from rnamf_torch.posteriors import ScaledPosterior, transformed
 
@@ -29,33 +31,45 @@ _ABSENT = dict.fromkeys(("covar_module", "likelihood", "mean_module"), _ONE_GP)
 _ABSENT |= dict.fromkeys(("components", "levels"), _ONE_OUTPUT)
 
 
-class Inputs(Protocol):
-    """What says how a model's inputs are read."""
+def positions_by_keyword(method: Callable[..., Model]) -> Callable[..., Model]:
+    """For `subset_output`. By `idcs=`, BoTorch and Ax mean positions whatever the labels are."""
 
-    input_names: list[str] | None
-    categories: Categories
+    @wraps(method)
+    def subset_output(self: BaseModel, *args: Any, **kwargs: Any) -> Model:
+        if "idcs" in kwargs:
+            given = listed(kwargs["idcs"], "idcs")
+            kwargs["idcs"] = [_Position(j) if isinstance(j, Integral) else j for j in given]
+        return method(self, *args, **kwargs)
 
-    @property
-    def dim(self) -> int: ...
-
-    @property
-    def device(self) -> torch.device: ...
+    return subset_output
 
 
-def read_query(model: Inputs, X: Any, what: str = "X") -> Tensor:
-    """`... x n x d` inputs for a model, in its column order and on its device."""
-    names, categories = model.input_names, model.categories
-    X = read_inputs(categories.encode(X, what, names), what, names, model.dim)
-    return categories.require_known(X, what, names).to(model.device)
+class _Position(int):
+    """A whole number that is no label."""
 
 
 class BaseModel(Model):
-    """A `SingleTaskGP`'s interface, built on `posterior` and `condition_on_observations`."""
+    """A `SingleTaskGP`'s interface, built on `posterior` and `condition_on_observations`.
+
+    Attributes:
+        schema: What its inputs and outputs are called, and which values they may take.
+    """
+
+    schema: Schema
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """Where the output was observed, `... x n x d`, in a tuple as GPyTorch has it."""
         return (self.train_X[-1],)  # type: ignore[index]
+
+    @property
+    def most_outputs(self) -> int:
+        """How many values a prediction holds for each input, at the most."""
+        return max(outputs.size for outputs in self.schema.outputs)
+
+    def read_query(self, X: Any, what: str = "X") -> Tensor:
+        """`... x n x d` inputs in any container, as a tensor in its order and on its device."""
+        return self.schema.read_query(X, what).to(self.device)  # type: ignore[arg-type]
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -137,6 +151,7 @@ class BaseModel(Model):
 
     @staticmethod
     def _read_outputs(indices: Sequence[int] | None, size: int, what: str) -> list[int]:
+        """BoTorch's `output_indices`, which are positions."""
         if indices is None:
             return list(range(size))
         if not len(indices) or not all(i in range(size) for i in indices):
@@ -145,6 +160,21 @@ class BaseModel(Model):
                 f"{what} must be {allowed}, not {indices}. Choose a level with level=."
             )
         return [int(i) for i in indices]
+
+    def _read_subset(self, idcs: Any) -> list[int]:
+        """The positions of the top outputs that `subset_output` was given."""
+        outputs, given = self.schema.outputs[-1], listed(idcs, "idcs")
+        if all(isinstance(j, Integral) and not outputs.has_label(j) for j in given) or all(
+            isinstance(j, _Position) for j in given
+        ):
+            return self._read_outputs(given, outputs.size, "idcs")
+        columns = outputs.columns(given)
+        if all(type(j) is int and j in range(outputs.size) for j in given) and columns != given:
+            warn(
+                f"subset_output reads {given} as labels, which stand at the positions {columns}. "
+                "Pass them as text to confirm that, or as idcs= if they are positions."
+            )
+        return columns
 
 
 @DrawMatheronPaths.register(BaseModel)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+import json
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from rnamf_torch.data import keeping_dtype, read_level
+from rnamf_torch.data import Categories, keeping_dtype, read_level
 from rnamf_torch.emulators import copied
 from rnamf_torch.export import frozen
 from rnamf_torch.inference import Chain
@@ -21,11 +23,17 @@ _EXAMPLES = 7
 
 
 class FrozenModel(Module):
-    """From `... x n x d` inputs to the mean and the sd, each `... x n`, or `x p` too."""
+    """From `... x n x d` inputs to the mean and the sd, each `... x n`, or `x p` too.
 
-    def __init__(self, steps: Module, dim: int) -> None:
+    Attributes:
+        metadata: What a reader must know: `input_names`, `output_names`, and the `categories`,
+            which give each categorical input's `labels` and their `codes`.
+    """
+
+    def __init__(self, steps: Module, example: Tensor, metadata: dict[str, Any]) -> None:
         super().__init__()
-        self.steps, self.dim = steps, dim
+        self.steps, self.dim, self.metadata = steps, example.shape[1], metadata
+        self._example = example.tolist()
 
     def forward(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if X.ndim < 2 or X.shape[-1] != self.dim:
@@ -38,33 +46,68 @@ class FrozenModel(Module):
         mean, sd = (part.unflatten(0, X.shape[:-1]) for part in self.steps(rows.flatten(0, -2)))
         return mean, sd
 
+    def save_onnx(self, path: str | os.PathLike[str]) -> None:
+        """Write an ONNX file from `n x d` doubles `X` to `mean` and `sd`, for any `n`.
+
+        Each entry of `metadata` is among the file's `metadata_props`, as JSON.
+        """
+        example = next(self.buffers()).new_tensor(self._example, dtype=torch.float64)
+        rows = ({0: torch.export.Dim("rows")},)
+        program = torch.export.export(self, (example,), dynamic_shapes=rows)
+        converted = torch.onnx.export(
+            program, input_names=["X"], output_names=["mean", "sd"], dynamo=True, verbose=False
+        )
+        assert converted is not None
+        for key, value in self.metadata.items():
+            converted.model.metadata_props[key] = json.dumps(value)
+        converted.save(path)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(keeping_dtype(fn), recurse)
 
 
-def to_module(model: RecursiveNonAdditiveModel, level: int, observation_noise: bool) -> FrozenModel:
-    """Record the steps that `predict` takes."""
-    level, is_single = read_level(level, model.num_levels), max(model.output_sizes) == 1
+def to_module(
+    model: RecursiveNonAdditiveModel,
+    level: int,
+    observation_noise: bool,
+    outputs: Sequence[int] | None = None,
+) -> FrozenModel:
+    """Record the steps that `predict` takes, perhaps for only some of the level's `outputs`."""
+    if model.batch_shape:
+        raise ValueError("to_module needs a single model, not a batch of fantasies.")
+    level, schema = read_level(level, model.num_levels), model.schema
+    labels = schema.outputs[level] if outputs is None else schema.outputs[level].subset(outputs)
+    is_single = (model.most_outputs if outputs is None else len(outputs)) == 1
     emulator = copied(model.emulator)
     emulator.set_differentiable(False)
     for chain in emulator.chains():
         _require_exportable(chain, level)
-
-    def predict(X: Tensor) -> tuple[Tensor, ...]:
-        posterior = emulator.posterior(X, level, bool(observation_noise))
-        results = [posterior.mean, posterior.variance.sqrt()]
-        for column, codes in model.categories.codes.items():
-            # A graph cannot raise an error.
-            is_known = (X[:, column, None] == X.new_tensor([*codes.values()])).any(-1, keepdim=True)
-            results = [part.where(is_known, torch.nan) for part in results]
-        return tuple(part.squeeze(-1) if is_single else part for part in results)
-
     runs = model.train_X[0].detach()
     rows = torch.linspace(0, len(runs) - 1, _EXAMPLES).long()
     example = 0.6 * runs[rows] + 0.4 * runs[rows - 1]
+    example[:, schema.categories.columns] = runs[rows][:, schema.categories.columns]
+
+    def predict(X: Tensor) -> tuple[Tensor, ...]:
+        X, is_valid = _valid_rows(X, schema.categories, example[0])
+        posterior = emulator.posterior(X, level, bool(observation_noise))
+        results = [posterior.mean, posterior.variance.sqrt()]
+        if outputs is not None:
+            results = [part.index_select(-1, rows.new_tensor(outputs)) for part in results]
+        results = [part.where(is_valid, torch.nan) for part in results]
+        return tuple(part.squeeze(-1) if is_single else part for part in results)
+
+    metadata = {
+        "input_names": [*map(str, schema.names)],
+        "output_names": labels.names,
+        "categories": {
+            schema.names[column]: {"labels": own, "codes": codes}
+            for column, own, codes in schema.categories.described()
+        },
+    }
     predict(example)  # Whatever is kept from a first call is then a constant.
     try:
-        return FrozenModel(frozen(predict, example, len(emulator.parts) == 1), model.dim).eval()
+        steps = frozen(predict, example, len(emulator.parts) == 1)
+        return FrozenModel(steps, example, metadata).eval()
     except RuntimeError as error:
         if model.kernel is None or isinstance(model.kernel, str):
             raise
@@ -72,6 +115,20 @@ def to_module(model: RecursiveNonAdditiveModel, level: int, observation_noise: b
             f"The kernel {type(model.kernel).__name__} cannot be exported, as its steps depend on "
             "its inputs' values or number. Write them with torch.where, or use a named kernel."
         ) from error
+
+
+def _valid_rows(X: Tensor, categories: Categories, stand_in: Tensor) -> tuple[Tensor, Tensor]:
+    """`n x d` inputs with exact codes, and which are finite and have only known codes, `n x 1`.
+
+    A graph cannot raise an error. The other rows become the `stand_in`, so that they cannot steer
+    the steps that all rows share.
+    """
+    is_valid = (X.abs() < torch.inf).all(-1, keepdim=True)
+    for column in categories.columns:
+        codes, is_known = categories.nearest_codes(X[:, column, None], column)
+        X = codes.where(torch.arange(X.shape[1], device=X.device) == column, X)
+        is_valid = is_valid & is_known
+    return X.where(is_valid, stand_in), is_valid
 
 
 def _require_exportable(chain: Chain, top: int) -> None:

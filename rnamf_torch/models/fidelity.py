@@ -13,9 +13,9 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from rnamf_torch.data import Categories, column_names, join, levels_of, plain, read_inputs
+from rnamf_torch.data import Categories, Schema, Space, column_names, join, levels_of, plain
 from rnamf_torch.emulators import Paths
-from rnamf_torch.models.base import BaseModel
+from rnamf_torch.models.base import BaseModel, positions_by_keyword
 from rnamf_torch.models.paths import Evaluate, SamplePaths, require_single
 from rnamf_torch.models.views import NormalView, OutputSubset
 from rnamf_torch.posteriors import ScaledPosterior
@@ -41,7 +41,7 @@ class FidelityView(BaseModel):
                 f"The fidelity view needs the same outputs at every level, not {model.output_sizes}"
                 " of them. Interpolate them onto one grid, or pass level= to posterior."
             )
-        self.model, self.column = model, column
+        self.model, self.column, self.schema = model, column, model.schema
 
     @staticmethod
     def fidelity_last(X: Tensor, column: int) -> Tensor:
@@ -52,9 +52,11 @@ class FidelityView(BaseModel):
         """Each level on the scale where it is normal, for BoTorch's analytic criteria."""
         return NormalView(self)
 
-    def subset_output(self, idcs: list[int]) -> Model:
-        """The view of these outputs, by position."""
-        model = self.model.subset_output(idcs)
+    @positions_by_keyword
+    def subset_output(self, idcs: Sequence[Any]) -> Model:
+        """The view of these outputs. See the model's."""
+        idcs = self._read_subset(idcs)
+        model = self.model.subset_output(idcs=idcs)
         if model is self.model:
             return self
         is_whole = isinstance(model, type(self.model))
@@ -142,16 +144,21 @@ class FidelityView(BaseModel):
         inputs, levels = self._split(X)
         return torch.cat([inputs, levels.unsqueeze(-1).to(inputs)], dim=-1)
 
-    def _split(self, X: Any) -> tuple[Tensor, Tensor]:
-        names = self.model.input_names
+    def read_query(self, X: Any, what: str = "X") -> Tensor:
+        """`... x n x (d + 1)` inputs in any container, with a number for the fidelity."""
+        model, last = self.model, self.model.dim
+        names = model.input_names
         if names is not None and hasattr(X, "columns"):
-            names = [*names, *(n for n in column_names(X, "X") or () if n not in names)]
-        X = self.model.categories.encode(X, "X", names)
-        if self.model.level_names and not isinstance(X, Tensor):
-            codes: dict[Any, float] = dict(zip(self.model.level_names, self.model.fidelities))
-            X = Categories({self.column % (self.model.dim + 1): codes}).encode(X, "X", names)
-        X = read_inputs(X, "X", names, self.model.dim + 1).to(self.model.device)
-        X = self.model.categories.require_known(self.fidelity_last(X, self.column), "X", names)
+            names = [*names, *(n for n in column_names(X, what) or () if n not in names)]
+        places = _order(last + 1, self.column).tolist()
+        codes = {places[column]: own for column, own in model.categories.codes.items()}
+        if model.level_names and not isinstance(X, Tensor):
+            codes[places[last]] = dict(zip(model.level_names, model.fidelities))
+        schema = Schema(last + 1, names, Space(Categories(codes)))
+        return schema.read_query(X, what).to(model.device)
+
+    def _split(self, X: Any) -> tuple[Tensor, Tensor]:
+        X = self.fidelity_last(self.read_query(X), self.column)
         return X[..., :-1], levels_of(X, self.model.fidelities, "X")
 
 
@@ -175,6 +182,7 @@ class _ByPattern(BaseModel):
     def __init__(self, views: Sequence[Model], masks: Sequence[Tensor]) -> None:
         super().__init__()
         self._views, self._masks = list(views), list(masks)
+        self.schema = views[0].schema  # type: ignore[assignment]
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -106,13 +106,14 @@ class BotorchPaths(SamplePath):
         if self._has_several and X.ndim > 2:
             X = X.reshape(*X.shape[:-3], *X.shape[-2:])
         batch, points = torch.broadcast_shapes(X.shape[:-2], self._shape), X.shape[-2:]
-        is_shared = count == 1 or X.shape[:-2][-len(self._shape) :].numel() == 1
-        if is_shared:
+        # Which path each member of the batch takes, and the members of each path in turn.
+        owners = torch.arange(count, device=X.device).view(self._shape).expand(batch).flatten()
+        order = owners.argsort(stable=True)
+        if X.shape[:-2].numel() * count == batch.numel():  # Every path takes all the inputs.
             flat = X.flatten(0, -2)
         else:
-            flat = (
-                X.expand(*batch, *points).reshape(-1, count, *points).transpose(0, 1).flatten(1, 2)
-            )
-        values = self._paths.in_chunks(flat, False).unflatten(1, (-1, points[0]))
-        values = values.transpose(0, 1).reshape(*batch, points[0], -1)
+            flat = X.expand(*batch, *points).reshape(-1, *points)[order].view(count, -1, points[1])
+        values = self._paths.in_chunks(flat, False)
+        values = values.reshape(len(order), points[0], -1)[order.argsort()]
+        values = values.view(*batch, points[0], -1)
         return values.mT if self._has_several else values[..., 0]

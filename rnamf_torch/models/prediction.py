@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from rnamf_torch.data import is_plain, read_level, require_coverage
-from rnamf_torch.models.base import read_query
-
-if TYPE_CHECKING:
-    from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.data import is_plain, require_coverage
+from rnamf_torch.models.base import BaseModel
+from rnamf_torch.posteriors import ScaledPosterior
 
 _POINTS_AT_ONCE, _VALUES_AT_ONCE = 8192, 2**21
 
@@ -30,22 +29,30 @@ class Prediction(NamedTuple):
 
 
 def predict(
-    model: RecursiveNonAdditiveModel, X: Any, level: int, coverage: float, observation_noise: bool
+    model: BaseModel,
+    posterior_at: Callable[[Tensor, bool], ScaledPosterior],
+    X: Any,
+    level: int,
+    coverage: float,
+    observation_noise: bool,
 ) -> Prediction:
-    """Each of `... x n x d` inputs on its own, with the posterior's quantiles as the interval."""
+    """Each of `... x n x d` inputs on its own, with the posterior's quantiles as the interval.
+
+    `posterior_at` gives that of this `level` at inputs that have been read, with or without noise.
+    """
     require_coverage(coverage)
     if not isinstance(observation_noise, (bool, np.bool_)):
         raise ValueError(
             "observation_noise must be True or False. For variances of your own, use posterior()."
         )
-    inputs, level = read_query(model, X), read_level(level, model.num_levels)
-    emulator, sizes = model.emulator, model.output_sizes
-    count = min(_POINTS_AT_ONCE, _VALUES_AT_ONCE // max(sizes))
+    inputs, schema = model.read_query(X), model.schema
+    sizes = [outputs.size for outputs in schema.outputs]
+    count = min(_POINTS_AT_ONCE, _VALUES_AT_ONCE // model.most_outputs)
     score = float(ndtri((1 + coverage) / 2))
     scores = inputs.new_tensor([-score, score])
 
     def summarise(points: Tensor) -> Tensor:
-        posterior = emulator.posterior(points, level, bool(observation_noise))
+        posterior = posterior_at(points, bool(observation_noise))
         steps = scores.view(2, *[1] * posterior.center.ndim) * posterior.spread.sqrt()
         ends = posterior.scale.inverse(posterior.center + steps)
         return torch.stack([posterior.mean, posterior.variance.sqrt(), *ends.unbind()])
@@ -60,9 +67,11 @@ def predict(
             values = torch.cat([summarise(chunk) for chunk in chunks], dim=-2)
     values = values.clone() if values.is_inference() else values  # Callers may write into it.
     values = values.squeeze(-1) if max(sizes) == 1 else values
-    columns = model.output_labels[level] if max(sizes) > 1 else False
+    columns = schema.outputs[level].labels if max(sizes) > 1 else False
     if hasattr(X, "dropna") and len(X) > inputs.shape[-2]:
-        X = model.categories.encode(X, "X", model.input_names)  # A label of spaces is a blank too.
+        X = schema.categories.encode(
+            X, "X", schema.input_names
+        )  # A label of spaces is a blank too.
     return as_prediction(X, values, columns)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -25,15 +26,16 @@ from rnamf_torch.emulators import (
     Options,
     Outlier,
     Record,
+    ScaledPosterior,
     Uncertainty,
     copied,
-    emulator_for,
+    kind_for,
 )
 from rnamf_torch.fitting import Choices, read_choices
 from rnamf_torch.kernels import Factor, families_of
 from rnamf_torch.levels import LevelGP, as_levels, require_options
 from rnamf_torch.models import storage
-from rnamf_torch.models.base import BaseModel, read_query
+from rnamf_torch.models.base import BaseModel, positions_by_keyword
 from rnamf_torch.models.export import FrozenModel, to_module
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.paths import Evaluate, SamplePaths, at_level, require_single
@@ -81,11 +83,7 @@ class RecursiveNonAdditiveModel(BaseModel):
             tensors that require them. Each prediction then factorises afresh.
 
     Attributes:
-        input_names: The columns of `train_X`, if it held frames.
-        names_of_outputs: For each level, the columns of `train_Y`, if it held several with names.
-        output_labels: The same in their own type, rather than as text, and for one output too.
         level_names: The text that stands for each level, if a fidelity column held any.
-        categories: Its `codes` give, for each categorical input, each label's number in a tensor.
         fidelities: The value that stands for each level in a fidelity column.
     """
 
@@ -125,15 +123,13 @@ class RecursiveNonAdditiveModel(BaseModel):
             use_lower=use_lower,
             approximate=approximate,
         )
-        self.kernel, self.trend, self.categories = kernel, trend, table.categories
-        self.input_names, self.fidelities = table.input_names, table.fidelities
-        self.names_of_outputs, self.output_labels = table.output_names, list(table.output_labels)
-        self.level_names = table.level_names
+        self.kernel, self.trend, self.schema = kernel, trend, table.schema
+        self.fidelities, self.level_names = table.fidelities, table.level_names
         records = _records(table, infer, differentiable)
+        options = Options(kernel, trend, self.categories.columns, choices, self.schema.outputs)
+        stored = None if hyperparameters is None else as_levels(hyperparameters, count)[0]
         # Stored states call the emulator by this name.
-        self.members = emulator_for(
-            records, Options(kernel, trend, table.categories.columns, choices)
-        )
+        self.members: Emulator = kind_for(self.schema.outputs, stored)(records, options)
         self.differentiable = differentiable
         if hyperparameters is None:
             data.warn_of_doubts([record.runs for record in records])
@@ -194,9 +190,14 @@ class RecursiveNonAdditiveModel(BaseModel):
         """The top level on the scale where it is normal, for BoTorch's analytic criteria."""
         return NormalView(self)
 
-    def subset_output(self, idcs: list[int]) -> Model:
-        """A model of these top outputs, by position. It shares its parameters with this one."""
-        outputs = self._read_outputs(idcs, self.num_outputs, "idcs")
+    @positions_by_keyword
+    def subset_output(self, idcs: Sequence[Any]) -> Model:
+        """A model of these top outputs, which shares its parameters with this one.
+
+        They go by name or position. A number that is a label stands for that label, unless it is
+        passed as `idcs=`, as BoTorch passes positions.
+        """
+        outputs = self._read_subset(idcs)
         if outputs == list(range(self.num_outputs)):
             return self
         emulator = self.emulator.subset(outputs)
@@ -206,6 +207,39 @@ class RecursiveNonAdditiveModel(BaseModel):
     def emulator(self) -> Emulator:
         """What holds the runs and hyperparameters, and does the work."""
         return self.members
+
+    @property
+    def input_names(self) -> list[str] | None:
+        """The columns of `train_X`, if it had names."""
+        return self.schema.input_names
+
+    @input_names.setter
+    def input_names(self, names: Sequence[str] | None) -> None:
+        self.schema = replace(self.schema, input_names=None if names is None else list(names))
+
+    @property
+    def output_labels(self) -> list[list[Any] | None]:
+        """For each level, the labels of its one or several outputs in their own type, or None."""
+        return [list(own.labels) if own.labels else None for own in self.schema.outputs]
+
+    @output_labels.setter
+    def output_labels(self, labels: Sequence[Sequence[Any] | None]) -> None:
+        outputs = tuple(map(data.OutputLabels, self.output_sizes, labels))
+        self.schema = replace(self.schema, outputs=outputs)
+
+    @property
+    def names_of_outputs(self) -> list[list[str] | None]:
+        """The same as text, for each level that has several."""
+        return [data.names_of(own.labels) for own in self.schema.outputs]
+
+    @names_of_outputs.setter
+    def names_of_outputs(self, names: Sequence[Sequence[str] | None]) -> None:
+        self.output_labels = names
+
+    @property
+    def categories(self) -> data.Categories:
+        """Its `codes` give, for each categorical input, each label's number in a tensor."""
+        return self.schema.categories
 
     @property
     def components(self) -> Components:
@@ -223,7 +257,7 @@ class RecursiveNonAdditiveModel(BaseModel):
     def modes(self) -> list[Self]:
         """Models of one output: itself, or of each output that varies, or of a field's modes."""
         self.emulator.require_fitted()
-        return [self._around(part, []) for part in self.emulator.parts]
+        return [self._around(part, None) for part in self.emulator.parts]
 
     @property
     def differentiable(self) -> bool:
@@ -334,7 +368,9 @@ class RecursiveNonAdditiveModel(BaseModel):
         source = self if warm_start is True else warm_start or None
         if source is not None and source.signature != self.signature:
             raise ValueError("warm_start needs a model with the same kernel, levels and inputs.")
-        self.emulator.fit(method, num_restarts, None if source is None else source.emulator, ())
+        start = None if source is None else source.emulator
+        self._take_kind(None)
+        self.emulator.fit(method, num_restarts, start, ())
         return self._fitted()
 
     def _fit_above(self, held: Sequence[Mapping[str, Any]]) -> Self:
@@ -374,7 +410,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         Returns:
             A posterior whose mean and variance are `... x q x p`.
         """
-        X, level = read_query(self, X), read_level(level, self.num_levels)
+        X, level = self.read_query(X), read_level(level, self.num_levels)
         predict = partial(self.emulator.posterior, X, level)
         return self._finish(predict, X, output_indices, observation_noise, posterior_transform)
 
@@ -390,11 +426,15 @@ class RecursiveNonAdditiveModel(BaseModel):
             coverage: The probability that the interval holds the output.
             observation_noise: Whether to predict a noisy run rather than its expected value.
         """
-        return predict(self, X, level, coverage, observation_noise)
+        level = read_level(level, self.num_levels)
+
+        def posterior_at(X: Tensor, noise: bool) -> ScaledPosterior:
+            return self.emulator.posterior(X, level, noise)
+
+        return predict(self, posterior_at, X, level, coverage, observation_noise)
 
     def to_module(self, *, level: int = -1, observation_noise: bool = False) -> FrozenModel:
         """A frozen module that gives `predict`'s mean and sd, for `torch.export` and ONNX."""
-        self._require_unbatched("to_module")
         return to_module(self, level, observation_noise)
 
     def sample_paths(
@@ -420,27 +460,27 @@ class RecursiveNonAdditiveModel(BaseModel):
             return partial(at_level, self.emulator.sample_paths(count, level, outputs, seed), level)
 
         require_single(self.batch_shape)
-        return SamplePaths(draw, count, seed, partial(read_query, self))
+        return SamplePaths(draw, count, seed, self.read_query)
 
     def moments(self, X: Tensor) -> Moments:
         """Every level's `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""
-        return self.emulator.moments(read_query(self, X))
+        return self.emulator.moments(self.read_query(X))
 
     def variance_decomposition(self, X: Tensor) -> Tensor:
         """Each level's share of the top variance at `... x n x d` inputs, `... x n x L`.
 
         With several outputs it is `... x n x p x L`.
         """
-        return self._squeezed(self.emulator.decomposition(read_query(self, X)), -2)
+        return self._squeezed(self.emulator.decomposition(self.read_query(X)), -2)
 
     def uncertainty(self, output_weights: Any = None) -> Uncertainty:
         """For the criteria: the variance that runs can remove (see docs/outputs.md for several)."""
-        weights = data.read_weights(output_weights, self.output_names, self.num_outputs)
+        weights = self.schema.outputs[-1].read_weights(output_weights)
         return self.emulator.uncertainty(weights.to(self.device))
 
     def outliers(self, level: int) -> list[Outlier]:
         """The runs of one level that the fit ignores."""
-        return self.emulator.outliers(level)
+        return self.emulator.outliers(read_level(level, self.num_levels))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
@@ -456,7 +496,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         level, names = read_level(level, self.num_levels), self.input_names
         X, old = self.categories.encode(X, "X", names), self.records[level].runs
         new = data.read_more_runs(X, Y, noise, old, names, self.names_of_outputs[level])
-        self.categories.require_known(new.X, "X", names)
+        new = new._replace(X=self.schema.with_known_codes(new.X, "X"))
         if noise is None:
             new = new._replace(noise=self.emulator.expected_noise(level, new.X))
         result = copied(self)
@@ -509,8 +549,8 @@ class RecursiveNonAdditiveModel(BaseModel):
     def summary(self) -> str:
         """Whether it can be trusted, and what each level chose and estimated, as text."""
         self._require_unbatched("summary")
-        inputs = data.names_or_default(self.input_names, self.dim)
-        return Summary(self.emulator.summary(inputs, self.output_names or range(self.num_outputs)))
+        outputs = self.output_names or range(self.num_outputs)
+        return Summary(self.emulator.summary(self.schema.names, outputs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs, options and hyperparameters to one file, atomically."""
@@ -531,23 +571,34 @@ class RecursiveNonAdditiveModel(BaseModel):
             f"{'fitted' if self.is_fitted else 'not fitted'})"
         )
 
-    def _around(self, emulator: Emulator, outputs: Sequence[int]) -> Self:
-        """A model like this one, but for its emulator, which has these of its outputs."""
+    def _around(self, emulator: Emulator, outputs: Sequence[int] | None) -> Self:
+        """A model like this one, but for its emulator: of these outputs, or of one unnamed mode."""
         if emulator is self.emulator:
             return self
         model = copy.copy(self)
         vars(model)["_modules"] = {**self._modules, "members": emulator}
-        model.output_labels = [
-            own and [own[j] for j in outputs] or None for own in self.output_labels
-        ]
-        model.names_of_outputs = [data.names_of(own) for own in model.output_labels]
+        labels = (
+            data.OutputLabels(1) if outputs is None else own.subset(outputs)
+            for own in self.schema.outputs
+        )
+        model.schema = replace(self.schema, outputs=tuple(labels))
         return model
+
+    def _take_kind(self, stored: Container[str] | None) -> None:
+        """Change to the kind of emulator that wrote these stored values, or that a fit picks."""
+        old, kind = self.emulator, kind_for(self.schema.outputs, stored)
+        if not isinstance(old, kind):
+            options = old.options._replace(outputs=self.schema.outputs)
+            self.members = kind(old.records, options).train(self.training)
+            self.differentiable = old.differentiable
 
     def _squeezed(self, values: Tensor, dim: int) -> Tensor:
         """Without the outputs' dimension, unless any level has several."""
         return values if max(self.output_sizes) > 1 else values.squeeze(dim)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (stored := storage.stored_names(state, prefix)) is not None:
+            self._take_kind(stored)
         storage.migrate(state, prefix, self.emulator)
         super()._load_from_state_dict(state, prefix, *args)
 

@@ -9,6 +9,7 @@ import re
 import stat
 import uuid
 import zipfile
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -17,7 +18,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from rnamf_torch.data import Categories, no_data_warnings, read_levels, read_noise_flags
+from rnamf_torch.data import Categories, Table, no_data_warnings, read_levels, read_noise_flags
 from rnamf_torch.emulators import Emulator
 from rnamf_torch.fitting import Choices, read_choices
 from rnamf_torch.kernels import Factor
@@ -52,6 +53,7 @@ def save(model: RecursiveNonAdditiveModel, path: str | os.PathLike[str]) -> None
         "output_labels": [own and [*map(_label, own)] for own in model.output_labels],
         "level_names": model.level_names,
         "categories": model.categories.described(),
+        "integer_dims": model.schema.space.integers,
         "fidelities": [float(value) for value in model.fidelities],
     }
     state = {name: value.cpu() for name, value in model.state_dict().items()}
@@ -66,13 +68,20 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
         raise ValueError(
             f"Pass kernel= to load {path} if, and only if, it was saved with a kernel of your own."
         )
+    labels = [own and [*map(_as_label, own)] for own in content["output_labels"]]
+    table = _table_of(content)._replace(
+        input_names=content["input_names"],
+        fidelities=content["fidelities"],
+        output_labels=labels,
+        level_names=content["level_names"],
+    )
     with no_data_warnings():
         model = cls(
-            *(content[key] for key in ("train_X", "train_Y", "train_Yvar")),
+            table,
+            (),
             kernel=kernel or content["kernel"],
             trend=content["trend"],
             infer_noise=content["infer_noise"],
-            cat_dims=Categories.from_description(content["categories"]),
             **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
@@ -81,9 +90,8 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
         raise ValueError(
             f"{path} was saved with the kernels {stored}, not {ours}. Pass the same kernel=."
         )
-    model.input_names, model.fidelities = content["input_names"], content["fidelities"]
-    model.names_of_outputs, model.level_names = content["output_names"], content["level_names"]
-    model.output_labels = [own and [*map(_as_label, own)] for own in content["output_labels"]]
+    space = replace(model.schema.space, integers=tuple(content["integer_dims"]))
+    model.schema = replace(model.schema, space=space)
     for (_, own, _), rows in zip(model.records, content["rows"]):
         own[: len(rows)] = map(str, rows)
     try:
@@ -93,6 +101,12 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             f"The state in {path} does not fit its runs and options: {error}"
         ) from error
     return model.eval()
+
+
+def stored_names(state: dict[str, Any], prefix: str) -> set[str] | None:
+    """What the state of several outputs holds for each level, in any version. None if nothing."""
+    starts = (f"{prefix}members.tables.0.", f"{prefix}shared.0.")
+    return {key.rpartition(".")[2] for key in state if key.startswith(starts)} or None
 
 
 def migrate(state: dict[str, Any], prefix: str, emulator: Emulator) -> None:
@@ -191,6 +205,7 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
             content |= {"choices": {}, "categories": [], "rows": [[]] * count}
             content["output_names"] = [None] * count
         content = {"output_labels": content["output_names"], "level_names": None} | content
+        content.setdefault("integer_dims", [])
         _require_consistent(content)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
@@ -198,10 +213,14 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
     return content
 
 
+def _table_of(content: dict[str, Any]) -> Table:
+    runs = (content[key] for key in ("train_X", "train_Y", "train_Yvar"))
+    return read_levels(*runs, cat_dims=Categories.from_description(content["categories"]))
+
+
 def _require_consistent(content: dict[str, Any]) -> None:
     """Everything that can be checked without building the model."""
-    runs = (content[key] for key in ("train_X", "train_Y", "train_Yvar"))
-    table = read_levels(*runs, cat_dims=Categories.from_description(content["categories"]))
+    table = _table_of(content)
     count, dim = len(table.levels), table.levels[0].X.shape[1]
     table.for_model(read_noise_flags(content["infer_noise"], count))
     read_choices(count, **content["choices"])
@@ -232,6 +251,10 @@ def _require_consistent(content: dict[str, Any]) -> None:
         "input_names": (
             f"None or {dim} different names",
             content["input_names"] is None or is_distinct("input_names", str, dim),
+        ),
+        "integer_dims": (
+            "a list of inputs' positions",
+            {*content["integer_dims"]} <= {*range(dim)},
         ),
         "fidelities": (
             f"{count} different finite numbers",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
@@ -15,8 +16,10 @@ from botorch.sampling.base import MCSampler
 from torch import Tensor
 
 from rnamf_torch.data import as_float64
-from rnamf_torch.models.base import BaseModel
+from rnamf_torch.models.base import BaseModel, positions_by_keyword
+from rnamf_torch.models.export import FrozenModel, to_module
 from rnamf_torch.models.paths import SamplePaths
+from rnamf_torch.models.prediction import Prediction, predict
 from rnamf_torch.posteriors import ScaledPosterior
 from rnamf_torch.scales import scale_of
 
@@ -24,7 +27,7 @@ from rnamf_torch.scales import scale_of
 class _View(BaseModel):
     def __init__(self, model: BaseModel) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.schema = model, model.schema
 
     @abstractmethod
     def _seen(self, posterior: ScaledPosterior) -> ScaledPosterior:
@@ -33,6 +36,14 @@ class _View(BaseModel):
     @property
     def batch_shape(self) -> torch.Size:
         return self.model.batch_shape
+
+    @property
+    def most_outputs(self) -> int:
+        return self.model.most_outputs
+
+    @property
+    def train_X(self) -> list[Tensor]:
+        return self.model.train_X  # type: ignore[return-value]
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -50,8 +61,12 @@ class _View(BaseModel):
 
         return self._finish(predict, X, output_indices, observation_noise, posterior_transform)
 
-    def subset_output(self, idcs: list[int]) -> Model:
-        return OutputSubset(self, self._read_outputs(idcs, self.num_outputs, "idcs"))
+    @positions_by_keyword
+    def subset_output(self, idcs: Sequence[Any]) -> Model:
+        return OutputSubset(self, self._read_subset(idcs))
+
+    def read_query(self, X: Any, what: str = "X") -> Tensor:
+        return self.model.read_query(X, what)
 
     def _whole(self, X: Tensor, noise: bool = False) -> ScaledPosterior:
         return self.model.posterior(X, observation_noise=noise)  # type: ignore[return-value]
@@ -63,6 +78,7 @@ class OutputSubset(_View):
     def __init__(self, model: BaseModel, outputs: Sequence[int]) -> None:
         super().__init__(model)
         self.outputs = list(outputs)
+        self.schema = replace(model.schema, outputs=(model.schema.outputs[-1].subset(outputs),))
 
     @property
     def num_outputs(self) -> int:
@@ -75,9 +91,30 @@ class OutputSubset(_View):
         outputs = [self.outputs[j] for j in chosen]
         return self.model.sample_paths(count, seed=seed, output_indices=outputs)
 
+    def subset_output(self, *args: Any, **kwargs: Any) -> Model:
+        """A subset of the whole model again, which can be exported too."""
+        chosen: Any = super().subset_output(*args, **kwargs)
+        return OutputSubset(self.model, [self.outputs[j] for j in chosen.outputs])
+
+    def predict(
+        self, X: Any, *, coverage: float = 0.95, observation_noise: bool = False
+    ) -> Prediction:
+        """As the model's, for these outputs of its top level."""
+
+        def posterior_at(X: Tensor, noise: bool) -> ScaledPosterior:
+            return self._seen(self._whole(X, noise))
+
+        return predict(self, posterior_at, X, -1, coverage, observation_noise)
+
+    def to_module(self, *, observation_noise: bool = False) -> FrozenModel:
+        """As the model's, for these outputs of its top level."""
+        if not hasattr(self.model, "emulator"):
+            raise UnsupportedError(f"A {type(self.model).__name__} cannot be exported.")
+        return to_module(self.model, -1, observation_noise, self.outputs)  # type: ignore[arg-type]
+
     def fantasize(self, X: Tensor, sampler: MCSampler, *args: Any, **kwargs: Any) -> Model:
         """A run gives all the outputs, so all are drawn."""
-        return self.model.fantasize(X, sampler, *args, **kwargs).subset_output(self.outputs)
+        return self.model.fantasize(X, sampler, *args, **kwargs).subset_output(idcs=self.outputs)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> NoReturn:
         raise UnsupportedError(

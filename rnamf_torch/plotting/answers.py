@@ -9,7 +9,8 @@ import torch
 from matplotlib.axes import Axes
 
 from rnamf_torch.analysis import Extrapolation, Sensitivity, extrapolate
-from rnamf_torch.plotting.arguments import read_at, read_box, read_output
+from rnamf_torch.data import no_data_warnings
+from rnamf_torch.plotting.arguments import read_at, read_box
 from rnamf_torch.plotting.drawing import axes_or_new, draw_band, label_axes
 
 _SIZES = 13
@@ -39,7 +40,7 @@ def plot_convergence(
     if not isinstance(limit, Extrapolation):
         raise TypeError("Pass what analysis.extrapolate(model, mesh_sizes) gives.")
     model, sizes = limit.model, limit.mesh_sizes
-    x, column = read_at(model, at, read_box(model, None))[None], read_output(model, output, -1)
+    x, column = read_at(model, at, read_box(model, None))[None], model.schema.output_column(output)
 
     def summarise(predictions: list[Any]) -> torch.Tensor:
         """The means, the lower and the upper ends."""
@@ -49,7 +50,8 @@ def plot_convergence(
         return torch.stack(table, dim=1).cpu()
 
     grid = sorted({*(sizes[0] * np.linspace(0, 1, _SIZES) ** 2).tolist(), *sizes})
-    curve = [extrapolate(model, sizes, size, order=limit.given_order).predict(x) for size in grid]
+    with no_data_warnings():
+        curve = [extrapolate(model, sizes, h, order=limit.given_order).predict(x) for h in grid]
     ax = axes_or_new(ax)
     draw_band(ax, torch.tensor(grid), summarise(curve), 0, "estimate")
     levels = [model.predict(x, level=level) for level in range(model.num_levels)]

@@ -3,24 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import (
-    as_bounds,
-    bounds_names,
-    level_names_of,
-    names_or_default,
-    per_level,
-    read_point,
-    read_space,
-    split_bounds,
-    text_of,
-    warn_of_odd_bounds,
-)
+from rnamf_torch.data import level_names_of, per_level, text_of, warn_of_odd_bounds
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 POINTS = 400
@@ -34,7 +22,8 @@ class Slice(NamedTuple):
 
 
 def read_slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, bounds: Any) -> Slice:
-    box, (column, name) = read_box(model, bounds), read_input(along, model.input_names, model.dim)
+    box, schema = read_box(model, bounds), model.schema.named_by(bounds)
+    name = schema.names[column := schema.input_column(along, "along")]
     if column in model.categories.columns:
         raise ValueError(f"The input {name!r} holds categories. Pass a numeric one as along=.")
     X = read_at(model, at, box).repeat(POINTS, 1)
@@ -45,21 +34,18 @@ def read_slice(model: RecursiveNonAdditiveModel, along: int | str, at: Any, boun
 def read_box(model: RecursiveNonAdditiveModel, bounds: Any) -> Tensor:
     if bounds is None:
         return torch.stack(torch.cat(model.train_X).aminmax(dim=0))
-    pairs, lists = split_bounds(bounds)
-    names = bounds_names(pairs, model.input_names)
-    box = as_bounds(pairs, model.dim, names).to(model.device)
-    box = read_space(box, lists, names, None, None, model.categories)[0]
-    coded = list(model.categories.columns)
-    box[:, coded] = read_box(model, None)[:, coded]
+    box = model.schema.read_bounds(bounds)[0].to(model.device)
     warn_of_odd_bounds(box, model.train_X)
     return box
 
 
 def read_at(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
     """`d` values. Labels may name only some inputs: the rest are in the middle of the box."""
-    middle, names = box.mean(0), names_or_default(model.input_names, model.dim)
-    for column, codes in model.categories.codes.items():
-        middle[column] = next(iter(codes.values()))
+    schema = model.schema
+    middle, names = box.mean(0), schema.names
+    middle[list(schema.space.integers)] = middle[list(schema.space.integers)].round()
+    for column, codes in schema.categories.codes.items():
+        middle[column] = next(c for c in codes.values() if box[0, column] <= c <= box[1, column])
     if at is None:
         return middle
     given = (
@@ -70,35 +56,12 @@ def read_at(model: RecursiveNonAdditiveModel, at: Any, box: Tensor) -> Tensor:
     given = {text_of(key): value for key, value in given.items()}
     if hasattr(at, "keys") and {*given} < {*names}:
         at = dict(zip(names, model.categories.decode(middle.tolist()))) | given
-    at = model.categories.encode(at, "at", model.input_names)
-    return box.new_tensor(read_point(at, "at", model.input_names, model.dim))
-
-
-def read_output(model: RecursiveNonAdditiveModel, which: Any, level: int) -> int:
-    """One level's column for a position, or for a label of that level's or the top's."""
-    size = model.output_sizes[level]
-    if which is None and size == 1:
-        return 0
-    if isinstance(which, Integral) and which in range(size):
-        return int(which)
-    for own in (model.output_labels[level], model.output_labels[-1]):
-        names = [text_of(label) for label in own or ()]
-        if len(names) == size and text_of(which) in names:
-            return names.index(text_of(which))
-    raise ValueError(f"Pass output=: a name, or a position from 0 to {size - 1}, not {which!r}.")
+    return box.new_tensor(schema.read_point(at, "at"))
 
 
 def output_name(model: RecursiveNonAdditiveModel, column: int, level: int, default: str) -> str:
     own = model.output_labels[level]
     return str(own[column]) if own else default
-
-
-def read_input(which: int | str, names: Sequence[str] | None, dim: int) -> tuple[int, str]:
-    names = names_or_default(names, dim)
-    if which not in (*names, *range(dim)):
-        raise ValueError(f"There is no input {which!r}. Use one of {names}, or its position.")
-    column = names.index(which) if isinstance(which, str) else which
-    return column, names[column]
 
 
 def read_level_names(

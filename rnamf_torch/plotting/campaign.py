@@ -17,7 +17,6 @@ from rnamf_torch.data import (
 from rnamf_torch.inference import TINY
 from rnamf_torch.learning import ActiveLearner
 from rnamf_torch.plotting.arguments import (
-    read_input,
     read_level_names,
     read_slice,
 )
@@ -69,13 +68,14 @@ def plot_runs(
 
     Rings grow with the level, runs that were given are faint, and failures are crosses.
     """
-    ax, names, known = (
+    ax, names, schema = (
         axes_or_new(ax),
         read_level_names(learner.num_levels, level_names),
-        learner.input_names,
+        learner.schema,
     )
     wanted = [] if inputs is None else listed(inputs, "inputs")
-    chosen = [read_input(i, known, len(known)) for i in (wanted or known)[:2]]
+    columns = [schema.input_column(which, "inputs") for which in (wanted or schema.names)[:2]]
+    chosen = [(column, schema.names[column]) for column in columns]
     history = learner.history
     table = torch.tensor(
         [[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64
@@ -92,6 +92,9 @@ def plot_runs(
                 )
     if any(failed := [result.y is None for result in history]):
         ax.plot(table[failed, 0], table[failed, 1], "kx", label="failed")
+    for axis, column in zip((ax.xaxis, ax.yaxis), columns):
+        if codes := schema.categories.codes.get(column):
+            axis.set_ticks([*codes.values()], [*map(str, codes)], parse_math=False, usetex=False)
     return label_axes(
         ax, chosen[0][1], chosen[1][1] if len(chosen) > 1 else "cost so far", outside=True
     )

@@ -22,7 +22,6 @@ from rnamf_torch.plotting.arguments import (
     read_at,
     read_box,
     read_level_names,
-    read_output,
     read_slice,
 )
 from rnamf_torch.plotting.drawing import axes_or_new, draw_band, draw_dots, label_axes
@@ -43,16 +42,15 @@ def plot_fit(
 ) -> Axes:
     """The mean and 95% band of these levels on a slice, the runs on it, and perhaps the `truth`.
 
-    Of several outputs it draws one: `output` is its name or position.
+    Of several outputs it draws one, at the levels that have it: `output` is its name or position.
     """
     ax, cut, names = (
         axes_or_new(ax),
         read_slice(model, along, at, bounds),
         read_level_names(model.num_levels, level_names, model.level_names),
     )
-    is_empty, label = levels is not None and not len(levels), "output"
-    for level in [] if is_empty else read_level_choice(levels, model.num_levels):
-        column = read_output(model, output, level)
+    label = "output"
+    for level, column in _columns_by_level(model, output, levels).items():
         mean, _, lower, upper = (
             part.reshape(POINTS, -1)[:, column] for part in model.predict(cut.X, level=level)
         )
@@ -71,6 +69,20 @@ def plot_fit(
             cut.values.cpu(), as_float64(truth(cut.X), "truth").cpu(), "k--", lw=1, label="truth"
         )
     return label_axes(ax, cut.name, label)
+
+
+def _columns_by_level(
+    model: RecursiveNonAdditiveModel, output: Any, levels: Sequence[int] | None
+) -> dict[int, int]:
+    """The column of one output at each level to draw. It is named as at the highest of them."""
+    if levels is not None and not len(levels):
+        return {}
+    chosen, outputs = read_level_choice(levels, model.num_levels), model.schema.outputs
+    highest = model.schema.output_column(output, max(chosen))
+    found = {level: outputs[level].matching(outputs[max(chosen)], highest) for level in chosen}
+    if levels is not None and (lacking := [level for level in chosen if found[level] is None]):
+        raise ValueError(f"Level {lacking[0]} lacks the output {output!r}. Take it out of levels.")
+    return {level: column for level, column in found.items() if column is not None}
 
 
 @torch.no_grad()
@@ -140,7 +152,7 @@ def plot_leave_one_out(
     ax, level = axes_or_new(ax), read_level(level, model.num_levels)
     if whole_chain and level != model.num_levels - 1:
         raise ValueError("whole_chain checks the top level. Leave level out.")
-    column = read_output(model, output, level)
+    column = model.schema.output_column(output, level)
     scores = model.cross_validate() if whole_chain else model.leave_one_out()[level]
     scores = scores.output(column)
     lower, upper = scores.interval

@@ -8,7 +8,7 @@ from scipy.stats import beta, kstest
 
 from rnamf_torch import ActiveLearner, RecursiveNonAdditiveModel, nested_design, suggest
 from rnamf_torch.acquisition import Region
-from rnamf_torch.data import Categories, Space, read_distribution
+from rnamf_torch.data import Schema, Space, read_distribution
 from tests.helpers import tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::rnamf_torch.DataWarning")
@@ -145,7 +145,7 @@ def test_a_switch_is_on_or_off(bounds):
 
 @pytest.mark.parametrize("entry", [[False, True], {12, 6}])
 def test_a_distribution_of_two_listed_values_has_nothing_between(entry):
-    inputs = read_distribution({"x": (0, 1), "d": entry}, "inputs", ["x", "d"], 2, Categories())
+    inputs = read_distribution({"x": (0, 1), "d": entry}, "inputs", Schema(2, ["x", "d"]))
     assert {*inputs.draw(16, 0)[:, 1].tolist()} == {*entry}
 
 

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import distributions as D
 
-from rnamf_torch.data import Categories, holds_distributions, read_distribution
+from rnamf_torch.data import Categories, Schema, Space, read_distribution
 from tests.helpers import tensor
 
 NAMES = ["a", "b"]
@@ -18,7 +18,9 @@ DRAWS = np.column_stack([d.ppf(np.arange(0.5, 2000) / 2000) for d in NORMAL])
 
 
 def read(inputs, categories=None, names=NAMES, dim=2):
-    return read_distribution(inputs, "inputs", names, dim, categories or Categories())
+    return read_distribution(
+        inputs, "inputs", Schema(dim, names, Space(categories or Categories()))
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,10 +84,11 @@ def test_one_input_needs_no_list():
         assert abs(read(inputs, names=None, dim=1).draw(256).mean() - 2) < 0.01
 
 
-def test_tables_hold_no_distributions():
+def test_only_rows_of_draws_are_a_table():
     rows = [{"a": 1, "b": 2}] * 3
-    assert not any(map(holds_distributions, (DRAWS, tensor(DRAWS), rows, pd.DataFrame(rows), None)))
-    assert all(map(holds_distributions, (NORMAL, {"a": NORMAL[0], "b": 1}, D.Normal(0, 1))))
+    tables = (DRAWS, tensor(DRAWS), rows, pd.DataFrame(rows), pd.DataFrame(rows).to_dict("list"))
+    assert [len(read(table).table) for table in tables] == [2000, 2000, 3, 3, 3]
+    assert read(NORMAL).table is read({"a": NORMAL[0], "b": 1}).table is None
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ BY_INPUT = {
     "learner candidates": (TABLE, lambda n, v: first_job(n, candidates=v)),
     "learner mc_points": (
         TABLE,
-        lambda n, v: learner(n, mc_points=v)._planner.settings.suggest.mc_points,
+        lambda n, v: learner(n, mc_points=v)._planner.settings.suggest.mc_points.table,
     ),
     "learner constraint": (WEIGHTS, lambda n, v: first_job(n, inequality_constraints=rule(v))),
     "tell X": (POINT, lambda n, v: told(n, X=v)),

@@ -125,7 +125,7 @@ def test_foreign_damaged_and_newer_files_are_refused_and_left_alone(tmp_path):
         ("x,y", "not an rnamf_torch journal"),
         ("".join([*lines[:3], "{oops\n", *lines[3:]]), "Line 4"),
         ("".join([*lines[:3], '{"event": "party"}\n']), "Line 4"),
-        ("".join(lines).replace('"version": 3', '"version": 4'), "Upgrade"),
+        ("".join(lines).replace('"version": 4', '"version": 5'), "Upgrade"),
     ):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
@@ -149,7 +149,7 @@ def test_a_journal_of_format_1_still_opens(tmp_path):
         assert learner.run(33.5, progress=False).spent == 33.5
         learner.retract(learner.history[-1])
     assert Path(path).read_bytes().startswith((DATA / "journal-v1.jsonl").read_bytes())
-    assert [event["version"] for event in events(Path(path)) if "version" in event] == [1, 3]
+    assert [event["version"] for event in events(Path(path)) if "version" in event] == [1, 4]
     assert ActiveLearner(None, currin.bounds, [1, 3], journal=path).history == learner.history
 
 

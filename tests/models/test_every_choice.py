@@ -122,10 +122,10 @@ def test_version_2_gives_the_stored_predictions_in_each_form():
 
 def test_newer_states_and_hyperparameters_are_refused():
     model = chosen("log")
-    with pytest.raises(ValueError, match="version 4.*Upgrade"):
-        model.load_state_dict({**model.state_dict(), "members.version": tensor(4)})
-    newer = [{**values, "version": 4} for values in model.hyperparameters]
-    with pytest.raises(ValueError, match="version 4.*Upgrade"):
+    with pytest.raises(ValueError, match="version 5.*Upgrade"):
+        model.load_state_dict({**model.state_dict(), "members.version": tensor(5)})
+    newer = [{**values, "version": 5} for values in model.hyperparameters]
+    with pytest.raises(ValueError, match="version 5.*Upgrade"):
         Model(model.train_X, model.train_Y, hyperparameters=newer)
 
 

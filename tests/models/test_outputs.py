@@ -32,7 +32,7 @@ from rnamf_torch import (
     rmse,
     suggest,
 )
-from rnamf_torch.emulators.field.grids import Regrid, best_regrid
+from rnamf_torch.emulators.field.grids import Regrid, best_regrid, matrix_of
 from tests.helpers import DATA, points, tensor
 
 BOX, TEST = [[0, 0], [1, 1]], points(60, 2, seed=5)
@@ -306,7 +306,7 @@ def test_grids_are_found_and_interpolated(centred):
     coarse, fine = field(5, 12), field(9, 20)
     regrid = best_regrid(coarse, fine)
     assert regrid == Regrid((1, 5, 12), (1, 9, 20), centred, 4)
-    matrix = regrid.matrix(torch.ones(60), torch.ones(180))
+    matrix = matrix_of(regrid, torch.ones(60), torch.ones(180))
     torch.testing.assert_close(coarse @ matrix.to_dense().T, fine)
 
 

@@ -68,7 +68,7 @@ def test_damaged_foreign_and_newer_files_are_explained(tmp_path):
             RecursiveNonAdditiveModel.load(path)
     for other, message in (
         ({"a": 1}, "not an rnamf_torch"),
-        ({**content, "version": 4}, "Upgrade"),
+        ({**content, "version": 5}, "Upgrade"),
     ):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):

@@ -37,7 +37,8 @@ class Field(SeveralOutputs):
 
     def __init__(self, records: Sequence[Record], options: Options) -> None:
         super().__init__()
-        self._hold([FieldLevel(record, options.categorical) for record in records], options)
+        pairs = zip(records, options.outputs)
+        self._hold([FieldLevel(own, options.categorical, labels) for own, labels in pairs], options)
 
     def set_record(self, level: int, record: Record) -> None:
         self.tables[level].set_record(record)
@@ -48,7 +49,7 @@ class Field(SeveralOutputs):
 
     def fit(self, method: str, restarts: int | None, start: Emulator | None, held: Values) -> None:
         earlier = list(start.parts) if start is not None and start.is_fitted else []
-        self.parts, self._processes = ModuleList(), None
+        self.parts, self._processes, self.method = ModuleList(), None, method
 
         def emulate(records: Sequence[Record], index: int) -> SingleOutput:
             mode = SingleOutput(records, self._options_of_parts)
@@ -126,7 +127,8 @@ class Field(SeveralOutputs):
 
     @torch.no_grad()
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
-        return summary.of_field(list(self.tables), self.cross_validate(), inputs, outputs)
+        expected = float(self.expected_variance().mean().sqrt())
+        return summary.of_field(list(self.tables), self.cross_validate(), expected, inputs, outputs)
 
     def admit(self, level: int, new: Runs) -> None:
         """An output that its scale cannot give has the field fitted again on the linear one."""
@@ -142,7 +144,7 @@ class Field(SeveralOutputs):
             raise ValueError(f"{problem} Build the model with log_outputs=False.")
         warn(f"{problem} It was fitted again on the linear scale, as log_outputs=False does.")
         self.options = options.choosing(log_outputs=False)
-        self.fit("map", None, None, ())
+        self.fit(self.method or "map", None, None, ())
         self.options = options
 
     def processes(self) -> list[SharedProcess]:

@@ -1,13 +1,15 @@
-"""Reading one level's outputs at the places of another's, if both lie on regular grids."""
+"""Reading one level's outputs at the places of another's: by label, or on regular grids."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from rnamf_torch.data import OutputLabels
 
 _SAMPLED_OUTPUTS = 128
 _MAX_STRETCH = 1.5  # Of one axis's refinement over the other's.
@@ -46,27 +48,76 @@ class Regrid(NamedTuple):
             weights = (weights[:, :, None] * lagrange[:, None]).flatten(1)
         return indices, weights
 
-    def matrix(self, source_unit: Tensor, target_unit: Tensor) -> Tensor:
-        """Sparse, target by source, for outputs that are measured in these units."""
-        rows = torch.arange(len(target_unit), device=target_unit.device)
-        indices, weights = self.taps(rows)
-        values = weights * source_unit[indices] / target_unit[:, None]
-        places = torch.stack([rows[:, None].expand_as(indices), indices]).flatten(1)
-        shape = len(target_unit), len(source_unit)
-        return torch.sparse_coo_tensor(
-            places, values.flatten(), shape, check_invariants=True
-        ).coalesce()
+    @property
+    def numbers(self) -> list[int]:
+        """Its stored form: its fields, as one list of 8."""
+        return [*self.source, *self.target, self.centred, self.points]
 
-    @staticmethod
-    def of(numbers: Tensor) -> Regrid:
-        """The inverse of `numbers`."""
-        values = [int(value) for value in numbers.tolist()]
-        return Regrid(tuple(values[:3]), tuple(values[3:6]), *values[6:])
+    @property
+    def description(self) -> str:
+        """What an output takes from the level below."""
+        shapes = (self.source, self.target)
+        old, new = (" x ".join(str(n) for n in shape if n > 1) or "1" for shape in shapes)
+        return "the same output" if old == new else f"a grid of {old} refined to {new}"
+
+
+class ByLabel(NamedTuple):
+    """Each of the upper level's outputs takes one of the lower's `columns`, or none for -1."""
+
+    columns: tuple[int, ...]
+
+    def taps(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """As for `Regrid`."""
+        columns = outputs.new_tensor(self.columns)[outputs, None]
+        return columns.clamp_min(0), (columns >= 0).double()
 
     @property
     def numbers(self) -> list[int]:
-        """Its fields, as one list of 8."""
-        return [*self.source, *self.target, self.centred, self.points]
+        """Its stored form: a 0, which no grid has as a size, and then its columns."""
+        return [0, *self.columns]
+
+    @property
+    def description(self) -> str:
+        """As for `Regrid`."""
+        count = sum(column >= 0 for column in self.columns)
+        return f"the output of the same name, which {count} of {len(self.columns)} have"
+
+
+Alignment = Regrid | ByLabel
+
+
+def alignment_of(numbers: Tensor) -> Alignment:
+    """From its stored form."""
+    values = [int(value) for value in numbers.tolist()]
+    if not values[0]:
+        return ByLabel(tuple(values[1:]))
+    return Regrid(tuple(values[:3]), tuple(values[3:6]), *values[6:])
+
+
+def matrix_of(alignment: Alignment, source_unit: Tensor, target_unit: Tensor) -> Tensor:
+    """Sparse, target by source, for outputs that are measured in these units."""
+    rows = torch.arange(len(target_unit), device=target_unit.device)
+    indices, weights = alignment.taps(rows)
+    values = weights * source_unit[indices] / target_unit[:, None]
+    places = torch.stack([rows[:, None].expand_as(indices), indices]).flatten(1)
+    shape = len(target_unit), len(source_unit)
+    return torch.sparse_coo_tensor(
+        places, values.flatten(), shape, check_invariants=True
+    ).coalesce()
+
+
+def best_alignment(
+    lower: Tensor, upper: Tensor, lower_labels: OutputLabels, upper_labels: OutputLabels
+) -> Alignment:
+    """Of `n x p` lower outputs with `n x p'` at the same inputs. Named quantities have no grid."""
+    if lower.shape[1] == upper.shape[1] or not (lower_labels.labels and upper_labels.labels):
+        return best_regrid(lower, upper)
+    known = {name: column for column, name in enumerate(lower_labels.names or ())}
+    by_label = ByLabel(tuple(known.get(name, -1) for name in upper_labels.names or ()))
+    if upper_labels.has_text and not is_ordered(upper):
+        return by_label
+    regrid, misfit = best_regrid(lower, upper), _misfit_on(lower, upper)
+    return by_label if misfit(by_label) < misfit(regrid) else regrid
 
 
 def best_regrid(lower: Tensor, upper: Tensor) -> Regrid:
@@ -77,18 +128,24 @@ def best_regrid(lower: Tensor, upper: Tensor) -> Regrid:
     sizes = lower.shape[1], upper.shape[1]
     if sizes[0] == sizes[1]:
         return Regrid((1, 1, sizes[0]), (1, 1, sizes[1]))
-    generator = torch.Generator().manual_seed(0)
-    outputs = torch.randperm(sizes[1], generator=generator)[:_SAMPLED_OUTPUTS].to(upper.device)
+    misfit = _misfit_on(lower, upper)
+    best = min(_shapes(*sizes), key=misfit)
+    return min((best._replace(centred=c, points=n) for c in (0, 1) for n in (2, 4)), key=misfit)
+
+
+def _misfit_on(lower: Tensor, upper: Tensor) -> Callable[[Alignment], float]:
+    """The mean log share of the upper outputs' variance that an alignment leaves unexplained."""
+    generator, size = torch.Generator().manual_seed(0), upper.shape[1]
+    outputs = torch.randperm(size, generator=generator)[:_SAMPLED_OUTPUTS].to(upper.device)
     lower, wanted = lower - lower.mean(0), upper[:, outputs] - upper[:, outputs].mean(0)
 
-    def misfit(regrid: Regrid) -> float:
-        indices, weights = regrid.taps(outputs)
+    def misfit(alignment: Alignment) -> float:
+        indices, weights = alignment.taps(outputs)
         given = (lower[:, indices] * weights).sum(-1)
         correlation = (given * wanted).sum(0) / given.norm(dim=0) / wanted.norm(dim=0)
         return float((1 - correlation.nan_to_num(0, 0, 0) ** 2).clamp_min(1e-12).log().mean())
 
-    best = min(_shapes(*sizes), key=misfit)
-    return min((best._replace(centred=c, points=n) for c in (0, 1) for n in (2, 4)), key=misfit)
+    return misfit
 
 
 def is_ordered(values: Tensor) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, extremes, varies
+from rnamf_torch.data import OutputLabels, Runs, extremes, varies
 from rnamf_torch.emulators.base import Record
 from rnamf_torch.emulators.several import RunTable
 from rnamf_torch.kernels import Coordinates
@@ -17,7 +17,7 @@ _ROUNDING = 1e-12  # Of the largest output. A boundary value of zero is seldom e
 
 
 class FieldLevel(RunTable):
-    """`categorical` lists the inputs that hold codes.
+    """`categorical` lists the inputs that hold codes, and `labels` are those of the outputs.
 
     Attributes:
         kept: Which runs are no outliers, `n`.
@@ -27,7 +27,7 @@ class FieldLevel(RunTable):
         sign: That of each output on the log scale, and otherwise 0, `p`.
         center, unit: What standardises the outputs on that scale, each `p`.
         values: The shared process's `Hyperparameters`, as a row.
-        grid: The `numbers` of the `Regrid` from the level below, or empty without a link.
+        grid: The `numbers` of the `Alignment` with the level below, or empty without a link.
         root: Of the covariance between the standardised outputs, `r x p`.
         scoring: Turns standardised outputs into the scores of the `K` modes, `K x p`.
         trust: The weight of each mode's own emulator against the shared process, `K`.
@@ -58,9 +58,9 @@ class FieldLevel(RunTable):
 
     optional = ("blamed",)
 
-    def __init__(self, record: Record, categorical: Sequence[int]) -> None:
+    def __init__(self, record: Record, categorical: Sequence[int], labels: OutputLabels) -> None:
         super().__init__(record)
-        self.categorical = tuple(categorical)
+        self.categorical, self.labels = tuple(categorical), labels
         self.guess_blanks()
 
     @property

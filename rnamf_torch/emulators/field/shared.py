@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rnamf_torch.data import Runs, varies
-from rnamf_torch.emulators.field.grids import Regrid, best_regrid
+from rnamf_torch.emulators.field.grids import alignment_of, best_alignment, matrix_of
 from rnamf_torch.emulators.field.level import FieldLevel
 from rnamf_torch.inference import cholesky
 
@@ -105,7 +105,7 @@ class SharedProcess:
         self.white = values.white * (not level.is_noisy)
         self._lower = aligned = inherited = None
         if below is not None and len(level.grid):
-            self._regrid = Regrid.of(level.grid).matrix(below.level.unit, level.unit)
+            self._regrid = matrix_of(alignment_of(level.grid), below.level.unit, level.unit)
             state = below.states(runs.X)[-1]
             self._lower, inherited = state.mean, state.influence
             aligned = _times(self._lower, self._regrid)
@@ -246,9 +246,10 @@ def estimate(
     runs, outputs, aligned, gram = runs.take(rows), outputs[rows], None, 0.0
     if below is not None and use_lower:
         lower = below.states(runs.X)[-1].mean
-        regrid = best_regrid(lower * below.level.unit, outputs * level.unit)
-        grid = lower.new_tensor(regrid.numbers)
-        aligned = _times(lower, regrid.matrix(below.level.unit, level.unit))[:, columns]
+        units, labels = (below.level.unit, level.unit), (below.level.labels, level.labels)
+        alignment = best_alignment(lower * units[0], outputs * units[1], *labels)
+        grid = lower.new_tensor(alignment.numbers)
+        aligned = _times(lower, matrix_of(alignment, *units))[:, columns]
         gram = lower @ lower.T / lower.shape[1]  # type: ignore[assignment]
     outputs, profile = outputs[:, columns], _noise_profile(level, runs)
 

@@ -7,16 +7,20 @@ from typing import Any
 
 from rnamf_torch.data import varies
 from rnamf_torch.emulators import summary
-from rnamf_torch.emulators.field.grids import Regrid
+from rnamf_torch.emulators.field.grids import alignment_of
 from rnamf_torch.emulators.field.level import FieldLevel
 from rnamf_torch.emulators.field.shared import Hyperparameters
 from rnamf_torch.emulators.validation import LeaveOneOut
 
 
 def of_field(
-    levels: Sequence[FieldLevel], scores: LeaveOneOut, inputs: Sequence[str], outputs: Sequence[Any]
+    levels: Sequence[FieldLevel],
+    scores: LeaveOneOut,
+    expected: float,
+    inputs: Sequence[str],
+    outputs: Sequence[Any],
 ) -> str:
-    """Whether it can be trusted, and then a few lines on each level."""
+    """Whether it can be trusted, and then a few lines on each level. See `of_chain`."""
     top = levels[-1]
     relative = scores.residual.square().nanmean(0).sqrt() / top.typical.std(0)
     size, worst = relative.where(varies(scores.y), 0.0).max(0)
@@ -26,6 +30,7 @@ def of_field(
     rows = {
         "all outputs": summary.scores_text(scores),
         "how sure": summary.doubt_text(scores),
+        "model's sd": summary.expected_text(expected, scores),
         "worst output": f"{outputs[int(worst)]!r}, with an RMSE of {float(size):.2g} of its "
         "standard deviation",
         "modes": f"{len(top.trust)}, with {share:.1%} of the variance, and weights {weights}",
@@ -47,9 +52,7 @@ def _level(index: int, level: FieldLevel, names: Sequence[str]) -> str:
         logs = int(level.sign.count_nonzero())
         rows["outputs"] = f"{logs} of them " * (logs + constant < level.size) + summary.LOG_SCALE
     if len(level.grid):
-        source, target, *_ = Regrid.of(level.grid)
-        old, new = (" x ".join(str(n) for n in shape if n > 1) or "1" for shape in (source, target))
-        place = "the same output" if source == target else f"a grid of {old} refined to {new}"
+        place = alignment_of(level.grid).description
         rows["level below"] = f"slope {float(values.slope):.3g} in {place}"
     pairs = zip(names, (values.lengthscale * level.box[2]).tolist())
     rows["lengthscales"] = ", ".join(

@@ -1,0 +1,198 @@
+"""Weighted samples of the inputs that reach rare events (see docs/analysis.md).
+
+Both methods work on standard normal scores `z`, which the inputs' quantile function maps to inputs.
+Subset simulation (Au and Beck 2001) finds the event's regions, and importance sampling from a
+mixture that is fitted to them then measures their probability precisely.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.special import ndtr, ndtri
+
+from rnamf_torch.analysis.estimate import REPLICATES
+from rnamf_torch.analysis.question import Question
+from rnamf_torch.data import MappedInputs
+from rnamf_torch.inference import progress, systematic
+
+_STEPS = 8  # Each subset holds one in this many of the points before it.
+_SUBSETS = 9  # So the last has a probability of 8⁻⁸, or 6e-8.
+_ENOUGH = 0.03  # Sampling stops at a subset of which this share is expected to pass the limit.
+_OPTIMISM = 2.0  # Subsets follow the mean plus this many standard deviations.
+_ACCEPTANCE = 0.44  # The share of moves that suits a Metropolis step.
+_REJECTED = -1e100  # The margin of an input that a constraint rules out.
+_CLUSTERS, _CLUSTERED_POINTS, _LLOYD_STEPS = 16, 4096, 10
+
+# From `n x d` inputs to how far the mean passes the limit, and its standard deviation, each `n`.
+Margins = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Sample(NamedTuple):
+    """`n` weighted inputs, in independent replicates that each stand for the whole distribution.
+
+    Attributes:
+        score: By how many standard deviations the mean passes the limit.
+        normal: The inputs' `z`, `n x d`, if they have any.
+    """
+
+    X: Tensor
+    weight: Tensor
+    replicate: Tensor
+    score: Tensor
+    normal: Tensor | None = None
+
+    @property
+    def estimates(self) -> Tensor:
+        """Each replicate's probability that the mean passes the limit."""
+        return self.replicate.bincount(self.weight * (self.score > 0))
+
+
+def equally_weighted(X: Tensor, replicate: Tensor, margins: Margins) -> Sample:
+    """Of `n x d` plain draws."""
+    weight = 1 / replicate.bincount()[replicate].double()
+    return Sample(X, weight, replicate, torch.div(*margins(X)))
+
+
+def subset_simulation(question: Question, inputs: MappedInputs, margins: Margins) -> Sample:
+    """Ever rarer subsets, each grown from the best points of the last by Metropolis steps.
+
+    The points that a subset leaves behind stand for the rest of it, so together they cover all.
+    """
+    dim, generator, size = inputs.dim, question.generator, question.size
+
+    def evaluate(normal: Tensor) -> Tensor:
+        """Append the score and the rank. One more normal value breaks ties, as of categories."""
+        margin, sd = _margins_at(normal[..., :dim], inputs, margins)
+        rank = margin + _OPTIMISM * sd
+        rank = rank + 1e-9 * (rank.abs() + sd) * normal[..., dim]
+        return torch.cat([normal, (margin / sd)[..., None], rank[..., None]], dim=-1)
+
+    points = evaluate(ndtri(question.unit_points(dim + 1)))
+    kept, weights, weight, step = [], [], 1 / size, 0.6
+    for _ in progress("Subsets", iterable=range(_SUBSETS - 1)):
+        if ndtr(points[..., -2]).mean() > _ENOUGH:
+            break
+        order = points[..., -1].argsort(dim=1, descending=True)
+        current, rest = points.take_along_dim(order[..., None], 1).tensor_split([size // _STEPS], 1)
+        kept.append(rest)
+        weights.append(weight)
+        chains, threshold, weight = [current], rest[:, :1, -1], weight / _STEPS
+        for _ in range(_STEPS - 1):
+            # This move leaves the standard normal as it is, in any number of inputs.
+            normal = current[..., :-2]
+            noise = torch.randn(normal.shape, dtype=normal.dtype, generator=generator)
+            proposed = evaluate((1 - step**2) ** 0.5 * normal + step * noise)
+            is_inside = proposed[..., -1] > threshold
+            current = proposed.where(is_inside[..., None], current)
+            step = min(step * math.exp(is_inside.double().mean() - _ACCEPTANCE), 1.0)
+            chains.append(current)
+        points = torch.cat(chains, dim=1)
+    parts = [*kept, points]
+    shares = [torch.full_like(part[..., 0], w) for part, w in zip(parts, [*weights, weight])]
+    points = torch.cat(parts, dim=1)
+    return _sample_of(
+        points[..., :dim], torch.cat(shares, dim=1), points[..., -2], question, inputs
+    )
+
+
+def importance_sample(
+    question: Question, inputs: MappedInputs, margins: Margins, pilot: Sample, size: int
+) -> Sample:
+    """`size` inputs a replicate, from a mixture around those of the pilot that pass the limit."""
+    assert pilot.normal is not None
+    passes = pilot.score > 0
+    rows = systematic(pilot.weight[passes], _CLUSTERED_POINTS, question.generator)
+    proposal = NormalMixture.around(pilot.normal[passes][rows], question.generator)
+    normal = torch.stack(
+        [proposal.from_unit(u) for u in question.unit_points(inputs.dim + 1, size)]
+    )
+    log_ratio = torch.stack([-z.square().sum(1) / 2 - proposal.log_density(z) for z in normal])
+    score = torch.div(*_margins_at(normal, inputs, margins))
+    return _sample_of(normal, log_ratio.exp() / size, score, question, inputs)
+
+
+class NormalMixture(NamedTuple):
+    """`K` weights, `K x d` means, and the Cholesky factors of the covariances, `K x d x d`."""
+
+    weights: Tensor
+    means: Tensor
+    factors: Tensor
+
+    @staticmethod
+    def around(points: Tensor, generator: Generator) -> NormalMixture:
+        """Two normals for each cluster of `n x d` points.
+
+        One has about the cluster's own shape, which suits a small region. The other is as wide as
+        the standard normal, which keeps the importance weights bounded.
+        """
+        dim, members = points.shape[1], _clusters(points, generator)
+        identity = torch.eye(dim, dtype=points.dtype)
+        clusters = [points[members == k] for k in members.unique()]
+        covariances = []
+        for cluster in clusters:
+            # Few distinct points say little of a shape, so it is shrunk towards a sphere.
+            own, count = cluster.T.cov(correction=0).reshape(dim, dim), len(cluster.unique(dim=0))
+            sphere = identity * (own.trace() / dim if count > 1 else 1.0)
+            covariances.append((count * own + dim * sphere) / (count + dim) * (1 + 2 / dim))
+        factors = torch.linalg.cholesky(torch.stack(covariances))
+        weights = points.new_tensor([len(cluster) / len(points) / 2 for cluster in clusters])
+        means = torch.stack([cluster.mean(0) for cluster in clusters])
+        return NormalMixture(
+            weights.repeat(2), means.repeat(2, 1), torch.cat([factors, identity.expand_as(factors)])
+        )
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """`n x d` draws, from `n x (d + 1)` uniform values whose first picks the component."""
+        picks = torch.searchsorted(self.weights.cumsum(0)[:-1], unit[:, 0].contiguous())
+        draws = ndtri(unit[:, 1:].clamp(1e-15, 1 - 1e-15))
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
+            draws[picks == k] = mean + draws[picks == k] @ factor.T
+        return draws
+
+    def log_density(self, z: Tensor) -> Tensor:
+        """At `n x d` points, `n`, without the term `-d log(2π) / 2` that every normal has."""
+        terms = []
+        for weight, mean, factor in zip(*self):
+            white = torch.linalg.solve_triangular(factor, (z - mean).T, upper=False)
+            terms.append(weight.log() - factor.diagonal().log().sum() - white.square().sum(0) / 2)
+        return torch.stack(terms).logsumexp(0)
+
+
+def _clusters(points: Tensor, generator: Generator) -> Tensor:
+    """Each of `n x d` points' cluster, by k-means++, which gives a lone region its own, `n`."""
+    centers = points[:1]
+    for _ in range(_CLUSTERS - 1):
+        squares = (points[:, None] - centers).square().sum(-1).amin(1)
+        if squares.any():
+            centers = torch.cat([centers, points[squares.multinomial(1, generator=generator)]])
+    for _ in range(_LLOYD_STEPS):
+        members = torch.cdist(points, centers).argmin(1)
+        centers = torch.stack([points[members == k].mean(0) for k in members.unique()])
+    return members
+
+
+def _margins_at(normal: Tensor, inputs: MappedInputs, margins: Margins) -> tuple[Tensor, Tensor]:
+    """At `... x d` scores, each `...`. The model is not asked about rejected inputs."""
+    X = inputs.from_unit(ndtr(normal))
+    margin, sd = torch.full_like(X[..., 0], _REJECTED), torch.ones_like(X[..., 0])
+    if (accepted := inputs.accepts(X)).any():
+        margin[accepted], sd[accepted] = margins(X[accepted])
+    return margin, sd
+
+
+def _sample_of(
+    normal: Tensor, weight: Tensor, score: Tensor, question: Question, inputs: MappedInputs
+) -> Sample:
+    """From `R x n x d` scores with `R x n` weights, less those that a constraint rejects."""
+    if inputs.allowed is not None:
+        units = question.unit_points(inputs.dim, 4 * max(question.size, 2**12))
+        weight = weight / inputs.accepts(inputs.from_unit(units)).double().mean(1, keepdim=True)
+    X = inputs.from_unit(ndtr(normal))
+    replicate = torch.arange(REPLICATES)[:, None].expand_as(weight)
+    parts = (X, weight * inputs.accepts(X), replicate, score, normal)
+    return Sample(*(part.flatten(0, 1) for part in parts))

@@ -1,0 +1,169 @@
+"""What a simulator's inputs and outputs are called, and which values they may take.
+
+The model, the learner, `suggest`, the analyses and the plots all read their arguments through a
+`Schema`, so that an argument has one meaning (see docs/tables.md).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import columns, labels
+from rnamf_torch.data.bounds import as_bounds, one_column_an_input
+from rnamf_torch.data.categories import Categories
+from rnamf_torch.data.numbers import as_float64
+from rnamf_torch.data.output_labels import OutputLabels
+from rnamf_torch.data.rows import Part, line_up
+from rnamf_torch.data.space import Space, read_space, split_bounds
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The names and kinds of `dim` inputs, and the labels of each level's outputs.
+
+    Attributes:
+        input_names: None if the user gave none.
+        space: The inputs that take only some values.
+        outputs: One entry a level, cheapest first. It is empty before there are runs.
+    """
+
+    dim: int
+    input_names: list[str] | None = None
+    space: Space = Space()
+    outputs: tuple[OutputLabels, ...] = ()
+
+    @staticmethod
+    def of_bounds(
+        bounds: Any,
+        cat_dims: Any,
+        integer_dims: Any,
+        *,
+        names: list[str] | None = None,
+        tables: Sequence[Any] = (),
+        **labelled: Any,
+    ) -> tuple[Tensor, Schema]:
+        """The `2 x d` box and the schema of a new design or campaign.
+
+        Args:
+            bounds, cat_dims, integer_dims: The user's.
+            names: The inputs', if the runs or a journal have given them.
+            tables: The user's inputs, in which to find categories and switches.
+            labelled: Further arguments, by name, that name the inputs if nothing else does.
+        """
+        pairs, lists = split_bounds(bounds)
+        dim = as_bounds(pairs).shape[1]
+        schema = Schema(dim, names if names and len(names) == dim else None)
+        names = schema.named_by(bounds, **labelled).input_names
+        box = as_bounds(pairs, dim, names)
+        box, space = read_space(box, lists, names, cat_dims, integer_dims, tables)
+        return box, Schema(dim, names, space)
+
+    @property
+    def names(self) -> list[str]:
+        """What the inputs are called: `x0`, `x1`, ... unless they have names."""
+        return labels.names_or_default(self.input_names, self.dim)
+
+    @property
+    def categories(self) -> Categories:
+        """The code of each label of each categorical input."""
+        return self.space.categories
+
+    def named_by(self, bounds: Any = None, **labelled: Any) -> Schema:
+        """If its inputs have no names, they take those of the first argument that has any."""
+        if self.input_names:
+            return self
+        pairs = one_column_an_input(split_bounds(bounds)[0], None)
+        return replace(self, input_names=columns.names_among(bounds=pairs, **labelled))
+
+    def input_column(self, which: Any, what: str) -> int:
+        """The position of an input that is given by name or position. `what` names the argument."""
+        return labels.input_column(which, what, self.input_names, self.dim)
+
+    def output_column(self, which: Any, level: int = -1) -> int:
+        """The position of one of a level's outputs. What the top level calls it serves too."""
+        own, top = self.outputs[level], self.outputs[-1]
+        if not own.has_label(which) and top.has_label(which):
+            column = own.matching(top, top.column(which))
+            if column is not None:
+                return column
+        return own.column(which)
+
+    def read_query(self, X: Any, what: str) -> Tensor:
+        """`... x n x d` inputs to predict at, with codes for the labels of categories."""
+        X = self.categories.encode(X, what, self.input_names)
+        return self.with_known_codes(columns.read_inputs(X, what, self.input_names, self.dim), what)
+
+    def read_points(self, X: Any, what: str) -> Tensor:
+        """A set of `n x d` inputs, without its empty rows. None is the empty set."""
+        return self.read_paired(X, what)[0]
+
+    def read_paired(self, X: Any, what: str, *others: Part) -> list[Tensor]:
+        """`read_points`, and then the values of other arguments that have a row for each point."""
+        X = self.categories.encode(X, what, self.input_names)
+        part = columns.read_point_part(X, what, self.input_names, self.dim)
+        (points, *rest), _ = line_up(part, *others)
+        return [self.with_known_codes(points, what), *rest]
+
+    def read_point(self, x: Any, what: str) -> list[float]:
+        """One input, from `d` or `1 x d` values, a frame's row or a mapping."""
+        x = self.categories.encode(x, what, self.input_names)
+        values = columns.read_point(x, what, self.input_names, self.dim)
+        return self.with_known_codes(torch.tensor([values], dtype=torch.float64), what)[0].tolist()
+
+    def with_known_codes(self, X: Tensor, what: str) -> Tensor:
+        """`... x n x d` inputs, unless one holds a code that stands for no category."""
+        return self.categories.with_known_codes(X, what, self.input_names)
+
+    def read_bounds(
+        self, bounds: Any, cat_dims: Any = None, integer_dims: Any = None
+    ) -> tuple[Tensor, Schema]:
+        """The `2 x d` box, and the schema of only the values that these bounds allow."""
+        pairs, lists = split_bounds(bounds)
+        named = self.named_by(bounds)
+        names = named.input_names
+        integers = self.space.integers if integer_dims is None else integer_dims
+        box = as_bounds(pairs, self.dim, names)
+        box, space = read_space(box, lists, names, cat_dims, integers, self.categories)
+        return box, replace(named, space=space)
+
+    def read_constraint(self, constraint: Any) -> tuple[list[int], list[float], float]:
+        """BoTorch's `(indices, coefficients, rhs)`, where an index may be an input's name."""
+        mistake = ValueError(
+            "A constraint must be (indices, coefficients, rhs), with one coefficient for each "
+            f"index from 0 to {self.dim - 1} or name in {self.names}, not {constraint}."
+        )
+        if not isinstance(constraint, (list, tuple)) or len(constraint) != 3:
+            raise mistake
+        indices, coefficients, limit = constraint
+        if not hasattr(indices, "__len__") or not hasattr(coefficients, "__len__"):
+            raise mistake
+        given = labels.listed(indices, "A constraint's indices")
+        weights = as_float64(labels.entries_of(coefficients), "A constraint").detach()
+        try:
+            chosen = [self.input_column(index, "A constraint") for index in given]
+        except ValueError:
+            raise mistake from None
+        if weights.shape != (len(chosen),):
+            raise mistake
+
+        keys, is_mapping = labels.keys_of(coefficients), isinstance(coefficients, Mapping)
+        if keys is not None and keys != labels.keys_of(indices):
+            by_name, by_position = [self.names[c] for c in chosen], [str(c) for c in chosen]
+            matches = [wanted for wanted in (by_name, by_position) if {*wanted} == {*keys}]
+            if is_mapping and not matches:
+                raise mistake
+            if is_mapping or not labels.is_numbered(keys):
+                wanted = matches[0] if matches else by_name if self.input_names else None
+                weights = weights[labels.input_order(keys, wanted, "A constraint")]
+        return chosen, weights.tolist(), float(limit)
+
+    def of_input(self, column: int) -> Schema:
+        """The schema of one input alone."""
+        codes = {0: self.categories.codes[column]} if column in self.categories.codes else {}
+        integers = (0,) if column in self.space.integers else ()
+        return Schema(1, [self.names[column]], Space(Categories(codes), integers))
