@@ -44,6 +44,8 @@ class Costs:
         entry = self.entries[level]
         if not callable(entry):
             return X.new_full((len(X),), entry)
+        if not len(X):
+            return X.new_empty(0)
         cost = as_float64(_called(entry, X), f"The cost of level {level}").to(X)
         if not cost.ndim and len(X) > 1:  # It may have looked at one row only.
             return torch.cat([self.own(x, level) for x in X.split(1)])

@@ -339,6 +339,8 @@ class Improvement(Criterion):
         # The cheapest level's inputs are where the model has the best reasons for its hopes.
         inputs = torch.cat([runs, model.train_X[0]])
         posterior = model.emulator.posterior(inputs, self._top, False)
+        if best is None and not limits:  # No run is allowed yet, so any is better than the worst.
+            best = float((goal.sign * posterior.center[:, columns[0]]).min())
         hopes = goal.merit(posterior.mean[len(runs) :, columns])
         hopes = hopes.where(goal.allows(model.train_X[0]), -math.inf).argsort(descending=True)
         starts = torch.cat([runs[row, None], model.train_X[0][hopes[:_STARTS]]])

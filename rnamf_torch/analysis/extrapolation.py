@@ -98,12 +98,21 @@ def extrapolate(
     if order is not None and not (isinstance(order, Real) and 0.1 <= float(order) <= 12):
         raise ValueError(f"order must be None or a number from 0.1 to 12, not {order!r}.")
     limit = Extrapolation(model, sizes, float(target), None if order is None else float(order))
-    if len(sizes) > 2 and target < sizes[-1] and (chance := np.min(limit.converges)) < SURE:
+    if len(sizes) > 2 and target < sizes[-1]:
+        _warn_unless_convergent(limit)
+    return limit
+
+
+@torch.no_grad()
+def _warn_unless_convergent(limit: Extrapolation) -> None:
+    """Levels that agree to within the emulator's error have nothing left to converge."""
+    means, variances = limit.level_moments(limit.runs)
+    differ = (means.diff().square().mean((0, 2)) > variances.mean((0, 2))).cpu().numpy()
+    if (chance := np.where(differ, limit.converges, 1).min()) < SURE:
         data.warn(
             f"The levels converge steadily with a probability of only {chance:.0%}, so the answer "
             "may lie beyond its interval. Add a finer mesh, or see summary()."
         )
-    return limit
 
 
 class Extrapolation(BaseModel):

@@ -71,8 +71,9 @@ def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:
     if is_round and size > rules.CODE_RATIO * largest > 0:
         return True
     # A value that repeats exactly is suspect only if the others are measurements that do not.
-    are_measured = len(others.unique()) > max(len(others) / 2, 1) and bool((others % 1).any())
-    if not are_measured or len(inputs.unique(dim=0)) < 2:
+    are_measured = len(others.unique()) > len(others) / 2 and bool((others % 1).any())
+    repeats = len(inputs.unique(dim=0))
+    if not are_measured or repeats < 2 or repeats + len(others) < MIN_KEPT:
         return False
     if size >= _LEAST_CODE and size > rules.WILD_GAP * largest:
         return True

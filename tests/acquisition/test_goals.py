@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
-from botorch.optim import optimize_acqf
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from scipy import stats
 
 from rnamf_torch import ALC, ALM, Criterion, Maximize, Minimize, Threshold, suggest
@@ -199,3 +199,18 @@ def test_a_criterion_of_ones_own_is_searched_like_the_others(model):
 def test_mistaken_goals_are_explained(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         suggest(model, currin.bounds, COSTS, **options())
+
+
+@pytest.mark.parametrize("goal", [Minimize(), Maximize()], ids=repr)
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_run_that_is_pending_is_not_chosen_again(model, goal, level):
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 6, dtype=torch.float64)] * 2)
+    criterion = goal.criterion(model, COSTS, level)
+    X, _ = optimize_acqf_discrete(criterion, q=5, choices=grid, unique=False)
+    assert len(X.unique(dim=0)) == 5
+
+
+def test_a_cheap_run_that_was_made_is_worth_next_to_nothing(model):
+    criterion, made = Minimize().criterion(model, COSTS, 0), model.train_X[0][6:, None]
+    assert (criterion(made + 1e-4) < criterion(points(64, 1, 2)).max() - 2).all()
+    assert criterion(made).exp().eq(0).all()

@@ -1,6 +1,7 @@
 """Extrapolation finds known limits, knows when it cannot, and is a model like any other."""
 
 import copy
+import re
 from functools import cache
 
 import numpy as np
@@ -10,8 +11,8 @@ from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprove
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 
+from rnamf_torch import DataWarning, analysis, nested_design
 from rnamf_torch import RecursiveNonAdditiveModel as Model
-from rnamf_torch import analysis, nested_design
 from rnamf_torch.analysis.convergence import draw_hypotheses, infer
 from tests.flawed import truth
 from tests.helpers import points, tensor
@@ -25,6 +26,9 @@ ERRORS = {
     "singular": lambda x, h: (1 + x) * h**1.5,
     "oscillating": lambda x, h: (1 + x) * h * (-1) ** round(np.log2(0.4 / h)),
     "stalled": lambda x, h: (1 + x) * np.log(0.4 / h) / 10,
+    "slow": lambda x, h: (1 + x) * h**0.2,
+    "slowish": lambda x, h: (1 + x) * h**0.4,
+    "diverging": lambda x, h: (1 + x) / h / 100,
     "noisy": lambda x, h: (1e5 * x / h).sin() * h / 10,
 }
 
@@ -64,12 +68,36 @@ def test_it_finds_the_order_and_the_converged_answer(error, order, sizes):
 
 @pytest.mark.parametrize("error", ["oscillating", "stalled", "noisy"])
 def test_without_convergence_it_stays_near_the_finest_and_widens(error):
-    limit = analysis.extrapolate(model_of(error), SIZES)
+    with pytest.warns(DataWarning, match="converge steadily"):
+        limit = analysis.extrapolate(model_of(error), SIZES)
     ratio, held = scores(limit, answer(X[:, 0]))
     assert ratio < 1.25 and held > 0.9
     assert "no steady convergence" in limit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:The levels converge")
+@pytest.mark.parametrize("error", ["slow", "slowish"])
+def test_the_interval_holds_the_limit_of_a_slow_solver(error):
+    ratio, held = scores(analysis.extrapolate(model_of(error), SIZES), answer(X[:, 0]))
+    assert ratio < 1 and held > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:The levels converge")
+@pytest.mark.parametrize("order", [None, 2])
+@pytest.mark.parametrize("error", ERRORS)
+def test_no_index_is_below_the_error_and_only_steady_convergence_has_one(error, order):
+    model = model_of(error)
+    text = analysis.extrapolate(model, SIZES, order=order).summary()
+    index, x = re.search(r"at most ([\d.e+-]+)%", text), model.train_X[-1][:, 0]
+    if error in ("oscillating", "stalled", "diverging", "noisy"):
+        assert index is None and "no grid convergence index" in text
+    elif index is None:
+        assert error.startswith("slow") or order is not None
+    else:
+        assert float(index[1]) / 100 >= (ERRORS[error](x, SIZES[-1]) / model.train_Y[-1]).max()
+
+
+@pytest.mark.filterwarnings("error::rnamf_torch.DataWarning")
 def test_levels_that_agree_are_left_as_they_are():
     inputs = nested_design([16, 10, 7], [[0, 0], [1, 1]], seed=0)
     model, at = Model(inputs, [truth(x) for x in inputs], kernel="rbf").fit(), points(200, 2)

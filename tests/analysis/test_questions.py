@@ -1,5 +1,6 @@
 """Answers agree with closed forms where the emulator is exact, and with joint draws where not."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -135,3 +136,50 @@ def test_doubtful_inputs_get_a_warning():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         analysis.probability(exact(), NORMALS, **{"above": 0, "output": 0, **options})
+
+
+def fitted_to(function, sizes, bounds=SQUARE, seed=0):
+    X = nested_design(sizes, bounds, seed=seed)
+    return Model(X, [1.1 * function(X[0]), function(X[1])]).fit()
+
+
+@pytest.mark.parametrize(
+    ("response", "limit", "chance"),
+    [
+        (lambda X: (X.sum(1) - 1.5).clamp_min(0), {"above": 0}, 0.125),
+        (lambda X: (X.sum(1) - 1.5).clamp_min(0), {"below": 0}, 0),
+        (
+            lambda X: (0.5 + X.norm(dim=1) / 1.6).clamp_max(1) / 1.1,
+            {"below": 1 / 1.1},
+            np.pi * 0.16,
+        ),
+    ],
+)
+def test_a_plateau_at_the_limit_does_not_pass_it(response, limit, chance):
+    with pytest.warns(DataWarning, match="equal the limit"):
+        found = analysis.probability(fitted_to(response, [60, 24]), SQUARE, **limit, **QUICK)
+    assert found.lower - 0.01 <= chance <= found.upper + 0.01 and abs(found.mean - chance) < 0.05
+
+
+def test_an_output_that_does_not_vary_is_sensitive_to_nothing():
+    constant = fitted_to(lambda X: 0 * X[:, 0] + 41.7, [12, 6])
+    with pytest.warns(DataWarning, match="41.7 in every"):
+        found = analysis.sensitivity(constant, SQUARE, **QUICK)
+    assert not np.any(found.total) and not np.any(found.first)
+    ramp = fitted_to(lambda X: (X.sum(1) - 1.2).clamp_min(0), [40, 16])
+    with pytest.warns(DataWarning, match="mostly describe that error"):
+        analysis.sensitivity(ramp, [[0, 0], [0.4, 0.4]], paths=4, samples=128)
+
+
+def test_dependence_is_found_where_no_pair_of_inputs_correlates_much():
+    rng, small = np.random.default_rng(0), {"paths": 2, "samples": 128}
+    fractions, curve = rng.dirichlet(np.ones(7), 2000), rng.random((2000, 7)) / 2
+    model = Model([curve[:30]], [curve[:30].sum(1)], kernel="rbf").fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        for rows in (30, 200, 2000):
+            analysis.sensitivity(model, curve[:rows], **small)
+    curve[:, 1] = 8 * (curve[:, 0] - 0.25) ** 2
+    for inputs in (fractions, stats.dirichlet(np.ones(7)), curve):
+        with pytest.warns(DataWarning, match="independent inputs"):
+            analysis.sensitivity(model, inputs, **small)

@@ -2,18 +2,21 @@
 
 import copy
 import io
+import json
 import subprocess
 import sys
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from scipy import special
 
-from rnamf_torch import Factor, nested_design
+from rnamf_torch import Factor, analysis, nested_design
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from rnamf_torch.export import portable
+from rnamf_torch.test_functions import perdikaris
 from tests.helpers import points, runs_of, tensor, three_levels
 from tests.inference.test_stacks import every_kernel
 
@@ -92,12 +95,63 @@ def test_onnx_runs_any_number_of_rows_without_pytorch(tmp_path):
     tables = [X, X[:1], X[-1:], X[-4:] + 0.01, X[:0]]
     assert [bool(module.steps.short(some)[-1]) for some in tables[1:4]] == [True, True, False]
     program = torch.export.export(module, (X[:3],), dynamic_shapes=ROWS)
-    torch.onnx.export(program, f=tmp_path / "model.onnx", input_names=["X"], verbose=False)
+    module.save_onnx(tmp_path / "model.onnx")
     np.savez(tmp_path / "inputs.npz", *tables)
     subprocess.run([sys.executable, "-c", RUNNER], cwd=tmp_path, check=True)
     for some, found in zip(tables, np.load(tmp_path / "outputs.npz").values(), strict=True):
         for results in (found, module(some), program.module()(some)):
             assert_predicts(results, model, some)
+
+
+def test_a_bad_row_gives_nan_and_leaves_the_others_alone():
+    X = nested_design([30, 15], [[0], [1]], seed=0)
+    model = Model(X, perdikaris.evaluate(X), kernel="rbf").fit()
+    module, rows = model.to_module(), tensor([[1.3], [2.0], [np.nan], [np.inf]])
+    mean, sd = module(rows)
+    assert_predicts((mean[:2], sd[:2]), model, rows[:2], tolerance=1e-4)
+    assert mean[2:].isnan().all() and sd[2:].isnan().all()
+
+
+def test_an_onnx_file_says_what_its_columns_and_codes_mean(tmp_path):
+    bounds = {"size": (0, 1), "metal": ["tin", "steel"], "grade": [0.1, 0.35]}
+    (X,) = nested_design([12], bounds, cat_dims={"grade": [0.1, 0.35]})
+    Y = {"mass": X["size"] + X["grade"].astype(float), "stiff": X["size"] * (X["metal"] == "tin")}
+    model = Model([X], [Y], kernel="rbf").fit()
+    model.to_module().save_onnx(tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    stored = session.get_modelmeta().custom_metadata_map
+    assert json.loads(stored["input_names"]) == list(bounds)
+    assert json.loads(stored["output_names"]) == list(Y)
+    assert json.loads(stored["categories"])["metal"] == {
+        "labels": ["tin", "steel"],
+        "codes": [0, 1],
+    }
+    rows = np.array([[0.3, 1, 0.1], [0.6, 0, 0.35], [0.6, 2, 0.35], [np.nan, 0, 0.1]], np.float32)
+    mean, sd = session.run(None, {"X": rows.astype(float)})
+    assert_predicts((mean[:2], sd[:2]), model, torch.tensor(rows[:2]), tolerance=1e-3)
+    assert np.isnan(mean[2:]).all()
+
+
+def test_a_gpytorch_kernels_steps_leave_the_outputs_names_free(tmp_path):
+    X = points(8, 1)
+    model = Model([X], [(5 * X[:, 0]).sin()], kernel=ScaleKernel(MaternKernel(1.5))).fit()
+    model.to_module().save_onnx(tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    assert_predicts(session.run(["mean", "sd"], {"X": X.numpy() + 0.05}), model, X + 0.05)
+
+
+def test_a_few_outputs_of_a_field_are_predicted_analysed_and_exported():
+    X = points(8, 1)
+    model = Model([X], [((1 + X) * torch.linspace(0.1, 2, 20)).sin()], kernel="rbf").fit()
+    subset = model.subset_output([3, 9, 7]).subset_output([2, 0])
+    expected = [part[:, [7, 3]] for part in model.predict(X / 2)]
+    torch.testing.assert_close(list(subset.predict(X / 2)), expected)
+    assert_predicts(subset.to_module()(X / 2), subset, X / 2, tolerance=1e-3)
+    ours, theirs = (
+        analysis.statistics(each, [0, 1], output=j, paths=4, samples=256).mean
+        for each, j in ((subset, 0), (model, 7))
+    )
+    assert ours == pytest.approx(theirs)
 
 
 def test_the_module_is_frozen_and_can_be_stored_and_differentiated():

@@ -1,6 +1,7 @@
 """Sample paths are functions, and have the model's distribution."""
 
 import copy
+import itertools
 import pickle
 from functools import cache
 
@@ -209,3 +210,28 @@ def test_bad_arguments_are_refused():
         model.condition_on_observations(X[:1], points(2, 1, 1)).sample_paths(2)
     with pytest.raises(RuntimeError, match="fit"):
         Model(model.train_X, model.train_Y).sample_paths(2)
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3), (2, 1, 2), (3,), ()])
+@pytest.mark.parametrize("batch", [(), (3,), (1, 1), (2, 1, 1, 1), (4, 1, 1, 3)])
+def test_each_member_of_a_batch_takes_its_own_botorch_path(shape, batch):
+    batch = (*batch[:-1], shape[-1]) if batch[-1:] == (3,) and shape[-1:] == (2,) else batch
+    paths, inputs = draw_matheron_paths(three_levels(), torch.Size(shape)), points(*batch, 5, 2)
+    whole = torch.broadcast_shapes(shape, batch)
+    found, inputs = paths(inputs), inputs.expand(*whole, 5, 2)
+    for index in itertools.product(*map(range, whole)):
+        torch.testing.assert_close(found[index], paths(inputs[index]).expand(*whole, 5)[index])
+
+
+@pytest.mark.parametrize("is_run_below", [False, True])
+def test_paths_have_the_predicted_spread_in_a_category_that_a_level_never_ran(is_run_below):
+    def response(X):
+        return (3 * X[:, 0]).sin() + 0.02 * tensor([2, 1, 0.7, 1.5])[X[:, 1].long()]
+
+    costly, new = coded(points(18, 2)), tensor([[0.5, 3]])
+    runs = [torch.cat([costly, new, new - tensor([0.3, 0])]), costly][not is_run_below :]
+    Y = [response(x) + 0.01 * i * x[:, 1].square() for i, x in enumerate(runs)]
+    model = Model(runs, Y, cat_dims={1: range(4)}).fit()
+    sd = model.predict(new).sd.item()
+    ratios = [model.sample_paths(200, seed=seed)(new).std().item() / sd for seed in range(4)]
+    assert ratios == pytest.approx([1] * 4, abs=0.3)

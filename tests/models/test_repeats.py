@@ -120,3 +120,21 @@ def test_one_failed_repeat_goes_and_the_others_stay():
     with pytest.warns(DataWarning, match="ignores row 41 "):
         model = Model([x], [y], infer_noise=True).fit()
     assert rmse(smooth(TEST), model.predict(TEST).mean) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (lambda rng, mean: rng.random(len(mean)) < mean, lambda x: 0.1 + 0.8 * x),
+        (lambda rng, mean: rng.poisson(mean), lambda x: 0.1 + 4 * x**2),
+        (lambda rng, mean: rng.normal(mean, 0.35).round(), lambda x: 3 * np.sin(3 * x)),
+    ],
+    ids=["verdicts", "counts", "rounded"],
+)
+def test_repeats_that_agree_by_chance_are_not_exact(draw, expected):
+    X, truth, held = np.repeat(GRID, 4, axis=0), expected(TEST[:, 0]), []
+    for seed in range(5):
+        y = draw(np.random.default_rng(seed), expected(X[:, 0])).astype(float)
+        found = Model([X], [y], infer_noise=True).fit().predict(TEST)
+        held.append((found.lower <= truth) & (truth <= found.upper))
+    assert np.mean(held) > 0.85

@@ -157,3 +157,19 @@ def test_overwriting_keeps_the_permissions(tmp_path, mode):
     path.chmod(mode)
     fitted("currin").save(path)
     assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("method", ["mle", None])
+def test_a_stored_model_is_validated_with_its_own_estimator(method, outputs, tmp_path):
+    inputs, Y = runs_of("currin", (9, 5))
+    Y = [torch.stack([y, y.sin()], dim=1)[:, :outputs] for y in Y]
+    model = RecursiveNonAdditiveModel(inputs, Y, kernel="rbf").fit(method=method or "map")
+    if method is None:
+        values = model.hyperparameters
+        model = RecursiveNonAdditiveModel(inputs, Y, kernel="rbf", hyperparameters=values)
+    model.save(tmp_path / "model.pt")
+    from_state = RecursiveNonAdditiveModel(inputs, Y, kernel="rbf")
+    from_state.load_state_dict(model.state_dict())
+    for stored in (RecursiveNonAdditiveModel.load(tmp_path / "model.pt"), from_state):
+        assert stored.cross_validate().rmse == pytest.approx(model.cross_validate().rmse, rel=1e-6)

@@ -1,5 +1,7 @@
 """Error bars that hold, and validation that says so only if they do."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -129,3 +131,15 @@ def test_error_bars_hold_between_the_points_of_a_grid(size):
 
     X = torch.cartesian_prod(*[torch.linspace(0, 1, size).double()] * 2)
     assert coverage(Model([X], [response(X)]).fit(), TEST, response(TEST)) >= 0.85
+
+
+def test_the_summary_shows_the_models_own_sd_where_no_costly_run_hit_a_front():
+    def front(X, place):
+        return ((X[:, 0] - place) / 0.02).tanh() + 0.3 * X[:, 1]
+
+    X = points(60, 2)
+    costly = X[(X[:, 0] - 0.5).abs() > 0.1][:14]
+    model = Model([X, costly], [front(X, 0.48), front(costly, 0.5)]).fit()
+    text, expected = model.summary(), model.predict(TEST).sd.square().mean().sqrt().item()
+    assert expected > 3 * model.cross_validate().rmse and "Trust this larger figure" in text
+    assert float(re.search(r"model's sd +(\S+)", text)[1]) == pytest.approx(expected, rel=0.3)
