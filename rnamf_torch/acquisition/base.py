@@ -29,7 +29,7 @@ class Criterion(AcquisitionFunction):
 
     Args:
         model: A fitted emulator.
-        costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
+        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`.
         level: The level to run.
         log: Return the logarithm, on which optimisers do not stall when variances are tiny.
         X_pending: `m x d` inputs that are being run, at `level` and any below it that come with it.

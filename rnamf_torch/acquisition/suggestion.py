@@ -99,7 +99,7 @@ def suggest(
     Args:
         model: A fitted emulator.
         bounds: `2 x d` lower and upper bounds.
-        costs: Each level's own cost: a number, or a torch function from `n x d` inputs to `n`.
+        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`.
         goal: `Maximize()`, `Minimize()` or `Threshold(limit)`. By default, accuracy everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         levels: The levels to choose among. By default, all.
