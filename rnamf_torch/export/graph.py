@@ -19,6 +19,7 @@ _VIEWS = {
     *(aten.flatten, aten.reshape, aten.squeeze, aten.unflatten, aten.unsqueeze, aten.view),
     *(aten.select, aten.slice, aten.sum),
 }
+_REDUCTIONS = {aten.sum, aten.amax, aten.amin, aten.all, aten.any}
 
 
 def simplified(program: ExportedProgram) -> GraphModule:
@@ -52,13 +53,30 @@ def simplified(program: ExportedProgram) -> GraphModule:
             shape = _shape_of(node)
             is_same = shape == _shape_of(source)
             new[node] = new[source] if is_same else call(torch.reshape, (new[source], shape), {})
+        elif _is_matrix_times_vector(node):  # Older versions of onnxruntime fail on no rows.
+            column = call(torch.reshape, (args[1], [-1, 1]), {})
+            new[node] = call(torch.squeeze, (call(torch.matmul, (args[0], column), {}), -1), {})
         else:
-            new[node] = call(node.target, args, kwargs)
+            new[node] = call(node.target, _with_axes_from_the_front(node, args), kwargs)
 
     for node in reversed(graph.nodes):  # Also the checks of sizes, which nothing uses.
         if not node.users and node.op in ("call_function", "get_attr"):
             graph.erase_node(node)
     return GraphModule(root, graph)
+
+
+def _is_matrix_times_vector(node: Node) -> bool:
+    is_product = node.target in (aten.matmul.default, aten.mv.default)
+    return is_product and len(_shape_of(node.all_input_nodes[-1])) == 1
+
+
+def _with_axes_from_the_front(node: Node, args: Any) -> tuple[Any, ...]:
+    """Older versions of onnxruntime get the shape wrong if they reduce no rows over axis -1."""
+    if getattr(node.target, "overloadpacket", None) not in _REDUCTIONS or len(args) < 2:
+        return args
+    rank, axes = len(_shape_of(node.all_input_nodes[0])) or 1, args[1]
+    axes = axes % rank if isinstance(axes, int) else axes and [axis % rank for axis in axes]
+    return args[0], axes, *args[2:]
 
 
 def _shown_by(node: Node) -> Node | None:

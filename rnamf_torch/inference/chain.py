@@ -116,7 +116,7 @@ class Chain:
 
         An `earlier` mixture of the same level and runs is kept if it took the same lower output.
         """
-        below = self.offering(level.lower_weights.tolist())
+        below = self.offering([float(weight) for weight in level.lower_weights])
         link = below.link(runs.X, level.transforms, level.block_size_for(runs.y.shape[-1]) > 0)
         if self.levels:
             self.sources.append(below.source(level.transforms.smooth_link))

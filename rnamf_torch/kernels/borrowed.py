@@ -20,4 +20,5 @@ class Borrowed:
 
     def diagonal(self, U: Tensor) -> Tensor:
         """The variance at `... x m x d` inputs, `... x m`."""
-        return self.kernel(U, diag=True)
+        # Older versions of torch.export leave a last dimension of 1 if there is one input.
+        return self.kernel(U, diag=True).reshape(U.shape[:-1])

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
 
 _EXAMPLES = 7
+_OLDEST_TORCH = "2.8"  # Before it, torch.export cannot leave the number of rows open here.
 
 
 class FrozenModel(Module):
@@ -73,6 +74,10 @@ def to_module(
     outputs: Sequence[int] | None = None,
 ) -> FrozenModel:
     """Record the steps that `predict` takes, perhaps for only some of the level's `outputs`."""
+    if torch.__version__ < _OLDEST_TORCH:
+        raise NotImplementedError(
+            f"to_module needs torch {_OLDEST_TORCH} or later, not {torch.__version__}. Upgrade it."
+        )
     if model.batch_shape:
         raise ValueError("to_module needs a single model, not a batch of fantasies.")
     level, schema = read_level(level, model.num_levels), model.schema

@@ -100,6 +100,10 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
         raise ValueError(
             f"The state in {path} does not fit its runs and options: {error}"
         ) from error
+    # Older versions of torch take the first entry of a vector for a single number.
+    for name, value in model.state_dict().items():
+        if not value.ndim and content["state"].get(name, value).numel() != 1:
+            raise ValueError(f"The state in {path} has several values for {name}, which takes one.")
     return model.eval()
 
 
