@@ -232,11 +232,10 @@ class Region:
         return self.space.from_unit(sobol_points(self._cube, count, seed), self.bounds)
 
     def _in_box(self, X: Tensor) -> Tensor:
-        slack = SLACK * self.widths
+        slack = SLACK * self.widths + _SINGLE_PRECISION * self.bounds.abs().amax(0)
         inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
-        return (inside & self.space.snapped(X, self.bounds).isclose(X, _SINGLE_PRECISION, 0)).all(
-            -1
-        )
+        is_listed = self.space.snapped(X, self.bounds).isclose(X, _SINGLE_PRECISION, 0)
+        return (inside & is_listed).all(-1)
 
     def _from_cube(self, unit: Tensor) -> Tensor:
         return torch.lerp(self.bounds[0], self.bounds[1], unit)

@@ -123,6 +123,9 @@ def estimate_probability(
     found = Estimate(mean, sd, min(lower, mean - least), max(upper, mean + least))
     if event.is_complement:
         found = Estimate(1 - found.mean, sd, 1 - found.upper, 1 - found.lower)
+    fewer, more = event.disputed(first)
+    found = Estimate(found.mean, sd, found.lower - fewer, found.upper + more)
+    emulator_error += (fewer + more) / 2
     sampling_error = max(_sampling_error(sample, coverage), least)
     has_passes = bool(sample.estimates.any())
     return Probability(found.clipped(0.0, 1.0), emulator_error, sampling_error, has_passes)
@@ -153,6 +156,20 @@ class _Event:
         errors = (1 - _COMMON) ** 0.5 * (paths - mean) + _COMMON**0.5 * common * sd
         return self._margin(X, mean + errors, sd)
 
+    def disputed(self, sample: Sample) -> tuple[float, float]:
+        """How much less and more would pass if a plateau ended halfway to the runs beside it."""
+        if self._plateau is None:
+            return 0.0, 0.0
+        passes, is_on = (
+            (sample.score > 0) != self.is_complement,
+            self._plateau.chance(sample.X) > 0.5,
+        )
+        is_beyond = self._sign * (self._question.moments(sample.X)[0] - self._limit) > 0
+        weight = sample.weight / len(sample.estimates)
+        return float(weight[passes & is_on].sum()), float(
+            weight[is_beyond & ~passes & ~is_on].sum()
+        )
+
     def _margin(self, X: Tensor, values: Tensor, sd: Tensor) -> Tensor:
         margin = self._sign * (values - self._limit)
         if self._plateau is not None:
@@ -174,7 +191,7 @@ class _Plateau(NamedTuple):
     def of(question: Question, limit: float) -> _Plateau | None:
         """None, unless many top-level runs lie on one."""
         X, y = question.top_runs()
-        ties = y == limit
+        ties = (y - limit).abs() <= torch.finfo(torch.float32).eps * abs(limit)
         if len(X[ties].unique(dim=0)) < max(_PLATEAU_RUNS, _PLATEAU_SHARE * len(X.unique(dim=0))):
             return None
         warn(

@@ -20,7 +20,7 @@ Quantile = Callable[[Tensor], Tensor]  # From `n x k` uniform values to `n x k` 
 _SCORES = torch.linspace(-7.5, 7.5, 2**14 + 1, dtype=torch.float64)  # Where a cdf is inverted.
 _BISECTIONS = 64
 
-# torch's families that have no `icdf`, each with its parameters and SciPy's form of it.
+# torch's families whose `icdf` is missing or cuts a tail, with their parameters and SciPy's form.
 _IN_SCIPY: dict[str, tuple[str, Callable[..., Any]]] = {
     "Bernoulli": ("probs", stats.bernoulli),
     "Beta": ("concentration1 concentration0", stats.beta),
@@ -28,6 +28,7 @@ _IN_SCIPY: dict[str, tuple[str, Callable[..., Any]]] = {
     "FisherSnedecor": ("df1 df2", stats.f),
     "Gamma": ("concentration rate", lambda shape, rate: stats.gamma(shape, scale=1 / rate)),
     "Geometric": ("probs", lambda p: stats.geom(p, loc=-1)),
+    "Gumbel": ("loc scale", stats.gumbel_r),
     "NegativeBinomial": ("total_count probs", lambda count, p: stats.nbinom(count, 1 - p)),
     "Poisson": ("rate", stats.poisson),
     "StudentT": ("df loc scale", stats.t),
@@ -67,14 +68,14 @@ def quantile_of(distribution: Any) -> tuple[Quantile, bool] | None:
     if not isinstance(distribution, Distribution):
         inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
         return None if inverse is None else (partial(_through_numpy, inverse), True)
-    if not distribution.event_shape and _implements(distribution.icdf):
-        return partial(_through_torch, distribution), True
-    if isinstance(distribution, TransformedDistribution):
-        return _of_transformed(distribution)
     for name, (parameters, family) in _IN_SCIPY.items():
         if isinstance(distribution, getattr(torch_distributions, name)):
             values = [_numbers(getattr(distribution, key)).numpy() for key in parameters.split()]
             return quantile_of(family(*values))
+    if not distribution.event_shape and _implements(distribution.icdf):
+        return partial(_through_torch, distribution), True
+    if isinstance(distribution, TransformedDistribution):
+        return _of_transformed(distribution)
     if isinstance(distribution, torch_distributions.Categorical):
         return partial(_of_categories, _numbers(distribution.probs).cumsum(-1)), True
     is_scalar = not distribution.event_shape and not distribution.batch_shape

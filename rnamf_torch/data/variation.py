@@ -123,16 +123,22 @@ def _lists_values(entries: Sequence[Any], what: str) -> bool:
     columns: list[list[Any]] = [[label_of(value) for value in entry] for entry in entries]
     if any(len({*column}) < len(column) for column in columns):
         return False
-    if all(map(_is_in_order, columns)):
-        return True
     numbers = [value for column in columns for value in column if isinstance(value, float)]
-    is_round = all(float(f"{value:.4g}") == value for value in numbers)
-    if is_typed := is_round and len(columns[0]) <= _MOST_TYPED:
+    is_round = all(math.isclose(float(f"{value:.4g}"), value) for value in numbers)
+    is_short = len(columns[0]) <= _MOST_TYPED
+    if all(map(_is_in_order, columns)):
+        if not (is_round or is_short):
+            warn(
+                f"{what} is read as the columns of a table, whose rows stay whole. Pass a frame to "
+                "confirm that, or a set of values for each input to get every combination."
+            )
+        return is_round or is_short
+    if is_round and is_short:
         warn(
             f"{what} is read as listing the values of each input, in any combination. Put each "
             "list in increasing order to confirm that, or pass a frame if its rows are draws."
         )
-    return is_typed
+    return is_round and is_short
 
 
 def _is_in_order(values: Sequence[Any]) -> bool:
@@ -192,6 +198,8 @@ def _marginal(entry: Any, what: str, schema: Schema) -> MappedInputs:
         if isinstance(found, MappedInputs):
             return found
         return _weighted(found.draw(_DRAWS)[:, 0], torch.ones(_DRAWS).double(), _DRAWS)
+    if _is_series_of_shares(entry):
+        entry = entry.to_dict()
     given = [entry] if _is_single(entry) else list(entry)
     if isinstance(entry, Set):  # Its order may differ from one process to the next.
         given.sort(key=str)
@@ -209,6 +217,14 @@ def _marginal(entry: Any, what: str, schema: Schema) -> MappedInputs:
     if not (weights.isfinite() & (weights >= 0)).all() or not weights.any():
         raise ValueError(f"{what} must give each value a probability from 0 up, not {entry!r}.")
     return _weighted(schema.with_known_codes(values[:, None], what)[:, 0], weights)
+
+
+def _is_series_of_shares(entry: Any) -> bool:
+    """Whether it is a series that gives each value's probability, as `value_counts` can."""
+    if not hasattr(entry, "to_dict") or entry.ndim != 1 or entry.dtype.kind != "f":
+        return False
+    is_indexed = type(entry.index).__name__ != "RangeIndex" or entry.name == "proportion"
+    return is_indexed and bool((entry >= 0).all()) and math.isclose(entry.sum(), 1, rel_tol=1e-6)
 
 
 def _weighted(values: Tensor, weights: Tensor, known_draws: float = math.inf) -> MappedInputs:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from collections.abc import Sequence
 
 import torch
@@ -17,6 +18,8 @@ from rnamf_torch.scales import common_sign
 MIN_KEPT = 4
 _NINES = re.compile(r"9\.99+0*e|-9\.9+0*e")  # Of a number in scientific notation.
 _LEAST_CODE = 999.0  # A smaller positive value may well be a percentage or another ceiling.
+# The sizes of what marks a missing value in well logs, integers, netCDF and floats.
+_FILL_VALUES = (999.25, 2.0**31, 2.0**63, 9.96921e36, 3.4028235e38, sys.float_info.max)
 
 
 def failed_runs(levels: Sequence[Runs], index: int, categorical: Sequence[int]) -> Tensor:
@@ -63,22 +66,34 @@ def failure_codes(X: Tensor, y: Tensor) -> Tensor:
 def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:
     """Whether a value that these `k x d` inputs gave is a code, beside the other values."""
     size, largest = abs(value), float(others.abs().max()) if len(others) else math.inf
-    if (value <= -99 or value >= _LEAST_CODE) and _NINES.match(f"{value:.11e}"):
-        return not (others / value > 1 / 2).any()
-    is_round = size >= _LEAST_CODE and math.isclose(
-        size, 10 ** round(math.log10(size)), rel_tol=1e-7
+    # A round or repeated value is suspect if the others are fractions that seldom repeat.
+    are_measured = len(others.unique()) > len(others) * 2 / 3 and bool((others % 1).any())
+    if _is_customary(value):
+        # A count may happen to take such a value, and a measurement may be capped at it.
+        reach = 1 / 2 if not are_measured else 0 if value <= -_LEAST_CODE else 1 / 10
+        return not ((others - value).abs() < reach * size).any()
+    is_power = size >= _LEAST_CODE and math.isclose(
+        math.log10(size), round(math.log10(size)), abs_tol=4e-8
     )
-    if is_round and size > rules.CODE_RATIO * largest > 0:
+    if is_power and size > rules.CODE_RATIO * largest > 0:
         return True
-    # A value that repeats exactly is suspect only if the others are measurements that do not.
-    are_measured = len(others.unique()) > len(others) / 2 and bool((others % 1).any())
     repeats = len(inputs.unique(dim=0))
-    if not are_measured or repeats < 2 or repeats + len(others) < MIN_KEPT:
+    if not are_measured or repeats + len(others) < MIN_KEPT:
         return False
     if size >= _LEAST_CODE and size > rules.WILD_GAP * largest:
-        return True
+        is_typed = is_power or (value % 1 == 0 and size < 2**24)  # Beyond, every float32 is whole.
+        is_apart = not (others * value > 0).any() or size > rules.WILD_GAP**2 * largest
+        return repeats > 1 or (is_typed and is_apart)
     low, high = map(float, others.aminmax())
-    return value < 0 < low and value % 1 == 0 and low - value > high - low
+    is_flag = (repeats > 1 and low - value > high - low) or (repeats > 2 and value == -1)
+    return value < 0 < low and value % 1 == 0 and is_flag
+
+
+def _is_customary(value: float) -> bool:
+    """Whether programs are in the habit of giving this value for a missing one."""
+    if (value <= -99 or value >= _LEAST_CODE) and _NINES.match(f"{value:.11e}"):
+        return True
+    return any(math.isclose(abs(value), fill, rel_tol=1e-6) for fill in _FILL_VALUES)
 
 
 def borne_out(runs: Runs, other: Runs, width: Tensor) -> Tensor:

@@ -71,6 +71,12 @@ class Reporter:
                     event["noise"] = corrected.noise
                 events.append(event)
             self._record(events)
+        if id is not None and given and not self._region.contains(self._region.bounds.new([given])):
+            warn(
+                f"Job {id} was run at {given}, outside the bounds or constraints. The emulator "
+                "learns from it, but it cannot be the best run. If X is the job's own input, "
+                "rounded, leave X out."
+            )
 
     def report(self, id: int, level: int, outcome: Outcome) -> None:
         """From a worker. A run that has timed out, or was told by hand, is paid for already."""

@@ -153,6 +153,7 @@ def fitted_to(function, sizes, bounds=SQUARE, seed=0):
             {"below": 1 / 1.1},
             np.pi * 0.16,
         ),
+        (lambda X: (X.sum(1) - 0.8).clamp_min(0.1).float().double(), {"above": 0.1}, 0.595),
     ],
 )
 def test_a_plateau_at_the_limit_does_not_pass_it(response, limit, chance):

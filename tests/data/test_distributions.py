@@ -100,6 +100,7 @@ TWO_GAMMAS = D.MixtureSameFamily(D.Categorical(torch.ones(2)), D.Gamma(torch.ten
     [
         (D.Gamma(2.0, 4.0), stats.gamma(2, scale=0.25).sf),
         (D.Chi2(3.0), stats.chi2(3).sf),
+        (D.Gumbel(0.0, 0.3), stats.gumbel_r(0, 0.3).sf),
         (D.Beta(2.0, 3.0), stats.beta(2, 3).sf),
         (D.StudentT(3.0, 1.0, 2.0), stats.t(3, 1, 2).sf),
         (D.FisherSnedecor(4.0, 9.0), stats.f(4, 9).sf),
@@ -188,6 +189,18 @@ def test_what_has_two_readings_gets_a_warning():
 def test_two_pairs_that_are_no_box_are_one_for_each_input(pairs):
     ends = torch.stack(read(pairs).draw(1024).aminmax(dim=0))
     np.testing.assert_allclose(ends.T, pairs, atol=1e-3)
+
+
+def test_sorted_draws_stay_a_table_and_a_long_grid_of_round_numbers_does_not():
+    with pytest.warns(DataWarning, match="rows stay whole"):
+        assert len(read({"a": DRAWS[:, 0], "b": DRAWS[:, 1]}).table) == len(DRAWS)
+    assert read({"a": np.linspace(0, 2, 21), "b": list(range(21))}).table is None
+
+
+def test_a_series_of_shares_gives_probabilities_and_any_other_gives_values():
+    values = pd.Series([4, 1, 1, 1])
+    for entry in (values, values.value_counts(normalize=True)):
+        assert read({"a": entry, "b": 0}).draw(256)[:, 0].mean() == pytest.approx(7 / 4)
 
 
 def test_only_rows_of_draws_are_a_table():

@@ -45,11 +45,23 @@ def failing(function, code):
         ([1.3, 1.5, -1, -1], [2, 3]),
         ([1.3, -1, -1, -1], [1, 2, 3]),
         ([math.nan, 1.3, -9999], [2]),
+        ([-7412.3, -6950.8, -9999, -9999], [2, 3]),
+        ([-70412.3, -69950.8, -9999], [2]),
+        ([5.1e5 + 0.3, 6e5 + 0.7, 999999], [2]),
+        ([0.21, 3.7, 7.9, -1, -1, -1], [3, 4, 5]),
+        *(
+            ([1.31, 1.12, 1.45, code], [3])
+            for code in (-32768, -8888, -1e6, 1e6, -999.25, -(2**31), -9.96921e36, -1.7976931e308)
+        ),
         # A count, a cap, a floor, a corner, a verdict, outputs over decades, and a price list.
         ([640, 870, 999], []),
         ([0.01, 2.1, 100, 100], []),
         ([0, 0, 0.31, 0.35], []),
         ([-1, 0.4, 0.7], []),
+        ([-1, 0.5, 1, 0.5, -1], []),
+        ([640.2, 981.7, 999, 999], []),
+        ([1.31, 1.12, 1.45, -2817.43], []),
+        ([0.013, 2.5, 310.7, 4.4e30], []),
         ([-1, -1, -1, 1, 1], []),
         ([3.2, 40.5, 10000], []),
         ([2.3e10, 7.1e17, 4.4e30], []),
@@ -158,6 +170,15 @@ def test_a_forbidden_run_is_no_answer_and_no_bar(bounds, options, reachable):
     best = learner.run(learner.spent + 3, progress=False).best()
     assert best.y == learner.standing().value == learner.trace()[-1][1].value
     assert best.y == pytest.approx(reachable, abs=2e-3)
+
+
+def test_a_job_that_is_told_outside_the_bounds_is_warned_of_unless_float32_did_it():
+    learner = ActiveLearner(None, [[300], [300.1]], [1], goal=Maximize())
+    first, second = learner.ask(2)
+    learner.tell(first, 1, X=np.float32([300.1]))
+    with pytest.warns(DataWarning, match="cannot be the best"):
+        learner.tell(second, 2, X=[300.101])
+    assert learner.best().y == 1
 
 
 def test_suggest_and_the_criterion_improve_on_the_best_allowed_run():
