@@ -37,6 +37,7 @@ _MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
 _MAX_STEPPED = 20  # A whole number with more values is climbed over, and then rounded.
 _MAX_STEPS = 4
 _SINGLE_PRECISION = 2.0**-23
+_MOST_SLACK = 1e-3  # Of a width. Rounding may be wider than a narrow box that is far from zero.
 
 
 class Region:
@@ -232,7 +233,8 @@ class Region:
         return self.space.from_unit(sobol_points(self._cube, count, seed), self.bounds)
 
     def _in_box(self, X: Tensor) -> Tensor:
-        slack = SLACK * self.widths + _SINGLE_PRECISION * self.bounds.abs().amax(0)
+        rounding = _SINGLE_PRECISION * self.bounds.abs().amax(0)
+        slack = rounding.clamp(SLACK * self.widths, _MOST_SLACK * self.widths)
         inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
         is_listed = self.space.snapped(X, self.bounds).isclose(X, _SINGLE_PRECISION, 0)
         return (inside & is_listed).all(-1)
