@@ -18,6 +18,7 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.polytope import SLACK, Polytope, Rows
 from rnamf_torch.data import (
+    SINGLE_PRECISION,
     InputDistribution,
     MappedInputs,
     SampledInputs,
@@ -36,7 +37,6 @@ _OVERSAMPLING = 32
 _MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
 _MAX_STEPPED = 20  # A whole number with more values is climbed over, and then rounded.
 _MAX_STEPS = 4
-_SINGLE_PRECISION = 2.0**-23
 _MOST_SLACK = 1e-3  # Of a width. Rounding may be wider than a narrow box that is far from zero.
 
 
@@ -233,10 +233,10 @@ class Region:
         return self.space.from_unit(sobol_points(self._cube, count, seed), self.bounds)
 
     def _in_box(self, X: Tensor) -> Tensor:
-        rounding = _SINGLE_PRECISION * self.bounds.abs().amax(0)
+        rounding = SINGLE_PRECISION * self.bounds.abs().amax(0)
         slack = rounding.clamp(SLACK * self.widths, _MOST_SLACK * self.widths)
         inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
-        is_listed = self.space.snapped(X, self.bounds).isclose(X, _SINGLE_PRECISION, 0)
+        is_listed = self.space.snapped(X, self.bounds).isclose(X, SINGLE_PRECISION, 0)
         return (inside & is_listed).all(-1)
 
     def _from_cube(self, unit: Tensor) -> Tensor:

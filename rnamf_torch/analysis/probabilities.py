@@ -19,7 +19,7 @@ from rnamf_torch.analysis.rare_events import (
     importance_sample,
     subset_simulation,
 )
-from rnamf_torch.data import MappedInputs, as_float64, box_widths, warn
+from rnamf_torch.data import SINGLE_PRECISION, MappedInputs, as_float64, box_widths, warn
 from rnamf_torch.inference import systematic
 
 TOLERANCE = 0.03  # Of the probability. Sampling goes on until its error is within this,
@@ -160,15 +160,12 @@ class _Event:
         """How much less and more would pass if a plateau ended halfway to the runs beside it."""
         if self._plateau is None:
             return 0.0, 0.0
-        passes, is_on = (
-            (sample.score > 0) != self.is_complement,
-            self._plateau.chance(sample.X) > 0.5,
-        )
+        passes = (sample.score > 0) != self.is_complement
+        is_on = self._plateau.chance(sample.X) > 0.5
         is_beyond = self._sign * (self._question.moments(sample.X)[0] - self._limit) > 0
         weight = sample.weight / len(sample.estimates)
-        return float(weight[passes & is_on].sum()), float(
-            weight[is_beyond & ~passes & ~is_on].sum()
-        )
+        fewer, more = weight[passes & is_on], weight[is_beyond & ~passes & ~is_on]
+        return float(fewer.sum()), float(more.sum())
 
     def _margin(self, X: Tensor, values: Tensor, sd: Tensor) -> Tensor:
         margin = self._sign * (values - self._limit)
@@ -191,7 +188,7 @@ class _Plateau(NamedTuple):
     def of(question: Question, limit: float) -> _Plateau | None:
         """None, unless many top-level runs lie on one."""
         X, y = question.top_runs()
-        ties = (y - limit).abs() <= torch.finfo(torch.float32).eps * abs(limit)
+        ties = (y - limit).abs() <= SINGLE_PRECISION * abs(limit)
         if len(X[ties].unique(dim=0)) < max(_PLATEAU_RUNS, _PLATEAU_SHARE * len(X.unique(dim=0))):
             return None
         warn(

@@ -30,6 +30,7 @@ from rnamf_torch.data.labels import (
     text_of,
 )
 from rnamf_torch.data.numbers import (
+    SINGLE_PRECISION,
     as_float64,
     is_plain,
     keeping_dtype,
@@ -77,6 +78,7 @@ __all__ = [
     "MappedInputs",
     "OutputLabels",
     "Runs",
+    "SINGLE_PRECISION",
     "SampledInputs",
     "Scaling",
     "Schema",

@@ -16,13 +16,11 @@ from torch import Tensor
 
 from rnamf_torch.data import labels
 from rnamf_torch.data.doubts import warn
-from rnamf_torch.data.numbers import plain
+from rnamf_torch.data.numbers import SINGLE_PRECISION, plain
 from rnamf_torch.data.runs import match_rows
 
 Label = str | float | None
 Names = Sequence[str] | None
-
-_SINGLE_PRECISION = 2.0**-23
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class Categories:
         """The code that each of `...` values is but for rounding, or else 0; and whether any is."""
         codes = values.new_tensor([*self.codes[column].values()])
         # Whole numbers survive rounding, and large ones may be close.
-        tolerance = _SINGLE_PRECISION * codes.abs() * (codes % 1 != 0)
+        tolerance = SINGLE_PRECISION * codes.abs() * (codes % 1 != 0)
         matches = (values.unsqueeze(-1) - codes).abs() <= tolerance
         return (matches.to(codes) * codes).sum(-1), matches.any(-1)
 

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
+SINGLE_PRECISION = 2.0**-23  # How far float32 may have moved a number, as a share of it.
+
 
 def as_float64(values: Any, what: str) -> Tensor:
     """Read a tensor, array, frame or list as a float64 tensor; `what` names it in errors."""

@@ -210,10 +210,11 @@ def _values_of(runs: Runs, column: int | None) -> tuple[Runs, Tensor]:
     With too few, or no column, it is a constant at all runs, which tells the next level nothing.
     """
     own, has = runs.output(column or 0).as_outputs(), ~runs.blanks[column or 0]
+    every = torch.ones_like(has)
     if column is None:
-        return own._replace(y=torch.ones_like(own.y), noise=0 * own.noise), has | True
+        return own._replace(y=torch.ones_like(own.y), noise=0 * own.noise), every
     if has.all():
         return own, has
     if has.sum() >= MIN_RUNS:
         return own.take(has), has
-    return own._replace(y=own.y.nan_to_num(0).sum(-1, keepdim=True).expand_as(own.y)), has | True
+    return own._replace(y=own.y.nan_to_num(0).sum(-1, keepdim=True).expand_as(own.y)), every

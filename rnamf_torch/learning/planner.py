@@ -18,7 +18,7 @@ from rnamf_torch.learning import opening
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.modeller import Modeller
-from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.records import Job, Result, level_mask
 from rnamf_torch.learning.rounding import Rounding
 from rnamf_torch.learning.scout import Scout
 from rnamf_torch.models import RecursiveNonAdditiveModel
@@ -184,9 +184,8 @@ class Planner:
     ) -> bool:
         """Whether a few more nested runs, at little cost, may yet show a use for lower levels."""
         most = _SLIGHT if self.settings.suggest.goal is None else _SLIGHT_WITH_GOAL
-        is_slight = self.costs.total(X, self._levels) <= with_slack(most) * self.costs.own(
-            X, self._top
-        )
+        top_cost = self.costs.own(X, self._top)
+        is_slight = self.costs.total(X, self._levels) <= with_slack(most) * top_cost
         may_link = self.settings.model.use_lower is None and not self.settings.suggest.follows_paper
         is_early = len(open_runs.tried.taken[-1]) < _RUNS_TO_JUDGE
         is_wanted = may_link and bool(is_slight) and is_early
@@ -215,12 +214,11 @@ class Planner:
     def _open_runs(
         self, results: Sequence[Result], pending: Sequence[Job], remaining: float
     ) -> OpenRuns:
-        is_run = [[level in job.levels for level in self._levels] for job in pending]
         tried = Tried(
             finished=self._finished(results),
             failed=self._failed(results),
             pending=self._rows([job.X[0].tolist() for job in pending]),
-            pending_levels=torch.tensor(is_run, dtype=torch.bool).reshape(-1, self._top + 1),
+            pending_levels=level_mask(pending, self._top + 1),
         )
         moves = {r.job: r.x for r in results if r.job is not None and not r.retracted}
         asked = self._rows([self._ledger.jobs[id].X[0].tolist() for id in moves])

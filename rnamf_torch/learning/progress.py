@@ -16,7 +16,7 @@ from rnamf_torch.analysis import TOLERANCE, Probability
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.modeller import Modeller
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.records import Result
+from rnamf_torch.learning.records import Result, level_mask
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _CHECKPOINTS = 12  # Each needs a fit.
@@ -142,8 +142,8 @@ class Progress:
                 planner.next_job(budget)
         believed = model
         if jobs := draft.pending:
-            is_run = [[level in job.levels for level in range(self._top + 1)] for job in jobs]
-            believed = believe(model, torch.cat([job.X for job in jobs]), torch.tensor(is_run))
+            X = torch.cat([job.X for job in jobs])
+            believed = believe(model, X, level_mask(jobs, self._top + 1))
         if (goal := settings.suggest.goal_in_region) is None:
             return self.standing(believed)
         return goal.forecast(model, believed, settings.suggest.inputs)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rnamf_torch.data import Space
@@ -89,6 +90,12 @@ class Result:
             if isinstance(self.y, tuple)
             else set()
         )
+
+
+def level_mask(jobs: Sequence[Job], num_levels: int) -> Tensor:
+    """Which levels each of `m` jobs runs, `m x L`."""
+    is_run = [[level in job.levels for level in range(num_levels)] for job in jobs]
+    return torch.tensor(is_run, dtype=torch.bool).reshape(-1, num_levels)
 
 
 def frozen(y: Any) -> Any:

@@ -89,12 +89,10 @@ class Reporter:
     def is_failure(self, id: int, level: int, outcome: Outcome) -> bool:
         """Whether `report` would record this as a failed run."""
         try:
-            return (
-                outcomes.read_output(outcome.value, level, self._asked(id), None, None)[0]["y"]
-                is None
-            )
+            output, _ = outcomes.read_output(outcome.value, level, self._asked(id), None, None)
         except ValueError:
             return False  # `report` raises it again, where it can be shown.
+        return output["y"] is None
 
     def retract(self, result: Result) -> None:
         """See `ActiveLearner.retract`."""

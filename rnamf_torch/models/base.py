@@ -112,9 +112,8 @@ class BaseModel(Model):
         kwargs.pop("propagate_grads", None)
         if X.shape[-2:-1] == (0,):
             batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
-            Y = X.new_empty(
-                *sampler.sample_shape, *batch, 0, 1
-            )  # The one column stands for any number.
+            # The one column stands for any number.
+            Y = X.new_empty(*sampler.sample_shape, *batch, 0, 1)
         else:
             noise = True if observation_noise is None else observation_noise
             Y = sampler(self.posterior(X, observation_noise=noise, **kwargs))

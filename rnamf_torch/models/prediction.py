@@ -69,9 +69,8 @@ def predict(
     values = values.squeeze(-1) if max(sizes) == 1 else values
     columns = schema.outputs[level].labels if max(sizes) > 1 else False
     if hasattr(X, "dropna") and len(X) > inputs.shape[-2]:
-        X = schema.categories.encode(
-            X, "X", schema.input_names
-        )  # A label of spaces is a blank too.
+        # A label of spaces is a blank too.
+        X = schema.categories.encode(X, "X", schema.input_names)
     return as_prediction(X, values, columns)
 
 
