@@ -83,6 +83,8 @@ def first_repeats(X: Tensor, widths: Tensor) -> Tensor:
     low, high = X.aminmax(dim=0)
     widths = (high - low).maximum(widths)
     unit = ((X - low) / widths.where(widths > 0, 1.0)).cpu().numpy()
+    if (np.diff(np.sort(unit, axis=0), axis=0) > _SAME_INPUT).all(0).any():
+        return torch.arange(len(X), device=X.device)  # One input alone tells all the rows apart.
     distinct, inverse = np.unique(unit, axis=0, return_inverse=True)
     pairs = KDTree(distinct).query_pairs(_SAME_INPUT, p=np.inf, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(distinct), len(distinct)))

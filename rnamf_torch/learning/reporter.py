@@ -167,8 +167,9 @@ class Reporter:
         if self._settings.infers_noise[level]:
             return
         runs, widths = [r for r in ledger.results if r.level == level], self._region.widths
-        firsts = first_repeats(widths.new_tensor([result.x, *(r.x for r in runs)]), widths)
-        same = list(compress(runs, (firsts[1:] == 0).tolist()))
+        inputs = [r.x for r in runs]
+        firsts = first_repeats(widths.new_tensor(inputs), widths)
+        same = list(compress(runs, (firsts == firsts[inputs.index(result.x)]).tolist()))
         outputs: set[Any] = {r.y for r in same if r.y is not None and not ledger.variance_of(r)}
         values = np.array(list(outputs)).reshape(len(outputs), -1) if result.y in outputs else None
         disagree = values is not None and (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
