@@ -97,8 +97,7 @@ class Criterion(AcquisitionFunction):
 
     def levels_run(self, known: Uncertainty, level: int) -> Sequence[int]:
         """Those that a run of this level pays for."""
-        is_alone = not self.nested and level == self.model.num_levels - 1
-        return [level] if is_alone else known.needed(level)
+        return [level] if self._runs_alone(level) else known.needed(level)
 
     def at_level(self, level: int) -> Self:
         """This criterion, turned to another level. Only one without pending runs may be."""
@@ -129,12 +128,14 @@ class Criterion(AcquisitionFunction):
             self._kept[method.__name__] = method()
         return self._kept[method.__name__]
 
+    def _runs_alone(self, level: int) -> bool:
+        return not self.nested and level == self.model.num_levels - 1
+
     def _believe(self) -> RecursiveNonAdditiveModel:
         if self.X_pending is None:
             return self.model
         levels = torch.arange(self.model.num_levels)
-        is_alone = not self.nested and self.level == levels[-1]
-        is_run = levels == self.level if is_alone else levels <= self.level
+        is_run = levels == self.level if self._runs_alone(self.level) else levels <= self.level
         return believe(self.model, self.X_pending, is_run.expand(len(self.X_pending), -1))
 
     def _uncertainty(self) -> Uncertainty:

@@ -2,7 +2,7 @@
 
 from rnamf_torch.emulators.base import Emulator, Moments, Options, Outlier, Record
 from rnamf_torch.emulators.components import Components
-from rnamf_torch.emulators.kinds import kind_for
+from rnamf_torch.emulators.kinds import FEW_OUTPUTS, kind_for
 from rnamf_torch.emulators.paths import Paths
 from rnamf_torch.emulators.snapshot import copied
 from rnamf_torch.emulators.uncertainty import Drop, Uncertainty
@@ -13,6 +13,7 @@ __all__ = [
     "Components",
     "Drop",
     "Emulator",
+    "FEW_OUTPUTS",
     "LeaveOneOut",
     "Moments",
     "Options",

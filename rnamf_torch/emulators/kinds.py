@@ -9,7 +9,7 @@ from rnamf_torch.emulators.field import Field
 from rnamf_torch.emulators.independent import IndependentOutputs
 from rnamf_torch.emulators.single import SingleOutput
 
-_FEW = 8  # Up to this many outputs, each has an emulator of its own.
+FEW_OUTPUTS = 8  # Up to this many outputs, each has an emulator of its own.
 
 
 def kind_for(
@@ -24,12 +24,12 @@ def kind_for(
     if sizes <= {1}:
         return SingleOutput
     if len(sizes) == 1:
-        return IndependentOutputs if max(sizes) <= _FEW else Field
+        return IndependentOutputs if max(sizes) <= FEW_OUTPUTS else Field
     if stored is not None:
         return Field if "grid" in stored else IndependentOutputs
-    if max(sizes) > _FEW or not all(level.has_text for level in outputs):
+    if max(sizes) > FEW_OUTPUTS or not all(level.has_text for level in outputs):
         return Field
     quantities = quantities_of(outputs)
     by_level = zip(*quantities[: outputs[-1].size])
     are_linked = all(any(column is not None for column in level) for level in by_level)
-    return IndependentOutputs if are_linked and len(quantities) <= _FEW else Field
+    return IndependentOutputs if are_linked and len(quantities) <= FEW_OUTPUTS else Field

@@ -6,17 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import is_
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from rnamf_torch.data import extremes, first_repeats, warn_of_outliers
+from rnamf_torch.emulators import FEW_OUTPUTS
 from rnamf_torch.fitting import failure_codes
 from rnamf_torch.learning.arguments import Settings
-from rnamf_torch.learning.records import Result
-
-_FEW_OUTPUTS = 8  # Among more, as in a field, a code spoils the whole run.
+from rnamf_torch.learning.records import Result, frozen, stored
 
 
 class Screen:
@@ -56,7 +54,7 @@ class Screen:
         for i in is_code.any(1).nonzero()[:, 0].tolist():
             code = max(Y[i, is_code[i]].nan_to_num(0).tolist(), key=abs)
             rest = Y[i].masked_fill(is_code[i], math.nan)
-            y: Any = None if rest.isnan().all() else tuple(map(_with_one_nan, rest.tolist()))
+            y = None if rest.isnan().all() else frozen(stored(rest.tolist()))
             error = f"returned the failure code {code:g}"
             results[rows[i]] = replace(results[rows[i]], y=y, error=error)
             if rows[i] not in self._warned:
@@ -66,13 +64,11 @@ class Screen:
 
 
 def _codes_among(X: Tensor, Y: Tensor) -> Tensor:
-    """Which of the `n x p` outputs at `n x d` inputs a failure code rules out."""
-    if Y.shape[1] <= _FEW_OUTPUTS:
+    """Which of the `n x p` outputs at `n x d` inputs a failure code rules out.
+
+    Among many outputs, as in a field, it spoils the whole run.
+    """
+    if Y.shape[1] <= FEW_OUTPUTS:
         return torch.stack([failure_codes(X, y) for y in Y.T], dim=1)
     low, high = (failure_codes(X, y) for y in extremes(Y.T))
     return (low | high)[:, None].expand_as(Y)
-
-
-def _with_one_nan(value: float) -> float:
-    """Tuples with blanks are equal only if those are the same object."""
-    return math.nan if math.isnan(value) else value
