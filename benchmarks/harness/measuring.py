@@ -8,7 +8,7 @@ import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
@@ -46,6 +46,17 @@ def peak_memory() -> float:
         # Unlike getrusage, this does not start from the parent's peak.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def in_parallel(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
+    """The function of each case, on two cores of one thread each, and without warnings."""
+    with ProcessPoolExecutor(2, get_context("spawn"), _work_quietly) as pool:
+        return list(pool.map(function, cases))
+
+
+def _work_quietly() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:

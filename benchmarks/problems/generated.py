@@ -55,8 +55,8 @@ def _rough(rng: Rng, dim: int) -> Simulator:
 
 
 def _additive(rng: Rng, dim: int) -> Simulator:
-    parts = [_standardized(_waves(rng, 1, rng.uniform(1, 6)), 1) for _ in range(dim)]
-    sizes, rest = _importances(rng, dim), _standardized(_waves(rng, dim, 2), dim)
+    parts = [standardized(_waves(rng, 1, rng.uniform(1, 6)), 1) for _ in range(dim)]
+    sizes, rest = _importances(rng, dim), standardized(_waves(rng, dim, 2), dim)
     share = rng.choice([0, 0.03, 0.15])
     return lambda U: sum(sizes[i] * parts[i](U[:, [i]]) for i in range(dim)) + share * rest(U)
 
@@ -80,19 +80,19 @@ def _power_law(rng: Rng, dim: int) -> Simulator:
 
 
 def _peaked(rng: Rng, dim: int) -> Simulator:
-    base, center = _standardized(_waves(rng, dim, 2), dim), rng.uniform(0.15, 0.85, dim)
+    base, center = standardized(_waves(rng, dim, 2), dim), rng.uniform(0.15, 0.85, dim)
     rates = _importances(rng, dim) / rng.uniform(0.06, 0.2)
     return lambda U: base(U) + 6 / (1 + np.square((U - center) * rates).sum(1))
 
 
 def _front(rng: Rng, dim: int) -> Simulator:
-    base, across = _standardized(_waves(rng, dim, 2), dim), _direction(rng, dim)
+    base, across = standardized(_waves(rng, dim, 2), dim), _direction(rng, dim)
     steepness, place = rng.uniform(2, 10), rng.uniform(-0.8, 0.8)
     return lambda U: 0.4 * base(U) + np.tanh(steepness * (across(U) - place))
 
 
 def _kinked(rng: Rng, dim: int) -> Simulator:
-    first, second = (_standardized(_waves(rng, dim, 2.5), dim) for _ in range(2))
+    first, second = (standardized(_waves(rng, dim, 2.5), dim) for _ in range(2))
     other = rng.choice([0, 1])  # With 0, the response is clipped.
     return lambda U: np.maximum(first(U), other * second(U) - 0.3)
 
@@ -119,17 +119,20 @@ FLAWS = {
 }
 
 
-def _standardized(response: Simulator, dim: int) -> Simulator:
+def standardized(response: Simulator, dim: int) -> Simulator:
     values = response(np.random.default_rng(0).random((500, dim)))
     return lambda U: (response(U) - values.mean()) / values.std()
 
 
-def _cheaper(rng: Rng, dim: int, link: str, above: Simulator) -> Simulator:
-    size, bias = 10 ** rng.uniform(-1.7, -0.4), _standardized(_waves(rng, dim, 2), dim)
+def cheaper(
+    rng: Rng, dim: int, link: str, above: Simulator, decades: tuple[float, float] = (-1.7, -0.4)
+) -> Simulator:
+    """A level below this one. The size of its error is drawn between these powers of ten."""
+    size, bias = 10 ** rng.uniform(*decades), standardized(_waves(rng, dim, 2), dim)
     slope, bend = rng.uniform(0.7, 1.2), rng.uniform(0.4, 1.2)
     moved = 0.3 * size * rng.normal(size=dim)
     if link == "useless":
-        return _standardized(_smooth(rng, dim), dim)
+        return standardized(_smooth(rng, dim), dim)
     if link == "scaled":
         return lambda U: slope * (1 + size * bias(U)) * above(U)
     if link == "curved":
@@ -180,9 +183,9 @@ def generate(seed: int) -> Generated:
     for ratio in [rng.uniform(2, 5)] if rng.random() < 0.8 else [2, 2]:
         sizes.insert(0, int(ratio * sizes[0]))
 
-    levels = [_standardized(RESPONSES[response](rng, dim), dim)]
+    levels = [standardized(RESPONSES[response](rng, dim), dim)]
     for _ in sizes[1:]:
-        levels.insert(0, _cheaper(rng, dim, link, levels[0]))
+        levels.insert(0, cheaper(rng, dim, link, levels[0]))
     offset, rate = rng.uniform(5, 20), rng.uniform(0.4, 1.5)
 
     def in_units(level: Simulator) -> Simulator:

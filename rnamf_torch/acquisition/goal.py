@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.region import Region
-from rnamf_torch.data import InputDistribution, OutputLabels, as_float64, warn
+from rnamf_torch.analysis import Probability
+from rnamf_torch.data import InputDistribution, OutputLabels, as_float64, read_distribution, warn
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 Output = str | int | None
@@ -21,6 +23,8 @@ Inputs = InputDistribution | Tensor  # How the inputs vary, or `p x d` draws of 
 # A log scale has no place for a limit beyond zero, which then stands at this share of the output
 # that came nearest. Runs are drawn there, and the first that crosses zero ends the log scale.
 _TOWARDS_ZERO = 0.1
+_DRAWS = 2**11
+_UNSEEN_SHARE = 0.05  # Of the region, which lies farther from the runs than a check does.
 
 
 class Standing(NamedTuple):
@@ -37,10 +41,15 @@ class Goal(ABC):
     Attributes:
         outputs: Those of the top level that it concerns, by name or position.
         label: What the value of its standing is.
+        answers_with_runs: Whether its answer is among the top-level runs, as a best design is,
+            and not read from the model. Such a goal defines `ranked` and `counted`.
+        targets: The arguments of `ActiveLearner.run` that can stop a campaign for it.
     """
 
     outputs: Sequence[Output]
     label: str
+    answers_with_runs: ClassVar[bool] = False
+    targets: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def criterion(
@@ -71,6 +80,43 @@ class Goal(ABC):
         """What further runs may achieve. `believed` is the model as if they had given its mean."""
         return self.standing(believed, inputs)
 
+    def reserved_runs(self) -> int:
+        """How many top-level runs a campaign keeps affordable, to confirm what cheap ones find."""
+        return int(self.answers_with_runs)
+
+    def ranked(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """The `n x d` inputs of the model's top level, best first.
+
+        A campaign opens by ranking the level below its top, and runs the top at the first.
+        """
+        raise NotImplementedError(f"{self!r} does not rank runs.")
+
+    def counted(
+        self, X: Tensor, Y: Tensor, names: Any, model: RecursiveNonAdditiveModel | None
+    ) -> list[tuple[int, float]]:
+        """Which of `n` top-level runs, in order, improved the answer: each one's row and value.
+
+        `X` is `n x d`, and `Y` is `n x p` with these `names`. There may be no `model` yet.
+        """
+        raise NotImplementedError(f"The answer to {self!r} is not a run.")
+
+    def probability(
+        self, model: RecursiveNonAdditiveModel, inputs: Inputs, *, tolerance: float
+    ) -> Probability:
+        """What `target_precision` is about, with a sampling error within this share of it."""
+        raise NotImplementedError(f"{self!r} has no probability.")
+
+    def expected_gain(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> float:
+        """What `target_gain` is about: that of all further runs, judged from `m x d` inputs."""
+        raise NotImplementedError(f"{self!r} has no gain.")
+
+    def blind_spot(
+        self, model: RecursiveNonAdditiveModel, inputs: Inputs, seen: Tensor, seed: int
+    ) -> Tensor:
+        """Where to check the model before a stop: `1 x d`, far from the `n x d` inputs `seen`."""
+        X, mass = weighted_draws(model, inputs, seed)
+        return remote_draw(X, mass, seen, _UNSEEN_SHARE)
+
     def within(self, region: Region) -> Self:
         """This goal, for a campaign or a suggestion that is confined to a region."""
         return self
@@ -89,6 +135,28 @@ class Goal(ABC):
         """The positions of `outputs` among a model's top outputs."""
         size, labels = model.schema.outputs[-1]
         return self.columns(labels, size)
+
+
+def weighted_draws(
+    model: RecursiveNonAdditiveModel, inputs: Inputs, seed: int
+) -> tuple[Tensor, Tensor]:
+    """`m x d` draws that reach into the tails, and their `m` probabilities."""
+    X, mass = read_distribution(inputs, "mc_points", model.schema).weighted_draws(_DRAWS, seed)
+    return X.to(model.device), mass.to(model.device)
+
+
+def remote_draw(X: Tensor, mass: Tensor, seen: Tensor, beyond: float) -> Tensor:
+    """One of `m x d` draws, `1 x d`. Those that are more remote have the probability `beyond`.
+
+    Remoteness is the distance to the nearest of the inputs `seen`, in standard deviations.
+    """
+    varies = X.amax(0) > X.amin(0)
+    unit = X.std(0, correction=0)[varies]
+    draws, runs = ((part - X[0])[:, varies] / unit for part in (X, seen.to(X)))
+    gaps = torch.cdist(draws, runs).amin(1)
+    order = gaps.argsort(descending=True, stable=True)
+    place = int(torch.searchsorted(mass[order].cumsum(0), beyond))
+    return X[order[min(place, len(X) - 1)], None]
 
 
 def read_limit(value: Any, what: str) -> float:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition.optimum import Optimum
 from rnamf_torch.acquisition.pending import is_noisy
 from rnamf_torch.acquisition.settings import SuggestSettings
 from rnamf_torch.data import match_rows
@@ -67,12 +66,12 @@ class OpenRuns:
         self._max_cost, self._rounding, self._top = max_cost, rounding, len(settings.costs) - 1
         self._relied_on: list[Sequence[int]] = [range(i + 1) for i in range(self._top + 1)]
         self.needed, self._may_repeat = list(self._relied_on), [False] * (self._top + 1)
-        self._reserves = False
+        self._reserved_runs = 0
 
     def learn_from(self, model: RecursiveNonAdditiveModel) -> None:
         """Skip the lower levels that it has no use for, and count its wild outliers as failures.
 
-        From then on a noisy run may be repeated, and the cost of confirming an optimum is kept.
+        From then on a noisy run may be repeated, and the goal's reserve is kept.
         """
         settings, uncertainty, levels = self._settings, model.uncertainty(), range(self._top + 1)
         self._relied_on = [uncertainty.needed(level) for level in levels]
@@ -81,7 +80,7 @@ class OpenRuns:
             self._relied_on[-1] if settings.nested else [self._top],
         ]
         self._may_repeat = [settings.reuse_runs and is_noisy(model, level) for level in levels]
-        self._reserves = isinstance(settings.goal, Optimum) and self._top in settings.levels
+        self._reserved_runs = settings.reserved_runs
         finished, failed = [], []
         for level, (done, lost) in enumerate(zip(*self.tried[:2])):
             rows = [run.x.tolist() for run in model.outliers(level) if run.is_wild]
@@ -122,8 +121,9 @@ class OpenRuns:
     def is_open(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
         """Whether the run is new and affordable, `n`."""
         price = self.price(X, level, nested)
-        if self._reserves and level < self._top:
-            price = price + self._costs.own(X, self._top) * (1 + 1e-9)  # Whatever the rounding.
+        if self._reserved_runs and level < self._top:
+            reserve = self._reserved_runs * self._costs.own(X, self._top)
+            price = price + reserve * (1 + 1e-9)  # Whatever the rounding.
         return self.is_new(X, level) & (price <= self._max_cost)
 
     def snapped(self, X: Tensor, level: int) -> Tensor:
@@ -146,9 +146,7 @@ class OpenRuns:
 
     def _blank(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """The top-level inputs that lack an output which counts. Runs there may lack it again."""
-        goal, runs = self._settings.goal, model.records[-1].runs
-        weights = model.schema.outputs[-1].read_weights(self._settings.output_weights)
-        wanted = goal.columns_of(model) if goal else weights > 0
+        runs, wanted = model.records[-1].runs, self._settings.weights_for(model) > 0
         return runs.X[runs.y[wanted].isnan().any(0)]
 
     def _log_nearness(self, X: Tensor, points: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ _OUTCOMES = 32  # Of a cheap run, at which its worth is averaged.
 _FARTHEST = 30.0  # In standard deviations, of those outcomes.
 _DRAWS = 512
 _STARTS = 3
+_CONTENDERS = 256  # The inputs whose joint draws give the gain of all further runs.
 # Variance is greatest on the faces of a box, but a run there tells about less of the inside.
 _MARGIN = 0.08  # Of each range.
 _LAST_RUNS = 16  # From here on, fewer and fewer runs remain to follow up what exploring finds.
@@ -52,6 +53,8 @@ class Optimum(Goal):
 
     sign: ClassVar[int]
     label = "best"
+    answers_with_runs = True
+    targets = ("target_gain",)
     _allows: Callable[[Tensor], Tensor] | None = None  # Which of `n x d` inputs may be the answer.
 
     def __init__(
@@ -115,6 +118,30 @@ class Optimum(Goal):
             values[row, slice(None) if run.output is None else run.output] = math.nan
         return X, values[:, self.columns_of(model)]
 
+    def ranked(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        X, values = self.confirmed(model)
+        return X[self.merit(values).argsort(descending=True, stable=True)]
+
+    def counted(
+        self, X: Tensor, Y: Tensor, names: Any, model: RecursiveNonAdditiveModel | None
+    ) -> list[tuple[int, float]]:
+        """Each allowed, feasible run that beat all before it."""
+        values = Y[:, self.columns(names, Y.shape[1])]
+        counts = self.allows(X) & ~values.isnan().any(1)
+        if model is not None:
+            # A run takes the value of its input, as repeats count together, unless it is ignored.
+            known, confirmed = self.confirmed(model)
+            if not (is_whole := ~confirmed.isnan().any(1)).any():
+                return []
+            nearest, same = match_rows(X, known[is_whole], model.widths)
+            values, counts = confirmed[is_whole][nearest], counts & same
+            for run in model.outliers(-1):
+                if run.output in (None, *self.columns_of(model)):
+                    counts &= ~((run.x == X).all(1) & Y.eq(run.y).any(1))
+        merits = self.merit(values).where(counts, -math.inf)
+        before = torch.cat([merits.new_tensor([-math.inf]), merits.cummax(0).values[:-1]])
+        return [(row, float(values[row, 0])) for row in (merits > before).nonzero()[:, 0].tolist()]
+
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
     ) -> Standing:
@@ -135,17 +162,35 @@ class Optimum(Goal):
         self, model: RecursiveNonAdditiveModel, believed: RecursiveNonAdditiveModel, inputs: Inputs
     ) -> Standing:
         """The best of the further inputs, at any level: a cheap run that does well is confirmed."""
-        best = self.merit(self.confirmed(model)[1]).max().expand(_DRAWS)
         pairs = zip(believed.train_X, model.train_X)
         X = torch.cat([new[~match_rows(new, old, model.widths)[1]] for new, old in pairs])
-        if len(X := X[self.allows(X)]):
-            columns = self.columns_of(model)
-            with manual_seed(0):
-                draws = model.posterior(X.unique(dim=0)).rsample(torch.Size([_DRAWS]))
-            best = best.maximum(self.merit(draws[..., columns]).amax(-1))
+        best = self._best_after(model, X[self.allows(X)])
         chances = best.new_tensor([0.5, *[0.025, 0.975][:: self.sign]])
         ends = best.quantile(chances, interpolation="nearest")
         return Standing(*(self.sign * ends.where(ends.isfinite(), math.nan)).tolist())
+
+    @torch.no_grad()
+    def expected_gain(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> float:
+        """Were the top level run everywhere. It is infinite until a run is feasible."""
+        runs, values = self.confirmed(model)
+        best, row = self.merit(values).max(0)
+        if best == -math.inf:
+            return math.inf
+        if region.pool is None:
+            near = region.around(runs[row, None], X, torch.Generator().manual_seed(0))
+            X = torch.cat([X, near, *(cheap[self.allows(cheap)] for cheap in model.train_X[:-1])])
+        promise = Improvement(model, [1] * model.num_levels, -1, self)(X[:, None])
+        X = X[promise.argsort(descending=True, stable=True)[:_CONTENDERS]]
+        return float((self._best_after(model, X) - best).mean())
+
+    def _best_after(self, model: RecursiveNonAdditiveModel, X: Tensor) -> Tensor:
+        """Draws of the best merit, once the top level has also been run at `m x d` inputs."""
+        best = self.merit(self.confirmed(model)[1]).max().expand(_DRAWS)
+        if not len(X):
+            return best
+        with manual_seed(0):
+            draws = model.posterior(X.unique(dim=0)).rsample(torch.Size([_DRAWS]))
+        return best.maximum(self.merit(draws[..., self.columns_of(model)]).amax(-1))
 
     def _allowing(self, allows: Callable[[Tensor], Tensor]) -> Self:
         goal = copy.copy(self)

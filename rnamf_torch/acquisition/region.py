@@ -35,6 +35,7 @@ Score = Callable[[Tensor], Tensor]
 
 _OVERSAMPLING = 32
 _MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
+_NEAREST = -2.5  # The shortest step from a good input, as a power of ten of the region's size.
 _MAX_STEPPED = 20  # A whole number with more values is climbed over, and then rounded.
 _MAX_STEPS = 4
 _MOST_SLACK = 1e-3  # Of a width. Rounding may be wider than a narrow box that is far from zero.
@@ -130,6 +131,26 @@ class Region:
                 "list the allowed inputs as candidates."
             )
         return points[allowed][:count]
+
+    @cached_property
+    def typical_points(self) -> Tensor:
+        """`64 x d` allowed inputs, always the same."""
+        return self.sample(64, seed=0)
+
+    def around(self, centers: Tensor, samples: Tensor, generator: torch.Generator) -> Tensor:
+        """Up to `n` allowed inputs at every distance from `m x d` others.
+
+        The steps are differences of `n x d` allowed samples, and so keep to any equalities.
+        """
+        if not len(centers):
+            return centers
+        rows, others = (
+            torch.randint(len(X), (len(samples),), generator=generator) for X in (centers, samples)
+        )
+        lengths = torch.logspace(_NEAREST, 0, len(samples)).to(samples)
+        X = centers[rows] + lengths[:, None] * (samples - samples[others])
+        X = self.space.snapped(X.clamp(*self.bounds), self.bounds)
+        return X[self.contains(X)]
 
     def climb(self, score: Score, starts: Tensor, offset: float, model: Model) -> Tensor:
         """A local maximum of a log score from each of `r x d` starts, `r x d`.

@@ -19,7 +19,6 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _BATCH_SHARE, _FEWEST_SAMPLES = 4, 32
 _CONTENDER = 1.0  # A level whose log score is within this of the best is searched more closely.
-_NEAREST = -2.5  # The shortest step from a good input, as a power of ten of the region's size.
 
 
 class Scored(NamedTuple):
@@ -134,16 +133,7 @@ class RunSearch:
         return peaks[self._region.contains(peaks)]
 
     def _around(self, centers: Tensor) -> Tensor:
-        """Allowed inputs at every distance from `m x d` others. Steps keep to any equalities."""
-        region, raw = self._region, self.raw
-        if not len(centers):
-            return centers
-        rows, others = (
-            torch.randint(len(X), (len(raw),), generator=self._generator) for X in (centers, raw)
-        )
-        steps = torch.logspace(_NEAREST, 0, len(raw)).to(raw)[:, None] * (raw - raw[others])
-        X = region.space.snapped((centers[rows] + steps).clamp(*region.bounds), region.bounds)
-        return X[region.contains(X)]
+        return self._region.around(centers, self.raw, self._generator)
 
     def _discounted(self, found: Scored, level: int) -> Scored:
         """With the runs that exist at lower levels taken off the price."""

@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from torch import Tensor
@@ -34,6 +34,8 @@ class SuggestSettings:
     Attributes:
         nested: Whether a top-level run always pays for the lower ones, as in the paper.
         runs_left: How many top-level runs the rest of a campaign's budget would buy.
+        looks_first: Whether a pending cheap run holds its input for the top level, which is then
+            run there only if the result is worth following up.
     """
 
     region: Region
@@ -48,6 +50,7 @@ class SuggestSettings:
     nested: bool
     output_weights: Any = None
     runs_left: float = math.inf
+    looks_first: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.criterion) and self.criterion not in list(_CRITERIA):
@@ -70,6 +73,26 @@ class SuggestSettings:
     def follows_paper(self) -> bool:
         """Whether every step fits afresh and climbs at every level, after a large opening."""
         return self.nested and self.goal is None
+
+    @cached_property
+    def typical_costs(self) -> list[float]:
+        """Each level's mean over the region."""
+        points = self.region.typical_points
+        return [float(self.costs.own(points, level).mean()) for level in range(len(self.costs))]
+
+    @property
+    def reserved_runs(self) -> int:
+        """How many top-level runs must stay affordable after a cheap one."""
+        may_run_top = len(self.costs) - 1 in self.levels
+        return self.goal.reserved_runs() if self.goal and may_run_top else 0
+
+    def weights_for(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """How much each of the model's `p` top outputs counts: 1 for a goal's, or as was given."""
+        if self.goal is None:
+            return model.schema.outputs[-1].read_weights(self.output_weights)
+        weights = model.widths.new_zeros(model.num_outputs)
+        weights[self.goal.columns_of(model)] = 1
+        return weights
 
     def reference_points(self, seed: int) -> Tensor:
         """The `p x d` points that variances are averaged over."""

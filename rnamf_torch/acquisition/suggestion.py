@@ -16,7 +16,6 @@ from rnamf_torch.acquisition.base import Criterion, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.goal import Goal
 from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
-from rnamf_torch.acquisition.optimum import Optimum
 from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.search import RunSearch
@@ -189,11 +188,12 @@ def best_run(
     open_runs.learn_from(model)
     region, tried, top = settings.region, open_runs.tried, model.num_levels - 1
     allowed = sorted(list(filter(model.uncertainty().is_used, settings.levels)) or settings.levels)
-    # Variance that is out of reach must not attract runs, so failures are believed too. But an
-    # optimum must not have to beat what a failed run was hoped to give.
-    failed = [] if isinstance(settings.goal, Optimum) else tried.failed
+    # Variance that is out of reach must not attract runs, so failures are believed too. But a
+    # run that is to be the answer must not have to beat what a failed one was hoped to give.
+    failed = [] if settings.goal and settings.goal.answers_with_runs else tried.failed
     unseen, is_run = torch.cat([tried.pending, *failed]), tried.pending_levels
     is_run = torch.cat([is_run, is_run.new_ones(len(unseen) - len(is_run), top + 1)])
+    is_run[:, top] |= settings.looks_first
     believed = believe(model, unseen, is_run)
 
     search = RunSearch(believed, settings, open_runs, seed, in_batch)

@@ -11,14 +11,23 @@ from torch.special import ndtr
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.acquisition.goal import Goal, Inputs, Output, Standing, limit_on_scale, read_limit
+from rnamf_torch.acquisition.goal import (
+    Goal,
+    Inputs,
+    Output,
+    Standing,
+    limit_on_scale,
+    read_limit,
+    remote_draw,
+    weighted_draws,
+)
 from rnamf_torch.analysis import TOLERANCE, Probability, Question, estimate_probability
 from rnamf_torch.data import read_distribution
 from rnamf_torch.emulators import Drop, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_DRAWS = 2**11
+_MISSED_SHARE = 0.1  # Of the probability. Checks look for a way to fail that adds this much.
 _FULL, _QUICK = (128, 2**14), (32, 2**11)  # The paths and samples of a standing.
 _POINTS = 128  # Of the draws, picked by how much is at stake there.
 _FOCUS = 0.4  # The share of each standard deviation that counts, which keeps runs near the limit.
@@ -35,6 +44,7 @@ class Threshold(Goal):
     """
 
     label = "probability"
+    targets = ("target_precision",)
 
     def __init__(self, limit: float, output: Output = None, *, side: str = "above") -> None:
         self.limit, self.output, self.side = read_limit(limit, "limit"), output, side
@@ -78,6 +88,18 @@ class Threshold(Goal):
         return estimate_probability(
             question, self.limit, self.side, math.inf if quick else tolerance
         )
+
+    @torch.no_grad()
+    def blind_spot(
+        self, model: RecursiveNonAdditiveModel, inputs: Inputs, seen: Tensor, seed: int
+    ) -> Tensor:
+        """On the commoner side of the limit, as far out as another way to fail would matter."""
+        X, mass = weighted_draws(model, inputs, seed)
+        (column,), top = self.columns_of(model), model.num_levels - 1
+        is_above = model.emulator.posterior(X, top, False).mean[:, column] > self.limit
+        is_common = is_above if mass[is_above].sum() > mass[~is_above].sum() else ~is_above
+        beyond = _MISSED_SHARE * float(mass[~is_common].sum())
+        return remote_draw(X[is_common], mass[is_common], seen, beyond)
 
     def __repr__(self) -> str:
         output = "" if self.output is None else f", {self.output!r}"
@@ -128,8 +150,7 @@ class Misclassification(Criterion):
         """Draws of the inputs, each as likely as it is misjudged, and the drop over them."""
         model, known = self.believed, self.uncertainty()
         # Fresh draws at each step, so that the limit is not learned at a few points alone.
-        X, mass = self.inputs.weighted_draws(_DRAWS, seed=sum(map(len, model.train_X)))
-        X, mass = X.to(model.device), mass.to(model.device)
+        X, mass = weighted_draws(model, self.inputs, seed=sum(map(len, model.train_X)))
         posterior = model.emulator.posterior(X, model.num_levels - 1, False)
         gap = posterior.center[:, self._column] - limit_on_scale(
             self.goal.limit, model, self._column

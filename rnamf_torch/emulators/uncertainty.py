@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Container, Sequence
 from functools import partial, reduce
 from operator import add
@@ -9,7 +10,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from rnamf_torch.inference import Chain, VarianceReduction
+from rnamf_torch.inference import Chain, VarianceReduction, agreement
 
 # From `b x d` inputs, and the levels that are run at each, to a drop in variance, `b`.
 Drop = Callable[[Tensor, Sequence[int]], Tensor]
@@ -51,11 +52,22 @@ class Uncertainty:
 
     def __init__(self, chains: Sequence[ChainTerm], others: Sequence[Term] = ()) -> None:
         self._chains = [term.chain for term in chains]
-        self._terms = [*(term for term in chains if term.weight > 0), *others]
+        self._weighted = [term for term in chains if term.weight > 0]
+        self._terms = [*self._weighted, *others]
 
     def needed(self, level: int) -> list[int]:
         """The levels worth running for a run of this one."""
         return sorted({each for chain in self._chains for each in chain.needed(level)})
+
+    def correlation(self, level: int, points: Tensor) -> float:
+        """A cautious one of this level with the top, over `p x d` points.
+
+        Each chain's `agreement` counts by its share of the weighted variance of the top's runs.
+        """
+        sizes = [t.weight * float(t.chain.levels[-1].runs.y.detach().var()) for t in self._weighted]
+        pairs = [(size, term.chain) for size, term in zip(sizes, self._weighted) if size > 0]
+        total = sum(size * agreement(chain, level, points) for size, chain in pairs)
+        return math.tanh(total / sum(size for size, _ in pairs)) if pairs else 0.0
 
     def is_relied_on(self, level: int) -> bool:
         """Whether the top of any chain relies on this level."""

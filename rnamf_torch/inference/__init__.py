@@ -1,5 +1,6 @@
 """Hyperparameters and runs in, moments out."""
 
+from rnamf_torch.inference.agreement import agreement
 from rnamf_torch.inference.blocks import progress
 from rnamf_torch.inference.chain import Chain
 from rnamf_torch.inference.features import normal, path_sums, systematic
@@ -24,6 +25,7 @@ __all__ = [
     "State",
     "TINY",
     "VarianceReduction",
+    "agreement",
     "blend_scale",
     "cholesky",
     "normal",

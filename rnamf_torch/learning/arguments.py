@@ -81,7 +81,7 @@ class Settings:
             if len(self.initial_sizes) != count:
                 raise ValueError(f"initial_sizes must hold one size for each of {count} levels.")
         families_of(self.model.kernel, region.space.categories.columns)
-        costs.total(region.sample(64, seed=0), range(count))  # Cost functions must work.
+        costs.total(region.typical_points, range(count))  # Cost functions must work.
 
     @property
     def infers_noise(self) -> list[bool]:

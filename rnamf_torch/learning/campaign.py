@@ -14,6 +14,7 @@ from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.pool import Pool, Simulator
 from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.stopping import CHECK
 from rnamf_torch.learning.workers import LOCK, Workers
 
 _BAR = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g}{postfix} [{elapsed}<{remaining}]"
@@ -25,7 +26,7 @@ class Campaign:
     """One call of `run`.
 
     Attributes:
-        should_stop: Gives a reason to stop, or None. It is told whether jobs have just finished.
+        should_stop: Gives a reason to stop, `CHECK` or None, given whether jobs have just finished.
         describe: Says where the campaign stands, once it has a model.
     """
 
@@ -43,6 +44,7 @@ class Campaign:
         self._first_result = len(self.ledger.results)
         self._closed_jobs = self._count_closed_jobs()
         self._stop_reason: str | None = None
+        self._is_checking = False
 
     def run(self, progress: bool) -> str:
         """Run until there is a reason to stop and nothing is awaited. Returns the reason."""
@@ -101,7 +103,7 @@ class Campaign:
         if self._stop_reason is not None:
             return self._stop_reason
         try:
-            self.planner.next_job(budget)
+            self.planner.next_job(budget, is_check=self._is_checking)
         except NoRunAvailable as refusal:
             return "budget" if refusal.reason == "waiting" else refusal.reason
         return None
@@ -150,7 +152,9 @@ class Campaign:
         self._closed_jobs = closed
         has_news = closed > before or not self.ledger.pending
         if is_open := has_news and self.planner.has_opened(self._free_budget):
-            self._stop_reason = self.should_stop(closed > before)
+            reason = self.should_stop(closed > before)
+            self._is_checking = reason == CHECK
+            self._stop_reason = None if self._is_checking else reason
         return is_open
 
     def _count_closed_jobs(self) -> int:

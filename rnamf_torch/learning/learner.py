@@ -21,7 +21,6 @@ from rnamf_torch.acquisition import (
     Region,
     Standing,
     SuggestSettings,
-    Threshold,
 )
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import arguments
@@ -34,6 +33,8 @@ from rnamf_torch.learning.pool import Pool, Simulator, with_labels
 from rnamf_torch.learning.progress import Progress
 from rnamf_torch.learning.records import Job, Result
 from rnamf_torch.learning.reporter import Reporter
+from rnamf_torch.learning.spending import Spending
+from rnamf_torch.learning.stopping import Targets
 from rnamf_torch.learning.workers import LOCK, Workers
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
@@ -51,7 +52,8 @@ class ActiveLearner:
             values, or to `n x p`. They get a pandas frame if any category is text. None if you only
             ask and tell.
         bounds: `2 x d` lower and upper bounds, or a mapping from each input's name to its pair.
-        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`.
+        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`. They are
+            corrected by the costs that are really paid.
         train_X: Runs that exist, `n_l x d` a level. Their cost counts as spent.
         train_Y: Their outputs.
         train_Yvar: Known noise variances: for each level None, one number, or one for each run in
@@ -205,6 +207,8 @@ class ActiveLearner:
         timeout: float | None = None,
         target_sd: float | None = None,
         target_precision: float | None = None,
+        target_gain: float | None = None,
+        measure_costs: bool = False,
         callback: Callable[[ActiveLearner], Any] | None = None,
         max_failures: int = 10,
         progress: bool = True,
@@ -221,6 +225,11 @@ class ActiveLearner:
             target_precision: Stop when the probability of a `Threshold` is known to within this
                 share of itself, such as 0.1: its 95% interval reaches no further either way.
                 If only more draws of the inputs could give that, it stops with a warning.
+            target_gain: Stop a search when all further runs together are expected to improve the
+                best value by less than this, in the output's units. Like `target_precision`, it
+                first spends a few top-level runs far from all others, as a check.
+            measure_costs: Charge each run the seconds that it took. `costs` are then first guesses,
+                and the budget is in seconds, summed over the runs.
             callback: Called with the learner when jobs finish, from the end of the initial design.
                 A true result stops the campaign.
             max_failures: Stop, with a warning, after this many failures in a row at one level.
@@ -229,12 +238,8 @@ class ActiveLearner:
         if not self._simulators:
             raise ValueError("run needs simulators. Without them, use ask and tell.")
         data.require_count(max_failures, "max_failures")
-        if target_sd is not None:
-            arguments.read_positive(target_sd, "target_sd")
-        if target_precision is not None:
-            arguments.read_positive(target_precision, "target_precision")
-            if not isinstance(self.goal, Threshold):
-                raise ValueError("target_precision needs goal=Threshold(limit).")
+        parts = self._ledger, self._planner, self._progress
+        targets = Targets(*parts, sd=target_sd, precision=target_precision, gain=target_gain)
         budget = arguments.read_budget(budget)
         timeout = math.inf if timeout is None else arguments.read_positive(timeout, "timeout")
         self._ledger.require_open()
@@ -243,21 +248,21 @@ class ActiveLearner:
         def should_stop(jobs_finished: bool) -> str | None:
             if jobs_finished and callback is not None and callback(self):
                 return "callback"
-            return self._progress.reason_to_stop(target_sd, target_precision)
+            return targets.reason_to_stop()
 
         self.stop_reason = Campaign(
             ledger=self._ledger,
             planner=self._planner,
             workers=self._workers,
             simulators=self._simulators,
-            pool=Pool(executor, workers, timeout),
+            pool=Pool(executor, workers, timeout, charges_seconds=measure_costs),
             budget=budget,
             max_failures=max_failures,
             should_stop=should_stop,
             describe=self._progress.describe,
         ).run(progress)
-        if target_precision is not None and self.stop_reason in ("budget", "pool"):
-            self._progress.warn_of_short_table(target_precision)
+        if self.stop_reason in ("budget", "pool"):
+            targets.warn_of_short_table()
         return self
 
     def ask(self, count: int = 1, *, budget: float = math.inf) -> list[Job]:
@@ -353,6 +358,14 @@ class ActiveLearner:
         if (budget := arguments.read_budget(budget)) == math.inf:
             raise ValueError("A forecast needs a finite budget.")
         return self._progress.forecast(budget)
+
+    def spending(self) -> Spending:
+        """What went to each level, and whether each cheap one earned its cost.
+
+        It prints as a table. Each entry has `level`, `runs`, `cost`, `share`, `correlation`,
+        `worth` and `earned_its_cost` (see docs/spending.md).
+        """
+        return self._progress.spending()
 
     def to_frame(self) -> pandas.DataFrame:
         """`history` as a frame, with a column for each input and output."""

@@ -33,6 +33,7 @@ class Ledger:
 
     Attributes:
         crashes: For each job and level, how often its pool or worker died while it ran.
+        checks: The jobs that looked for what the model did not suspect, before a stop.
         output_names: For each level, those of its outputs, or None.
         awaits_news: Whether a job was asked for since the last result, and is still open.
         variances: For each level, the known noise variance of a run that has none of its own.
@@ -45,6 +46,7 @@ class Ledger:
         self.jobs: list[Job] = []
         self.plan: list[dict[str, Any]] | None = None
         self.awaits_news = False
+        self.checks: set[int] = set()
         self.crashes: Counter[tuple[int, int]] = Counter()
         self.lock = threading.RLock()  # Executors report from their own threads.
         self._open: dict[int, list[int]] = {}
@@ -197,6 +199,7 @@ class Ledger:
             "cost": lambda cost: is_number(cost, 0),
             "costs": lambda costs: all(is_number(cost, 0) for cost in costs),
             "noise": lambda noise: noise is None or is_number(noise, 0),
+            "check": lambda check: isinstance(check, bool),
             "error": lambda error: error is None or isinstance(error, str),
         }
         for key, holds in rules.items():
@@ -223,6 +226,8 @@ class Ledger:
                 Job(id, X, levels, tuple(event["costs"]), input_names=names, space=self._space)
             )
             self._open[id] = list(levels)
+            if event.get("check"):
+                self.checks.add(id)
         elif kind == "result":
             id, level, cost = event["job"], event["level"], event["cost"]
             x, y, noise = tuple(event["x"]), frozen(event["y"]), event.get("noise")

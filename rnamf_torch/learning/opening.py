@@ -8,59 +8,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import Optimum, Region, SuggestSettings, with_slack
+from rnamf_torch.acquisition import Region, SuggestSettings, with_slack
 from rnamf_torch.data import MIN_RUNS, MappedInputs, match_rows
 from rnamf_torch.designs import extend_design
 from rnamf_torch.fitting import spread_in_logs
+from rnamf_torch.learning.allowance import TRIAL_RUNS, trial_cost
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5
-TOP_RUNS = 3  # Fewer cannot tell how the top level follows the one below.
-_CHEAP_WORTH = 1.5  # What the lower levels may cost at first, in top-level runs.
-_CHEAP_SHARE = 0.25  # And as a share of the budget.
 _TOP_SHARE = 0.3  # Without a goal, what the runs at every level take of it.
 _TOP_PER_INPUT, _CHEAP_PER_INPUT = 2, 5  # The most runs, counting one input more than there are.
 
 
 def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
     """The runs a level that a campaign opens with."""
-    costs, dim = typical_costs(settings), len(settings.region.widths)
+    costs, dim = settings.typical_costs, len(settings.region.widths)
     if settings.follows_paper:
         return _nested_sizes(settings, costs, budget)
-    top = TOP_RUNS
+    top = TRIAL_RUNS
     if settings.goal is None:
         top = max(int(min(_TOP_SHARE * budget / sum(costs), _TOP_PER_INPUT * (dim + 1))), top + 1)
     # A level that may not be chosen gets no runs but those that the level above needs.
-    chosen = [level for level in settings.levels if level < len(costs) - 1]
-    worth = cheap_allowance(settings, budget) / max(len(chosen), 1)
-    extra = [int(min(with_slack(worth) / cost, most_cheap_runs(settings))) for cost in costs]
-    sizes = [top + extra[level] * (level in chosen) for level in range(len(costs))]
+    trial, most = with_slack(trial_cost(settings, budget)), most_cheap_runs(settings)
+    sizes = [
+        max(int(min(trial / cost, most)) * (level in settings.levels), top)
+        for level, cost in enumerate(costs[:-1])
+    ] + [top]
     if scouts(settings):
-        sizes = [max(size // 2, TOP_RUNS) for size in sizes[:-1]] + [0]
+        sizes = [max(size // 2, TRIAL_RUNS) for size in sizes[:-1]] + [0]
     least = [max(size, MIN_RUNS) for size in sizes]
     return sizes if _price(least, costs) <= budget else [MIN_RUNS] * len(costs)
 
 
 def scouts(settings: SuggestSettings) -> bool:
     """Whether the level below the top is searched first, as if it were the top."""
-    top = len(settings.costs) - 1
-    return isinstance(settings.goal, Optimum) and {top - 1, top} <= {*settings.levels}
-
-
-def cheap_allowance(settings: SuggestSettings, budget: float) -> float:
-    """What the lower levels may cost before the top level has shown whether they help."""
-    return min(_CHEAP_WORTH * typical_costs(settings)[-1], _CHEAP_SHARE * budget)
+    goal, top = settings.goal, len(settings.costs) - 1
+    return goal is not None and goal.answers_with_runs and {top - 1, top} <= {*settings.levels}
 
 
 def most_cheap_runs(settings: SuggestSettings) -> int:
-    """And how many runs of one of them that may buy."""
+    """How many runs of one cheap level the opening may have, however little they cost."""
     return _CHEAP_PER_INPUT * (len(settings.region.widths) + 1)
-
-
-def typical_costs(settings: SuggestSettings) -> list[float]:
-    """Each level's mean over the region."""
-    points, costs = settings.region.sample(64, seed=0), settings.costs
-    return [float(costs.own(points, level).mean()) for level in range(len(costs))]
 
 
 def _nested_sizes(settings: SuggestSettings, costs: Sequence[float], budget: float) -> list[int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 import subprocess
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -31,10 +32,11 @@ class ClientClosed(BrokenExecutor):
 
 
 class Outcome(NamedTuple):
-    """What a simulator returned, or why it did not."""
+    """What a simulator returned, or why it did not, and the seconds that it took."""
 
     value: Any
     error: str | None = None
+    seconds: float | None = None
 
 
 class Pool:
@@ -46,7 +48,10 @@ class Pool:
         has_queue: Whether its futures tell a waiting run from a started one.
     """
 
-    def __init__(self, executor: Any, workers: int | None, timeout: float) -> None:
+    def __init__(
+        self, executor: Any, workers: int | None, timeout: float, *, charges_seconds: bool = False
+    ) -> None:
+        self._charges_seconds = charges_seconds
         self.source, self.timeout = executor, timeout if timeout <= _LONGEST_TIMEOUT else None
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
@@ -85,6 +90,10 @@ class Pool:
         """The seconds past its timeout after which a run is given up."""
         return _PROCESS_GRACE if isinstance(self._executor, ProcessPoolExecutor) else 0.0
 
+    def price_of(self, outcome: Outcome) -> float | None:
+        """What to charge for a run, or None for what the learner's `costs` say."""
+        return outcome.seconds if self._charges_seconds else None
+
     def require_open(self) -> None:
         """Refuse a Dask client that is no longer running. Its futures would never end."""
         status = getattr(getattr(self._executor, "_client", None), "status", "running")
@@ -99,15 +108,16 @@ class Pool:
 
 def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = None) -> Outcome:
     """Run one input. This is what a worker executes."""
+    start = time.perf_counter()
     try:
         with _alarm(timeout):
             value = simulator(torch.tensor([x], dtype=torch.float64))
     except _TimeIsUp:
         return timed_out(timeout)
     except (Exception, SystemExit) as error:
-        return Outcome(None, describe(error))
+        return Outcome(None, describe(error), time.perf_counter() - start)
     # A tensor would travel through shared memory, which a worker that retires takes with it.
-    return Outcome(_without_tensors(value))
+    return Outcome(_without_tensors(value), None, time.perf_counter() - start)
 
 
 def _without_tensors(value: Any) -> Any:
@@ -144,7 +154,7 @@ def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
 
 def timed_out(timeout: float | None) -> Outcome:
     """Of a run that took too long."""
-    return Outcome(None, f"TimeoutError: timed out after {timeout:g} s")
+    return Outcome(None, f"TimeoutError: timed out after {timeout:g} s", timeout)
 
 
 def describe(error: BaseException) -> str:

@@ -11,28 +11,34 @@ import numpy as np
 import torch
 
 from rnamf_torch import data
-from rnamf_torch.acquisition import NoRunAvailable, Optimum, Standing, Threshold, believe
+from rnamf_torch.acquisition import Goal, NoRunAvailable, Standing, believe
 from rnamf_torch.analysis import TOLERANCE, Probability
+from rnamf_torch.learning import opening
+from rnamf_torch.learning.allowance import correlations
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.modeller import Modeller
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.records import Result, level_mask
+from rnamf_torch.learning.spending import Spending, spending_of
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _CHECKPOINTS = 12  # Each needs a fit.
-_SMALL = 1 / 3  # Of the sampling error. A lesser emulator's error hardly widens the interval.
 
 T = TypeVar("T")
 
 
 class Progress:
-    """Reads a ledger in the light of its planner's goal. It changes neither."""
+    """Reads a ledger in the light of its planner's goal. It changes neither.
+
+    Attributes:
+        tolerance: Of a probability's sampling error, as a share of it. A target may lower it.
+    """
 
     def __init__(self, ledger: Ledger, planner: Planner) -> None:
         self._ledger, self._planner, self._modeller = ledger, planner, planner.modeller
         self._top = len(planner.costs) - 1
         self._latest: dict[str, tuple[object, Any]] = {}
-        self._tolerance = TOLERANCE  # Of a probability's sampling error. A target may lower it.
+        self.tolerance = TOLERANCE
 
     def typical_sd(self, model: RecursiveNonAdditiveModel) -> float:
         """See `ActiveLearner.uncertainty`."""
@@ -50,48 +56,36 @@ class Progress:
         search = self._planner.settings.suggest
         if (goal := search.goal_in_region) is None:
             return Standing(*[self.typical_sd(model)] * 3)
-        if isinstance(goal, Threshold) and self._tolerance < TOLERANCE and not quick:
-            value, _, lower, upper = self._probability(model).estimate
+        if "target_precision" in goal.targets and self.tolerance < TOLERANCE and not quick:
+            value, _, lower, upper = self.probability(model).estimate
             return Standing(value, lower, upper)
         return goal.standing(model, search.inputs, quick)
 
-    def reason_to_stop(self, sd: float | None, precision: float | None) -> str | None:
-        """`"target"` if either of `run`'s is met, or `"sampling"` if no run can help to meet it.
+    def probability(self, model: RecursiveNonAdditiveModel) -> Probability:
+        """That of a goal which takes `target_precision`."""
+        search = self._planner.settings.suggest
+        assert search.goal is not None
+        return search.goal.probability(model, search.inputs, tolerance=self.tolerance)
 
-        A full fit must bear out the working model.
-        """
-        results, modeller = list(self._ledger.results), self._modeller
-        models = (build(results) for build in (modeller.working, modeller.fitted))
-        if sd is not None and all(self.typical_sd(model) <= sd for model in models):
-            return "target"
-        if precision is None:
-            return None
-        self._tolerance = min(TOLERANCE, precision / 2)
-        if _verdict(self._after_last_top_run(self._probability), precision) is None:
-            return None
-        found = self._probability(modeller.fitted(results))
-        if (reason := _verdict(found, precision)) == "sampling":
-            self._warn_of_sampling("Stopped, as more runs cannot", found, precision)
-        return reason
+    def expected_gain(self, model: RecursiveNonAdditiveModel) -> float:
+        """That of a goal which takes `target_gain`."""
+        search = self._planner.settings.suggest
+        goal = search.goal_in_region
+        assert goal is not None
+        return goal.expected_gain(model, opening.candidates(search.region, seed=0), search.region)
 
-    def warn_of_short_table(self, precision: float) -> None:
-        """Say so if the table of draws alone would have kept a campaign from this precision."""
-        inputs, results = self._planner.settings.suggest.mc_points, list(self._ledger.results)
-        if (
-            inputs is None
-            or inputs.table is None
-            or self._modeller.short_level(results) is not None
-        ):
-            return
-        found = self._after_last_top_run(self._probability)
-        if found.sampling_error >= precision * _rarer_side(found):
-            self._warn_of_sampling("More runs alone cannot", found, precision)
+    def spending(self) -> Spending:
+        """See `ActiveLearner.spending`."""
+        results, search = list(self._ledger.results), self._planner.settings.suggest
+        has_model = self._modeller.short_level(results) is None
+        shown = correlations(self._modeller.fitted(results), search) if has_model else []
+        return spending_of(self._modeller.screen(results), self._top + 1, shown)
 
     def describe(self) -> str:
         """For the progress bar. Without a goal it is empty, and costs nothing."""
         if (goal := self._planner.settings.suggest.goal) is None:
             return ""
-        value, lower, upper = self._after_last_top_run(self._quick_standing)
+        value, lower, upper = self.after_last_top_run(self._quick_standing)
         if math.isnan(value):
             return "no feasible run yet"
         if lower == upper:
@@ -100,7 +94,8 @@ class Progress:
 
     def best(self) -> Result:
         """See `ActiveLearner.best`."""
-        if not isinstance(goal := self._planner.settings.suggest.goal_in_region, Optimum):
+        goal = self._planner.settings.suggest.goal_in_region
+        if goal is None or not goal.answers_with_runs:
             raise ValueError("best needs goal=Maximize() or goal=Minimize().")
         if not (records := self._records(goal)):
             raise RuntimeError(
@@ -112,7 +107,7 @@ class Progress:
     def trace(self) -> list[tuple[float, Standing]]:
         """See `ActiveLearner.trace`."""
         results, goal = list(self._ledger.results), self._planner.settings.suggest.goal_in_region
-        if isinstance(goal, Optimum):
+        if goal is not None and goal.answers_with_runs:
             steps = [(run.spent, Standing(y, y, y)) for run, y in self._records(goal)]
             return [*steps, (self._ledger.spent, steps[-1][1])] if steps else []
         ends = [
@@ -148,11 +143,11 @@ class Progress:
             return self.standing(believed)
         return goal.forecast(model, believed, settings.suggest.inputs)
 
-    def _after_last_top_run(self, answer: Callable[[RecursiveNonAdditiveModel], T]) -> T:
+    def after_last_top_run(self, answer: Callable[[RecursiveNonAdditiveModel], T]) -> T:
         """One of its methods' answers for the working model, which is cheap to ask for often."""
         results, name = list(self._ledger.results), answer.__name__
         top_runs = [run for run in results if run.level == self._top and run.y is not None]
-        key = self._planner.settings.suggest.goal, self._tolerance, top_runs
+        key = self._planner.settings.suggest.goal, self.tolerance, top_runs
         if name not in self._latest or self._latest[name][0] != key:
             self._latest[name] = key, answer(self._modeller.working(results))
         return self._latest[name][1]
@@ -161,24 +156,8 @@ class Progress:
         with data.no_data_warnings():
             return self.standing(model, quick=True)
 
-    def _probability(self, model: RecursiveNonAdditiveModel) -> Probability:
-        search = self._planner.settings.suggest
-        assert isinstance(search.goal, Threshold)
-        return search.goal.probability(model, search.inputs, tolerance=self._tolerance)
-
-    def _warn_of_sampling(self, start: str, found: Probability, precision: float) -> None:
-        inputs = self._planner.settings.suggest.mc_points
-        table = None if inputs is None else inputs.table
-        source = "The draws" if table is None else f"The {len(table):,} rows of mc_points"
-        data.warn(
-            f"{start} give target_precision={precision:g}. {source} leave the probability, "
-            f"{found.estimate.mean:.3g}, uncertain by {found.sampling_error:.2g}, and the emulator "
-            f"by {found.emulator_error:.2g}. Ask for less precision"
-            f"{'' if table is None else ', or pass more draws or the distributions themselves'}."
-        )
-
-    def _records(self, goal: Optimum) -> list[tuple[Result, float]]:
-        """Each allowed, feasible top-level run that beat all before it, and its value."""
+    def _records(self, goal: Goal) -> list[tuple[Result, float]]:
+        """Each top-level run that improved the goal's answer, and its value."""
         told, region = list(self._ledger.results), self._planner.region
         results = self._modeller.screen(told)
         rows = [i for i, run in enumerate(results) if run.level == self._top and run.y is not None]
@@ -186,36 +165,7 @@ class Progress:
             return []
         X = region.bounds.new_tensor([results[row].x for row in rows])
         Y = X.new_tensor([results[row].y for row in rows]).reshape(len(rows), -1)
-        values = Y[:, goal.columns(self._ledger.output_names[-1], Y.shape[1])]
-        counts = goal.allows(X) & ~values.isnan().any(1)
-        if self._modeller.short_level(results) is None:
-            model = self._modeller.working(results)
-            # A run takes the value of its input, as repeats count together, unless it is ignored.
-            known, confirmed = goal.confirmed(model)
-            if not (is_whole := ~confirmed.isnan().any(1)).any():
-                return []
-            nearest, same = data.match_rows(X, known[is_whole], region.widths)
-            values, counts = confirmed[is_whole][nearest], counts & same
-            for run in model.outliers(self._top):
-                if run.output in (None, *goal.columns_of(model)):
-                    counts &= ~((run.x == X).all(1) & Y.eq(run.y).any(1))
-        merits = goal.merit(values).where(counts, -math.inf)
-        before = torch.cat([merits.new_tensor([-math.inf]), merits.cummax(0).values[:-1]])
-        better = (merits > before).nonzero()[:, 0].tolist()
-        return [(told[rows[i]], float(values[i, 0])) for i in better]
-
-
-def _verdict(found: Probability, precision: float) -> str | None:
-    """`"target"` if a probability is this precise, and `"sampling"` if only draws are lacking."""
-    value, _, lower, upper = found.estimate
-    allowed = precision * _rarer_side(found)
-    if max(upper - value, value - lower) < allowed:
-        return "target"
-    # While no draw passes the limit, the emulator may not have found where it does.
-    is_limited = found.has_passes and found.sampling_error >= allowed
-    is_settled = found.emulator_error <= max(allowed, _SMALL * found.sampling_error)
-    return "sampling" if is_limited and is_settled else None
-
-
-def _rarer_side(found: Probability) -> float:
-    return min(found.estimate.mean, 1 - found.estimate.mean)
+        has_model = self._modeller.short_level(results) is None
+        model = self._modeller.working(results) if has_model else None
+        counted = goal.counted(X, Y, self._ledger.output_names[-1], model)
+        return [(told[rows[i]], value) for i, value in counted]

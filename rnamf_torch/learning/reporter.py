@@ -78,11 +78,13 @@ class Reporter:
                 "rounded, leave X out."
             )
 
-    def report(self, id: int, level: int, outcome: Outcome) -> None:
+    def report(self, id: int, level: int, outcome: Outcome, cost: float | None) -> None:
         """From a worker. A run that has timed out, or was told by hand, is paid for already."""
         with self.ledger.lock:
             told = self.ledger.results_of(id, level)
             event = self._result(id, level, self._asked(id), outcome, is_paid=bool(told))
+            if cost is not None and not told:
+                event["cost"] = cost
             if not told or frozen(event["y"]) not in (None, *(result.y for result in told)):
                 self._record([event])
 

@@ -134,7 +134,7 @@ class Workers:
         if pool.is_inline:
             outcome = simulate(simulator, x)
             with uninterrupted():
-                self._reporter.report(job.id, job.levels[0], outcome)
+                self._reporter.report(job.id, job.levels[0], outcome, pool.price_of(outcome))
             return
         is_ours = pool.source is None or (pool.has_threads and self.is_held(pool))
         with uninterrupted():
@@ -271,12 +271,13 @@ class Workers:
 
     def _report_if_awaited(self, run: _Run, failure: Outcome) -> None:
         if self._ledger.is_pending(*run.key):
-            self._reporter.report(*run.key, failure)
+            self._reporter.report(*run.key, failure, run.pool.price_of(failure))
 
     def _record(self, run: _Run) -> None:
         error = run.future.exception()
         if error is None:
-            self._reporter.report(*run.key, run.future.result())
+            outcome = run.future.result()
+            self._reporter.report(*run.key, outcome, run.pool.price_of(outcome))
             return
         is_killed = type(error).__name__ == "KilledWorker"  # Dask's, whose cluster lives on.
         if is_killed or (isinstance(error, BrokenExecutor) and not isinstance(error, ClientClosed)):

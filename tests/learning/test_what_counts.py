@@ -85,7 +85,7 @@ def test_a_search_does_not_chase_a_failure_code(goal, code, options):
         return bowl(X) if goal.sign < 0 else 3 - bowl(X)
 
     simulators = [lambda X: 0.9 * response(X), failing(response, code)]
-    learner = ActiveLearner(simulators, SQUARE, [0.1, 1], goal=goal, **options, **QUICK)
+    learner = ActiveLearner(simulators, SQUARE, [0.1, 1], goal=goal, seed=1, **options, **QUICK)
     best, expected = learner.run(12, progress=False).best(), 1 if goal.sign < 0 else 2
     assert best.y == learner.standing().value == pytest.approx(expected, abs=0.03)
     assert 1 <= sum(run.y == code for run in learner.history) <= 4
