@@ -25,8 +25,9 @@ KINDS = {
     "poor": (0.4, 0.8),
     "useless": (-0.3, 0.3),
     "misleading": (0.3, 0.9),
+    "folded": (-1.0, 1.0),  # The costly level follows it closely, but not in one direction.
 }
-GOOD_KINDS = ("nearly exact", "good")
+GOOD_KINDS, BAD_KINDS = ("nearly exact", "good"), ("poor", "useless", "misleading")
 _LINKS = ("linear", "scaled", "curved", "shifted")
 _DIMS = (1, 2, 2, 3, 3, 4, 5, 6, 8)
 _MOST_INPUTS_TO_EMULATE = 6  # With more, these budgets teach neither campaign anything.
@@ -38,16 +39,19 @@ def kind_of(seed: int) -> str:
 
 
 def has_large_budget(seed: int) -> bool:
-    return seed % 3 == 2
+    return seed // len(KINDS) % 3 == 2
 
 
 def generate(goal: str, seed: int, price: float = 0.1) -> Task:
     """One of `GOALS` on the unit cube. `price` is that of a cheap run, in costly ones."""
     rng = np.random.default_rng([seed, GOALS.index(goal)])
-    dim, response = int(rng.choice(_DIMS)), list(RESPONSES.values())[seed % len(RESPONSES)]
+    dim = int(rng.choice(_DIMS))
+    response = list(RESPONSES.values())[seed // len(KINDS) % len(RESPONSES)]
     if goal != "optimum" and dim > _MOST_INPUTS_TO_EMULATE:
         dim //= 2
-    top = standardized(response(rng, dim), dim)
+    top = below = standardized(response(rng, dim), dim)
+    if kind_of(seed) == "folded":
+        top = standardized(_folded(rng, dim, below), dim)
     if goal == "optimum" and rng.random() < 0.7:  # Or most optima would lie in a corner.
         top = standardized(partial(_on_a_hill, top, rng.uniform(0.2, 0.8, dim)), dim)
     draws = stats.qmc.Sobol(dim, rng=rng).random(2**14)
@@ -58,10 +62,11 @@ def generate(goal: str, seed: int, price: float = 0.1) -> Task:
         focus = decisive[np.square(decisive - 0.5).sum(1).argmin()]
     else:
         focus, target = _maximum(top, draws)
-    cheap = _cheap_level(rng, kind_of(seed), top, draws[:2048], focus)
+    if kind_of(seed) != "folded":
+        below = _cheap_level(rng, kind_of(seed), top, draws[:2048], focus)
     return Task(
         dim,
-        [partial(_on_tensors, level) for level in (cheap, top)],
+        [partial(_on_tensors, level) for level in (below, top)],
         target,
         (price, 1.0),
         inputs=[SPREAD] * dim if goal == "limit" else None,
@@ -99,6 +104,13 @@ def _attempt(
         return height * np.exp(-np.square((U - center) / width).sum(1) / 2)
 
     return lambda U: good(U) - bump(U, focus) + bump(U, decoy)
+
+
+def _folded(rng: Rng, dim: int, below: Simulator) -> Simulator:
+    """A parabola or a wave of the cheap output, whose size drifts with the inputs."""
+    turn, drift = rng.uniform(-0.3, 0.3), rng.normal(0, 0.7 / dim**0.5, dim)
+    fold, sign = [np.square, lambda w: np.cos(2 * w)][rng.integers(2)], rng.choice([-1, 1])
+    return lambda U: sign * (1 + (U - 0.5) @ drift) * fold(below(U) - turn)
 
 
 def _on_a_hill(response: Simulator, center: np.ndarray, U: np.ndarray) -> np.ndarray:

@@ -86,6 +86,12 @@ class SuggestSettings:
         may_run_top = len(self.costs) - 1 in self.levels
         return self.goal.reserved_runs() if self.goal and may_run_top else 0
 
+    @property
+    def scouts(self) -> bool:
+        """Whether a campaign first searches the level below the top, as if it were the top."""
+        goal, top = self.goal, len(self.costs) - 1
+        return goal is not None and goal.answers_with_runs and {top - 1, top} <= {*self.levels}
+
     def weights_for(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """How much each of the model's `p` top outputs counts: 1 for a goal's, or as was given."""
         if self.goal is None:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from rnamf_torch.inference import Chain, VarianceReduction, agreement
+from rnamf_torch.inference import Chain, VarianceReduction, agreement, unknown_share
 
 # From `b x d` inputs, and the levels that are run at each, to a drop in variance, `b`.
 Drop = Callable[[Tensor, Sequence[int]], Tensor]
@@ -60,14 +60,12 @@ class Uncertainty:
         return sorted({each for chain in self._chains for each in chain.needed(level)})
 
     def correlation(self, level: int, points: Tensor) -> float:
-        """A cautious one of this level with the top, over `p x d` points.
+        """A cautious one of this level with the top, over `p x d` points."""
+        return math.tanh(self._mean(lambda chain: agreement(chain, level, points)))
 
-        Each chain's `agreement` counts by its share of the weighted variance of the top's runs.
-        """
-        sizes = [t.weight * float(t.chain.levels[-1].runs.y.detach().var()) for t in self._weighted]
-        pairs = [(size, term.chain) for size, term in zip(sizes, self._weighted) if size > 0]
-        total = sum(size * agreement(chain, level, points) for size, chain in pairs)
-        return math.tanh(total / sum(size for size, _ in pairs)) if pairs else 0.0
+    def unknown_share(self, level: int, points: Tensor) -> float:
+        """How much of this level's variance over `p x d` points its runs leave unknown."""
+        return self._mean(lambda chain: unknown_share(chain, level, points))
 
     def is_relied_on(self, level: int) -> bool:
         """Whether the top of any chain relies on this level."""
@@ -90,3 +88,10 @@ class Uncertainty:
         weights = points.new_full((len(points),), 1 / len(points)) if weights is None else weights
         drops = [term.reduction(points, weights) for term in self._terms]
         return lambda X, levels: reduce(add, (drop(X, levels) for drop in drops))
+
+    def _mean(self, figure: Callable[[Chain], float]) -> float:
+        """Over the chains, each by its share of the weighted variance of the top's runs."""
+        sizes = [t.weight * float(t.chain.levels[-1].runs.y.detach().var()) for t in self._weighted]
+        pairs = [(size, term.chain) for size, term in zip(sizes, self._weighted) if size > 0]
+        total = sum(size for size, _ in pairs)
+        return sum((size / total * figure(chain) for size, chain in pairs), 0.0)

@@ -1,6 +1,6 @@
 """Hyperparameters and runs in, moments out."""
 
-from rnamf_torch.inference.agreement import agreement
+from rnamf_torch.inference.agreement import agreement, unknown_share
 from rnamf_torch.inference.blocks import progress
 from rnamf_torch.inference.chain import Chain
 from rnamf_torch.inference.features import normal, path_sums, systematic
@@ -32,4 +32,5 @@ __all__ = [
     "path_sums",
     "progress",
     "systematic",
+    "unknown_share",
 ]

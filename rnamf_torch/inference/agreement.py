@@ -32,6 +32,14 @@ def agreement(chain: Chain, level: int, points: Tensor) -> float:
     return max(_lower_bound(*_correlation_of_runs(chain, level)), of_link)
 
 
+@torch.no_grad()
+def unknown_share(chain: Chain, level: int, points: Tensor) -> float:
+    """How much of a level's variance over `p x d` points its runs leave unknown, from 0 to 1."""
+    output = chain.levels[level].marginals(chain.states(points, level)[-1])
+    unknown = output.variance.mean()
+    return float(unknown / (unknown + output.mean.var(correction=0)).clamp_min(TINY))
+
+
 def _correlation_of_runs(chain: Chain, level: int) -> tuple[float, int]:
     """Pearson's, on each level's own scale, and how many top-level runs it rests on."""
     own, top = chain.levels[level], chain.levels[-1]
@@ -58,7 +66,7 @@ def _correlation_by_link(chain: Chain, level: int, points: Tensor) -> float:
     moved, whole = ((own[-1].mean - states[-1].mean).square().mean() for own in (mixed, swapped))
 
     output = top.output(states[-1])
-    total = (output.mean.var() + output.variance.mean()).clamp_min(TINY)
+    total = (output.mean.var(correction=0) + output.variance.mean()).clamp_min(TINY)
     unknown = chain.decomposition(states)[:, -1].mean() / total
     return float((moved / whole.clamp_min(TINY)).minimum(1 - unknown).clamp_min(0).sqrt())
 

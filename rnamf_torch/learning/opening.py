@@ -12,7 +12,7 @@ from rnamf_torch.acquisition import Region, SuggestSettings, with_slack
 from rnamf_torch.data import MIN_RUNS, MappedInputs, match_rows
 from rnamf_torch.designs import extend_design
 from rnamf_torch.fitting import spread_in_logs
-from rnamf_torch.learning.allowance import TRIAL_RUNS, trial_cost
+from rnamf_torch.learning.allowance import TRIAL_RUNS, runs_to_resolve, trial_cost
 
 _CANDIDATES = 1024
 _BUDGET_SHARE = 0.5
@@ -28,22 +28,18 @@ def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
     top = TRIAL_RUNS
     if settings.goal is None:
         top = max(int(min(_TOP_SHARE * budget / sum(costs), _TOP_PER_INPUT * (dim + 1))), top + 1)
-    # A level that may not be chosen gets no runs but those that the level above needs.
     trial, most = with_slack(trial_cost(settings, budget)), most_cheap_runs(settings)
-    sizes = [
-        max(int(min(trial / cost, most)) * (level in settings.levels), top)
-        for level, cost in enumerate(costs[:-1])
-    ] + [top]
-    if scouts(settings):
-        sizes = [max(size // 2, TRIAL_RUNS) for size in sizes[:-1]] + [0]
+    sizes = [top] * len(costs)
+    # A level that may not be chosen gets no runs but those that the level above needs.
+    for level in {*settings.levels} - {len(costs) - 1}:
+        if settings.scouts:  # The other half of the trial seeks that level's own optimum.
+            sizes[level] = max(int(min(trial / costs[level], most)) // 2, top)
+        else:  # The planner hands these out only while the allowance lasts.
+            sizes[level] = max(runs_to_resolve(settings, budget, level), top)
+    if settings.scouts:
+        sizes[-1] = 0
     least = [max(size, MIN_RUNS) for size in sizes]
     return sizes if _price(least, costs) <= budget else [MIN_RUNS] * len(costs)
-
-
-def scouts(settings: SuggestSettings) -> bool:
-    """Whether the level below the top is searched first, as if it were the top."""
-    goal, top = settings.goal, len(settings.costs) - 1
-    return goal is not None and goal.answers_with_runs and {top - 1, top} <= {*settings.levels}
 
 
 def most_cheap_runs(settings: SuggestSettings) -> int:

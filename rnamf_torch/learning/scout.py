@@ -21,7 +21,7 @@ from rnamf_torch.acquisition import (
 )
 from rnamf_torch.data import OutputLabels, match_rows
 from rnamf_torch.learning import opening
-from rnamf_torch.learning.allowance import TRIAL_RUNS, trial_cost
+from rnamf_torch.learning.allowance import TRIAL_RUNS, needs_resolving, trial_cost
 from rnamf_torch.learning.arguments import Settings
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.modeller import Modeller
@@ -45,7 +45,7 @@ class Scout:
 
     def is_needed(self, now: Situation) -> bool:
         """Whether the top level has too few runs, and the initial design gives it none."""
-        is_open = self._settings.initial_sizes is None and opening.scouts(now.search)
+        is_open = self._settings.initial_sizes is None and now.search.scouts
         has_design = any(self._top in job["levels"] for job in self._ledger.plan or ())
         return is_open and not has_design and len(now.open_runs.tried.taken[-1]) < TRIAL_RUNS
 
@@ -57,7 +57,8 @@ class Scout:
         X, tops = tried.finished[top - 1], torch.cat([tried.taken[top], tried.failed[top]])
         if self._has_outputs(goal) and (not len(tops) or self._agrees(goal, now)):
             model = self._modeller.of_lower_levels(now.results)
-            if self._is_on_trial(now, _LONGER if len(tops) else 1):
+            is_on_trial = self._is_on_trial(now, _LONGER if len(tops) else 1)
+            if is_on_trial or needs_resolving(model, now, top - 1):
                 with contextlib.suppress(NoRunAvailable):
                     return self._best_below(model, now), top - 1
             X = goal.ranked(model)

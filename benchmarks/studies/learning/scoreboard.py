@@ -16,14 +16,20 @@ from benchmarks.harness.study import Settings
 from benchmarks.methods.campaigns import curve_of, learner_for
 from benchmarks.methods.searches import optuna_search
 from benchmarks.problems import fresh_goals
-from benchmarks.problems.fresh_goals import GOALS, GOOD_KINDS, KINDS, has_large_budget, kind_of
+from benchmarks.problems.fresh_goals import (
+    BAD_KINDS,
+    GOALS,
+    GOOD_KINDS,
+    KINDS,
+    has_large_budget,
+    kind_of,
+)
 from benchmarks.problems.goals import pools
 
 USUAL = 0.1
 # For each price of a cheap run, how many problems each of the goals has.
-PROBLEMS = {USUAL: (150, 60, 60), 1 / 3: (30, 20, 20), 0.01: (15, 10, 10)}
-POOL_SEEDS = 5
-BAD_KINDS = [kind for kind in KINDS if kind not in GOOD_KINDS]
+PROBLEMS = {USUAL: (144, 54, 54), 1 / 3: (36, 18, 18), 0.01: (12, 6, 6)}
+POOL_SEEDS = 4
 
 
 class Entry(NamedTuple):

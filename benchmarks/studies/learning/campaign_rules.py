@@ -1,0 +1,83 @@
+"""What each rule of a campaign gains: the cost of the same result without it, over that with it.
+
+A rule is tried on the first development seeds that it bears on, with the small budgets.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import sys
+from collections.abc import Sequence
+from itertools import count, islice
+from typing import Any, NamedTuple
+from unittest import mock
+
+from benchmarks.harness.costs_to_reach import Curve, log_cost_ratio, with_error
+from benchmarks.harness.measuring import in_parallel
+from benchmarks.harness.reporting import print_table
+from benchmarks.harness.study import Settings
+from benchmarks.methods.campaigns import curve_of, learner_for
+from benchmarks.problems import fresh_goals
+from benchmarks.problems.fresh_goals import BAD_KINDS, GOOD_KINDS, KINDS
+
+
+class Rule(NamedTuple):
+    """The values that switch it off, and the campaigns that it bears on.
+
+    Attributes:
+        kinds: Of cheap level. Without any, the campaigns have one level.
+    """
+
+    off: dict[str, Any]
+    goal: str
+    kinds: Sequence[str]
+    problems: int
+
+    def seeds(self, most: int | None) -> list[int]:
+        small = (seed for seed in count() if not fresh_goals.has_large_budget(seed))
+        fitting = (seed for seed in small if fresh_goals.kind_of(seed) in (self.kinds or KINDS))
+        return list(islice(fitting, most or self.problems))
+
+
+ALLOWANCE, OPTIMUM = "learning.allowance.", "acquisition.optimum."
+RULES = {
+    "Less variance near the faces": Rule({OPTIMUM + "_MARGIN": 1e-9}, "optimum", [], 72),
+    "Fewer chances in the last runs": Rule({OPTIMUM + "_LAST_RUNS": 1}, "optimum", [], 72),
+    "Runs kept near the limit": Rule({"acquisition.threshold._FOCUS": 1}, "limit", [], 48),
+    "A missed feature": Rule({OPTIMUM + "_DOUBT": 1e-300}, "optimum", BAD_KINDS, 36),
+    "A longer trial": Rule({"learning.scout._MISMATCH": -1}, "optimum", GOOD_KINDS, 36),
+    "The allowance": Rule({ALLOWANCE + "_LEAST_SHARE": math.inf}, "optimum", BAD_KINDS, 36),
+    "Runs to resolve a level": Rule({ALLOWANCE + "_UNRESOLVED": 1}, "none", ["folded"], 12),
+    "Pairs under the first runs": Rule({ALLOWANCE + "_PAIRS": 0}, "none", ["folded"], 12),
+    "A share for a late link": Rule({ALLOWANCE + "_LEAST_SHARE": 0}, "none", ["folded"], 12),
+    "More worth for a pair": Rule(
+        {"acquisition.suggestion._LINK_WORTH": 1}, "none", ["folded"], 12
+    ),
+}
+
+
+def measure(case: tuple[str | None, str, int, bool]) -> Curve:
+    """Without the named rule, if there is one."""
+    name, goal, seed, has_cheap_level = case
+    task = fresh_goals.generate(goal, seed)
+    task = task if has_cheap_level else task.alone()
+    with contextlib.ExitStack() as stack:
+        for path, value in RULES[name].off.items() if name else ():
+            stack.enter_context(mock.patch(f"rnamf_torch.{path}", value))
+        return curve_of(task, learner_for(task, goal, seed))
+
+
+def main(settings: Settings) -> None:
+    found: dict[tuple[str | None, str, int, bool], Curve] = {}
+    rows = []
+    for name, rule in RULES.items():
+        cases = [(rule.goal, seed, bool(rule.kinds)) for seed in rule.seeds(settings.repetitions)]
+        new = [(own, *case) for own in (None, name) for case in cases if (own, *case) not in found]
+        found |= zip(new, in_parallel(measure, new))
+        logs = [log_cost_ratio(found[name, *case], found[None, *case]) for case in cases]
+        rows.append(
+            [name, rule.goal, ", ".join(rule.kinds) or "none", len(cases), with_error(logs)]
+        )
+        print(*rows[-1], sep="; ", file=sys.stderr, flush=True)
+    print_table(["Without", "Goal", "Cheap levels", "Problems", "Cost over the default's"], rows)
