@@ -22,10 +22,6 @@ from rnamf_torch.acquisition.search import RunSearch
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-# Without a goal, the variance that a nested run resolves counts this many times: a sharp link is
-# only learned well from lower outputs that are all but exact.
-_LINK_WORTH = 30
-
 
 @dataclass(frozen=True)
 class Suggestion:
@@ -211,8 +207,7 @@ def best_run(
     X = open_runs.snapped(best[level].X, level)
     X = X if region.contains(X) else best[level].X
     nested = not settings.nested and level == top and bool(open_runs.is_open(X, top, nested=True))
-    worth = 1 if settings.goal else _LINK_WORTH
-    nested = nested and _earns_its_cost(X, criterion, open_runs, worth)
+    nested = nested and _earns_its_cost(X, criterion, open_runs)
     return Suggestion(
         X,
         level,
@@ -224,12 +219,12 @@ def best_run(
     )
 
 
-def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns, worth: float) -> bool:
-    """Whether the lower levels hold more of the variance at X, times `worth`, than of the cost."""
+def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns) -> bool:
+    """Whether the lower levels hold more of the variance at X than of the cost."""
     shares = criterion.uncertainty().shares(X, True)[0]
     top = len(shares) - 1
     cheap_share = 1 - open_runs.price(X, top) / open_runs.price(X, top, nested=True)
-    return bool(worth * shares[:-1].sum() > cheap_share * shares.sum())
+    return bool(shares[:-1].sum() > cheap_share * shares.sum())
 
 
 def _read_pending(X: Any, levels: Any, schema: data.Schema, count: int) -> tuple[Tensor, Tensor]:

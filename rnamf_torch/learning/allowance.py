@@ -7,24 +7,69 @@ chooses (see docs/spending.md). The study `campaign_rules` measures what each pa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
+from functools import cached_property
 
 from torch import Tensor
 
 from rnamf_torch.acquisition import SuggestSettings, with_slack
+from rnamf_torch.learning.modeller import Modeller
 from rnamf_torch.learning.situation import Situation
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 TRIAL_RUNS = 3  # At every level. Fewer cannot tell how the top level follows the one below.
 _TRIAL_SHARE, _MOST_ON_TRIAL = 0.06, 1.5  # Of the budget, and in top-level runs.
-# A link that is not a line shows only in more pairs of runs, and later than that in a few more.
-_PAIRS, _LEAST_SHARE = 8, 0.02
 # While a level's runs leave this much of its variance unknown, it cannot be judged. It may then
 # have so many runs, for no more than this share of the budget. They can resolve only few inputs.
 _UNRESOLVED, _RUNS_TO_RESOLVE, _SHARE_TO_RESOLVE = 0.2, 16, 0.2
 _MOST_INPUTS_TO_RESOLVE = 2
 _POINTS = 64
+
+
+class Allowance:
+    """Which levels may have another run now. A model is fitted only if the evidence matters."""
+
+    def __init__(self, modeller: Modeller, now: Situation) -> None:
+        self._modeller, self._now, self._costs = modeller, now, now.search.typical_costs
+        self._top, self._top_runs = len(self._costs) - 1, len(now.open_runs.tried.taken[-1])
+
+    @cached_property
+    def model(self) -> RecursiveNonAdditiveModel:
+        """The one that chooses the runs."""
+        return self._modeller.working(self._now.results)
+
+    def pays_for(self, level: int) -> bool:
+        """The top level has no limit, and neither has any under the paper's protocol."""
+        now, top = self._now, self._top
+        if level == top or now.search.follows_paper or top not in now.search.levels:
+            return True
+        wanted = now.chosen_costs[level] + self._costs[level]
+        return (
+            wanted <= with_slack(self._unproven(level))
+            or wanted <= self._earned(level)
+            or needs_resolving(self.model, now, level)
+        )
+
+    def trimmed(self, levels: Sequence[int]) -> list[int]:
+        """A job's levels, less the lower ones that it does not pay for."""
+        *lower, last = levels
+        return [*(i for i in lower if self._now.search.nested or self.pays_for(i)), last]
+
+    def _unproven(self, level: int) -> float:
+        """What a level may cost whatever the evidence."""
+        search = self._now.search
+        trial = trial_cost(search, self._now.budget) if search.scouts else 0.0
+        return max(TRIAL_RUNS * self._costs[level], trial)
+
+    def _earned(self, level: int) -> float:
+        """The optimal allocation of Peherstorfer and others (2016): (1) of docs/spending.md."""
+        squared, top_cost = self._correlations[level] ** 2, self._costs[-1]
+        share = math.sqrt(self._costs[level] / top_cost * squared / (1 - squared))
+        return share * self._top_runs * top_cost
+
+    @cached_property
+    def _correlations(self) -> list[float]:
+        return correlations(self.model, self._now.search)
 
 
 def trial_cost(search: SuggestSettings, budget: float) -> float:
@@ -50,40 +95,6 @@ def correlations(model: RecursiveNonAdditiveModel, search: SuggestSettings) -> l
     """Of each cheap level with the top, in the outputs that count. They err on the low side."""
     known = model.uncertainty(search.weights_for(model))
     return [known.correlation(level, _points(search)) for level in range(model.num_levels - 1)]
-
-
-def levels_within_allowance(
-    model_of: Callable[[], RecursiveNonAdditiveModel], now: Situation
-) -> Sequence[int]:
-    """The top level, and the cheap ones whose allowance pays for another run.
-
-    `model_of` may take a fit, and is called only if the evidence matters.
-    """
-    search, costs = now.search, now.search.typical_costs
-    top, top_runs = len(costs) - 1, len(now.open_runs.tried.taken[-1])
-    if search.follows_paper or top not in search.levels:
-        return range(top + 1)
-    top_cost, shown = top_runs * costs[top], cache(lambda: correlations(model_of(), search))
-
-    # A search's runs crowd around its favourite, where further pairs say little of the link.
-    follows_top = bool(now.jobs) and now.jobs[-1].level == top
-    is_pairing = follows_top and top_runs < _PAIRS and not search.scouts
-
-    def on_trial(level: int) -> float:
-        opening = max(TRIAL_RUNS * costs[level], trial_cost(search, now.budget) * search.scouts)
-        return with_slack(opening + _LEAST_SHARE * top_cost)
-
-    def earned(level: int) -> float:
-        """The optimal allocation of Peherstorfer, Willcox and Gunzburger (2016), as a cost."""
-        odds = shown()[level] ** 2 / (1 - shown()[level] ** 2)
-        return top_cost * math.sqrt(costs[level] / costs[top] * odds)
-
-    def is_within(level: int) -> bool:
-        wanted = now.chosen_costs[level] + costs[level]
-        is_paid_for = is_pairing or wanted <= on_trial(level) or wanted <= earned(level)
-        return is_paid_for or needs_resolving(model_of(), now, level)
-
-    return [*filter(is_within, range(top)), top]
 
 
 def _rivals(search: SuggestSettings) -> int:

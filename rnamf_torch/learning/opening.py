@@ -32,10 +32,11 @@ def default_sizes(settings: SuggestSettings, budget: float) -> list[int]:
     sizes = [top] * len(costs)
     # A level that may not be chosen gets no runs but those that the level above needs.
     for level in {*settings.levels} - {len(costs) - 1}:
+        on_trial = int(min(trial / costs[level], most))
         if settings.scouts:  # The other half of the trial seeks that level's own optimum.
-            sizes[level] = max(int(min(trial / costs[level], most)) // 2, top)
+            sizes[level] = max(on_trial // 2, top)
         else:  # The planner hands these out only while the allowance lasts.
-            sizes[level] = max(runs_to_resolve(settings, budget, level), top)
+            sizes[level] = max(runs_to_resolve(settings, budget, level), on_trial, top)
     if settings.scouts:
         sizes[-1] = 0
     least = [max(size, MIN_RUNS) for size in sizes]

@@ -17,6 +17,8 @@ from rnamf_torch.learning.records import Result, level_mask
 from rnamf_torch.learning.rounding import Rounding
 from rnamf_torch.learning.screening import Screen
 
+Run = tuple[Tensor, list[int]]  # One input, `1 x d`, and the levels to run there.
+
 
 class Situation:
     """It does not change when further results arrive.
@@ -65,6 +67,10 @@ class Situation:
     def rows(self, inputs: Sequence[Sequence[float]]) -> Tensor:
         """As an `n x d` tensor, even if there are none."""
         return self._bounds.new_tensor(inputs).reshape(-1, self._bounds.shape[1])
+
+    def run_of(self, X: Tensor, level: int) -> Run:
+        """A run of this level at one input, with the lower levels that it lacks there."""
+        return X, self.open_runs.missing(X, level)[0].nonzero()[:, 0].tolist()
 
     def _open_runs(self) -> OpenRuns:
         tried = Tried(

@@ -58,7 +58,9 @@ class Targets:
             if all(progress.typical_sd(model) <= sd for model in models):
                 return "target"
         if gain is not None and self._applies("target_gain"):
-            return self._once_checked(progress.expected_gain, lambda g: "target" * (g < gain))
+            return self._once_checked(
+                progress.expected_gain, lambda g: "target" if g < gain else None
+            )
         if self._precision is None or not self._applies("target_precision"):
             return None
         progress.tolerance = min(TOLERANCE, self._precision / 2)
@@ -92,10 +94,11 @@ class Targets:
             return None
         if not (reason := judge(self._progress.after_last_top_run(answer))):
             return None
-        wanted = min(len(self._settings.suggest.region.widths) + 1, _MOST_CHECKS)
+        search = self._settings.suggest
+        wanted = min(len(search.region.widths) + 1, _MOST_CHECKS) * (self._top in search.levels)
         if reason == "target" and sum(run.job in self._ledger.checks for run in top_runs) < wanted:
             return CHECK
-        return judge(answer(self._modeller.fitted(results))) or None
+        return judge(answer(self._modeller.fitted(results)))
 
     def _verdict(self, found: Probability) -> str | None:
         """`"target"` if a probability is precise enough, and `"sampling"` if only draws lack."""

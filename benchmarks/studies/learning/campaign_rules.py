@@ -6,7 +6,6 @@ A rule is tried on the first development seeds that it bears on, with the small 
 from __future__ import annotations
 
 import contextlib
-import math
 import sys
 from collections.abc import Sequence
 from itertools import count, islice
@@ -40,20 +39,19 @@ class Rule(NamedTuple):
         return list(islice(fitting, most or self.problems))
 
 
+def _always(*_: Any) -> bool:
+    return True
+
+
 ALLOWANCE, OPTIMUM = "learning.allowance.", "acquisition.optimum."
 RULES = {
     "Less variance near the faces": Rule({OPTIMUM + "_MARGIN": 1e-9}, "optimum", [], 72),
     "Fewer chances in the last runs": Rule({OPTIMUM + "_LAST_RUNS": 1}, "optimum", [], 72),
     "Runs kept near the limit": Rule({"acquisition.threshold._FOCUS": 1}, "limit", [], 48),
     "A missed feature": Rule({OPTIMUM + "_DOUBT": 1e-300}, "optimum", BAD_KINDS, 36),
-    "A longer trial": Rule({"learning.scout._MISMATCH": -1}, "optimum", GOOD_KINDS, 36),
-    "The allowance": Rule({ALLOWANCE + "_LEAST_SHARE": math.inf}, "optimum", BAD_KINDS, 36),
-    "Runs to resolve a level": Rule({ALLOWANCE + "_UNRESOLVED": 1}, "none", ["folded"], 12),
-    "Pairs under the first runs": Rule({ALLOWANCE + "_PAIRS": 0}, "none", ["folded"], 12),
-    "A share for a late link": Rule({ALLOWANCE + "_LEAST_SHARE": 0}, "none", ["folded"], 12),
-    "More worth for a pair": Rule(
-        {"acquisition.suggestion._LINK_WORTH": 1}, "none", ["folded"], 12
-    ),
+    "A longer trial": Rule({"learning.scout._MISMATCH": -1}, "optimum", GOOD_KINDS, 72),
+    "The allowance": Rule({ALLOWANCE + "Allowance.pays_for": _always}, "none", ["useless"], 16),
+    "Runs to resolve a level": Rule({ALLOWANCE + "_UNRESOLVED": 1}, "none", ["folded"], 16),
 }
 
 
