@@ -27,7 +27,7 @@ def close(X):
 
 
 def unrelated(X):
-    return (11 * X[:, 1] - 3 * X[:, 0]).sin()
+    return (X[:, 1] - 0.4) ** 2
 
 
 def drive(learner, simulators, budget, cost):
