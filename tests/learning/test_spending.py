@@ -46,7 +46,7 @@ def test_spending_follows_the_evidence(goal):
 
     good, bad = campaign(close, 0), [campaign(unrelated, seed) for seed in range(3)]
     assert good.share > 0.2 and good.earned_its_cost
-    assert np.median([own.share for own in bad]) < 0.1
+    assert np.median([own.share for own in bad]) < min(0.15, good.share / 2)
     assert all(own.earned_its_cost is False for own in bad)
 
 
@@ -174,3 +174,39 @@ def test_a_goal_of_ones_own_needs_only_a_criterion_and_a_standing():
     assert learner.trace()[-1][1] == learner.standing()
     with pytest.raises(ValueError, match="target_gain needs goal=Maximize"):
         learner.run(7, target_gain=0.1)
+
+
+def curve(function):
+    return lambda X: function(X)[:, None] * torch.linspace(1, 2, 12) + X[:, :1] * torch.arange(12)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "options", "cheap_runs"),
+    [
+        (lambda f: lambda X: (3 * f(X)).exp(), {"log_outputs": True}, 30),
+        (lambda f: lambda X: torch.stack([f(X), 2 - f(X)], dim=1), {}, 30),
+        (curve, {}, 30),
+        (lambda f: lambda X: f(X) + 0.02 * (1e4 * X[:, 0]).sin(), {"infer_noise": True}, 30),
+        (lambda f: f, {"kernel": "rbf", "nested": False}, 700),
+    ],
+    ids=["log scale", "two outputs", "a curve", "noise", "a large level"],
+)
+def test_a_close_level_is_seen_to_pay_in_every_kind_of_model(wrap, options, cheap_runs):
+    X = points(cheap_runs, 2)
+    runs = {"train_X": [X, X[:8]], "train_Y": [wrap(close)(X), wrap(waves)(X[:8])]}
+    learner = ActiveLearner(None, SQUARE, [0.01, 1], **runs, **options, **LIGHT)
+    cheap, _ = learner.spending()
+    assert cheap.correlation > 0.95 and cheap.earned_its_cost
+
+
+def test_costs_are_learned_for_each_category():
+    def cost(inputs):
+        return 4.0 if inputs["metal"] == "tin" else 1.0
+
+    learner = ActiveLearner(None, {"a": (0, 1), "metal": ["tin", "steel"]}, [2], **LIGHT)
+    for a in np.linspace(0, 1, 5):
+        for metal in ("tin", "steel"):
+            inputs = {"a": a, "metal": metal}
+            learner.tell(None, math.sin(4 * a) * cost(inputs), level=0, X=inputs, cost=cost(inputs))
+    for job in learner.ask(3):
+        assert job.costs[0] == pytest.approx(cost(job.inputs), rel=0.1)

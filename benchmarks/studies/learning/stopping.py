@@ -10,7 +10,7 @@ from benchmarks.harness.study import Settings
 from benchmarks.methods.campaigns import learner_for
 from benchmarks.problems import fresh_goals
 
-PROBLEMS, BUDGET = 48, 30.0
+PROBLEMS, BUDGET = 36, 25.0
 PRECISION, GAIN = 0.2, 0.02  # The outputs have a standard deviation of 1.
 MARGIN = 1.5  # A stop was wrong if the error is more than this many times the target.
 POPULATION = 2**19
