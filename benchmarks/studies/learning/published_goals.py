@@ -47,10 +47,12 @@ def refresh(settings: Settings) -> None:
 def _report_searches() -> None:
     logs = {}
     for problem, ours in zip(AVT_331, in_parallel(_our_curves, AVT_331)):
-        theirs = stored.required("avt_331", _label(problem), "MFSEGO", {"seeds": SEEDS})["curves"]
+        # smt-optim can take many minutes for one search, so not every problem has its figures.
+        entry = stored.current("avt_331", _label(problem), {"seeds": SEEDS}).get("MFSEGO")
+        peers = [Curve(*curve) for curve in entry["curves"]] if entry else [None] * SEEDS
         logs[_label(problem)] = [
-            [log_cost_ratio(both, alone), log_cost_ratio(both, Curve(*peer))]
-            for (both, alone), peer in zip(ours, theirs)
+            [log_cost_ratio(both, alone), log_cost_ratio(both, peer) if peer else np.nan]
+            for (both, alone), peer in zip(ours, peers)
         ]
     logs["All"] = [pair for own in logs.values() for pair in own]
     rows = [[name, *map(with_error, np.transpose(own))] for name, own in logs.items()]
