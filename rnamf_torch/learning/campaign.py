@@ -102,6 +102,8 @@ class Campaign:
             return None
         if self._stop_reason is not None:
             return self._stop_reason
+        if self._count_closed_jobs() > self._closed_jobs:
+            return None  # A job has just ended, and its result may be a reason to stop.
         try:
             self.planner.next_job(budget, is_check=self._is_checking)
         except NoRunAvailable as refusal:
