@@ -1,10 +1,10 @@
 """Hyperparameters and runs in, moments out."""
 
-from rnamf_torch.inference.agreement import agreement, unknown_share
 from rnamf_torch.inference.blocks import progress
 from rnamf_torch.inference.chain import Chain
 from rnamf_torch.inference.features import normal, path_sums, systematic
 from rnamf_torch.inference.linalg import TINY, cholesky
+from rnamf_torch.inference.link_strength import agreement, unknown_share
 from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.marginals import Marginals
 from rnamf_torch.inference.mixture import Mixture, State
