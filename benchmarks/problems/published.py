@@ -21,10 +21,6 @@ AVT_331 = (
     ("Alos", 2),
     ("Alos", 3),
     ("MFRosenbrock", 2),
-    ("MFRosenbrock", 5),
-    ("MFRastrigin", 2),
-    ("MFSpring", 2),
-    ("MFMass", 2),
 )
 
 

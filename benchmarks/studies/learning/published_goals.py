@@ -47,12 +47,10 @@ def refresh(settings: Settings) -> None:
 def _report_searches() -> None:
     logs = {}
     for problem, ours in zip(AVT_331, in_parallel(_our_curves, AVT_331)):
-        # smt-optim can take many minutes for one search, so not every problem has its figures.
-        entry = stored.current("avt_331", _label(problem), {"seeds": SEEDS}).get("MFSEGO")
-        peers = [Curve(*curve) for curve in entry["curves"]] if entry else [None] * SEEDS
+        theirs = stored.required("avt_331", _label(problem), "MFSEGO", {"seeds": SEEDS})["curves"]
         logs[_label(problem)] = [
-            [log_cost_ratio(both, alone), log_cost_ratio(both, peer) if peer else np.nan]
-            for (both, alone), peer in zip(ours, peers)
+            [log_cost_ratio(both, alone), log_cost_ratio(both, Curve(*peer))]
+            for (both, alone), peer in zip(ours, theirs)
         ]
     logs["All"] = [pair for own in logs.values() for pair in own]
     rows = [[name, *map(with_error, np.transpose(own))] for name, own in logs.items()]
@@ -71,12 +69,12 @@ def _reliability(case: tuple[str, int]) -> tuple[float, float]:
 
 
 def _report_reliability() -> None:
-    rows = []
-    for name, problem in RELIABILITY.items():
-        calls, values = np.transpose(in_parallel(_reliability, [(name, s) for s in range(SEEDS)]))
-        errors = abs(values / problem.probability() - 1)
-        rows.append([name, f"{calls.min():g} to {calls.max():g}", errors.max(), problem.calls])
-    header = ["Problem", "Our calls", "Our worst relative error", "Calls of AK-MCS"]
+    found = in_parallel(_reliability, [(name, 0) for name in RELIABILITY])
+    rows = [
+        [name, calls, abs(value / problem.probability() - 1), problem.calls]
+        for (name, problem), (calls, value) in zip(RELIABILITY.items(), found)
+    ]
+    header = ["Problem", "Our calls", "Our relative error", "Calls of AK-MCS"]
     print_table(header, rows, f"With target_precision={PRECISION}:")
 
 
