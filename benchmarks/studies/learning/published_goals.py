@@ -61,9 +61,7 @@ def _reliability(case: tuple[str, int]) -> tuple[float, float]:
     """The calls until it stopped, and the probability that it then gave."""
     problem, seed = RELIABILITY[case[0]], case[1]
     options = {"goal": Threshold(0, side="below"), "mc_points": problem.inputs, "seed": seed}
-    learner = ActiveLearner(
-        [problem.margin], np.transpose(problem.bounds), [1], **options, **LIGHT_SEARCH
-    )
+    learner = ActiveLearner([problem.margin], problem.bounds, [1], **options, **LIGHT_SEARCH)
     learner.run(problem.calls, target_precision=PRECISION, progress=False)
     return learner.spent, learner.standing().value
 
