@@ -1,7 +1,7 @@
 """What each cheap level may cost: little while it is on trial, and more as it proves itself.
 
-This is the only place where a campaign limits its cheap runs. Within the limit, the criterion
-chooses (see docs/spending.md). The study `campaign_rules` measures what each part gains.
+Within the limit, the criterion chooses (see docs/spending.md). Only `Scout` may go beyond it, while
+a search opens. The study `campaign_rules` measures what each part gains.
 """
 
 from __future__ import annotations
@@ -93,8 +93,8 @@ def needs_resolving(model: RecursiveNonAdditiveModel, now: Situation, level: int
 
 def correlations(model: RecursiveNonAdditiveModel, search: SuggestSettings) -> list[float]:
     """Of each cheap level with the top, in the outputs that count. They err on the low side."""
-    known = model.uncertainty(search.weights_for(model))
-    return [known.correlation(level, _points(search)) for level in range(model.num_levels - 1)]
+    known, points = model.uncertainty(search.weights_for(model)), _points(search)
+    return [known.correlation(level, points) for level in range(model.num_levels - 1)]
 
 
 def _rivals(search: SuggestSettings) -> int:
