@@ -1,6 +1,5 @@
 """The user's tables, bounds and columns in, trusted tensors out."""
 
-from rnamf_torch.data.bounds import box_widths, sobol_points, warn_of_odd_bounds
 from rnamf_torch.data.categories import Categories
 from rnamf_torch.data.checks import (
     MAX_RUNS,
@@ -12,14 +11,15 @@ from rnamf_torch.data.checks import (
     warn_of_outliers,
     with_repeats_merged,
 )
-from rnamf_torch.data.columns import column_names, first_column_names, with_names
+from rnamf_torch.data.data_warnings import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.distributions import (
     InputDistribution,
     MappedInputs,
     SampledInputs,
+    read_distribution,
+    uniform_inputs,
     unit_points,
 )
-from rnamf_torch.data.doubts import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.labels import (
     is_numbered,
     keys_of,
@@ -41,21 +41,21 @@ from rnamf_torch.data.numbers import (
     require_coverage,
     require_finite,
 )
-from rnamf_torch.data.output_labels import OutputLabels, quantities_of
 from rnamf_torch.data.outputs import (
+    OutputLabels,
     has_several_outputs,
     names_of,
     output_names,
     output_order,
+    quantities_of,
     read_more_runs,
     read_outputs,
 )
-from rnamf_torch.data.rows import line_up, read_part
 from rnamf_torch.data.runs import FARTHEST_MATCH, Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, box_of, extremes, scaling_of, varies
 from rnamf_torch.data.schema import Schema
 from rnamf_torch.data.sheet import read_sheet
-from rnamf_torch.data.space import Space
+from rnamf_torch.data.space import Space, box_widths, sobol_points, warn_of_odd_bounds
 from rnamf_torch.data.table import (
     Flags,
     Table,
@@ -65,7 +65,13 @@ from rnamf_torch.data.table import (
     read_levels,
     read_noise_flags,
 )
-from rnamf_torch.data.variation import read_distribution, uniform_inputs
+from rnamf_torch.data.tabular import (
+    column_names,
+    first_column_names,
+    line_up,
+    read_part,
+    with_names,
+)
 
 __all__ = [
     "Categories",

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels
-from rnamf_torch.data.doubts import warn
+from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.numbers import SINGLE_PRECISION, plain
 from rnamf_torch.data.runs import match_rows
 

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from rnamf_torch.data.doubts import warn
+from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.runs import ROUNDING, Runs
 from rnamf_torch.data.scaling import extremes
 

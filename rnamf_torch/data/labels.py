@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from numbers import Real
 from typing import Any
 
-from rnamf_torch.data.doubts import warn
+from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.numbers import read_level
 
 

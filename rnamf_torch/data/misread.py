@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from rnamf_torch.data.doubts import warn
+from rnamf_torch.data.data_warnings import warn
 
 _FEWEST_RUNS = 4  # A statistic of fewer cannot be told from chance.
 _LAST_ROWS = 8  # As many as a block of statistics under the runs has.

@@ -13,13 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import columns, labels
-from rnamf_torch.data.bounds import as_bounds, one_column_an_input
+from rnamf_torch.data import labels, tabular
 from rnamf_torch.data.categories import Categories
 from rnamf_torch.data.numbers import as_float64
-from rnamf_torch.data.output_labels import OutputLabels
-from rnamf_torch.data.rows import Part, line_up
-from rnamf_torch.data.space import Space, read_space, split_bounds
+from rnamf_torch.data.outputs import OutputLabels
+from rnamf_torch.data.space import Space, as_bounds, one_column_an_input, read_space, split_bounds
+from rnamf_torch.data.tabular import Part, line_up
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Schema:
         if self.input_names:
             return self
         pairs = one_column_an_input(split_bounds(bounds)[0], None)
-        return replace(self, input_names=columns.names_among(bounds=pairs, **labelled))
+        return replace(self, input_names=tabular.names_among(bounds=pairs, **labelled))
 
     def input_column(self, which: Any, what: str) -> int:
         """The position of an input that is given by name or position. `what` names the argument."""
@@ -96,7 +95,7 @@ class Schema:
     def read_query(self, X: Any, what: str) -> Tensor:
         """`... x n x d` inputs to predict at, with codes for the labels of categories."""
         X = self.categories.encode(X, what, self.input_names)
-        return self.with_known_codes(columns.read_inputs(X, what, self.input_names, self.dim), what)
+        return self.with_known_codes(tabular.read_inputs(X, what, self.input_names, self.dim), what)
 
     def read_points(self, X: Any, what: str) -> Tensor:
         """A set of `n x d` inputs, without its empty rows. None is the empty set."""
@@ -105,14 +104,14 @@ class Schema:
     def read_paired(self, X: Any, what: str, *others: Part) -> list[Tensor]:
         """`read_points`, and then the values of other arguments that have a row for each point."""
         X = self.categories.encode(X, what, self.input_names)
-        part = columns.read_point_part(X, what, self.input_names, self.dim)
+        part = tabular.read_point_part(X, what, self.input_names, self.dim)
         (points, *rest), _ = line_up(part, *others)
         return [self.with_known_codes(points, what), *rest]
 
     def read_point(self, x: Any, what: str) -> list[float]:
         """One input, from `d` or `1 x d` values, a frame's row or a mapping."""
         x = self.categories.encode(x, what, self.input_names)
-        values = columns.read_point(x, what, self.input_names, self.dim)
+        values = tabular.read_point(x, what, self.input_names, self.dim)
         return self.with_known_codes(torch.tensor([values], dtype=torch.float64), what)[0].tolist()
 
     def with_known_codes(self, X: Tensor, what: str) -> Tensor:

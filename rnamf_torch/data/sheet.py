@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from rnamf_torch.data import columns, labels
+from rnamf_torch.data import labels, tabular
 from rnamf_torch.data.categories import read_categories
 from rnamf_torch.data.misread import require_no_shift, require_no_summary
 from rnamf_torch.data.numbers import require_finite
 from rnamf_torch.data.outputs import as_label
-from rnamf_torch.data.rows import is_blank
 from rnamf_torch.data.runs import Runs
 from rnamf_torch.data.table import Table, even_fidelities
+from rnamf_torch.data.tabular import is_blank
 
 
 def read_sheet(
@@ -47,7 +47,7 @@ def read_sheet(
     require_no_shift(table, "the table", labels.text_of([*table][-1]) in used)
     given = {name: used[name] for name in chosen[: len(inputs)]}
     categories = read_categories(cat_dims, [given], list(given))
-    cells = columns.stack_columns(categories.encode(used, "The table", list(given)), "The table")
+    cells = tabular.stack_columns(categories.encode(used, "The table", list(given)), "The table")
     require_no_summary(cells[:, : len(chosen)], len(inputs), categories.columns, "the table", table)
     levels, rows = [], []
     for level, (group, variance) in enumerate(zip(groups, noise)):
@@ -67,9 +67,9 @@ def read_sheet(
             column = column.masked_fill(column.isnan(), 0) if is_output else column
             require_finite(column, f"The column {name!r}", cure, rows=ran)
         what = f"The variance of level {level}"
-        known = values[:, -1] if is_column else columns.read_variances(variance, what, len(cells))
+        known = values[:, -1] if is_column else tabular.read_variances(variance, what, len(cells))
         known = known if is_column else known[ran]
-        columns.require_variances(known, what, ran)
+        tabular.require_variances(known, what, ran)
         X, y = values[:, : len(inputs)], values[:, len(inputs) : len(inputs) + len(group)].T
         y, known = (y[0], known) if len(group) == 1 else (y, known[None])
         levels.append(

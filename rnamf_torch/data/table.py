@@ -1,26 +1,39 @@
-"""The one path from the user's runs, however they are laid out, to a `Table`."""
+"""Read the user's runs into a `Table`, from a list of levels or with a fidelity column."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import checks, columns, labels, outputs
-from rnamf_torch.data.categories import Categories, read_categories
-from rnamf_torch.data.fidelities import read_text_fidelities
+from rnamf_torch.data import checks, labels, outputs, tabular
+from rnamf_torch.data.categories import (
+    Categories,
+    Label,
+    Names,
+    cells_of,
+    label_of,
+    may_hold_labels,
+    read_categories,
+    read_dims,
+    width_of,
+)
+from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.misread import require_no_summary
 from rnamf_torch.data.numbers import as_float64
-from rnamf_torch.data.output_labels import OutputLabels
-from rnamf_torch.data.rows import line_up
+from rnamf_torch.data.outputs import OutputLabels
 from rnamf_torch.data.runs import Runs
 from rnamf_torch.data.schema import Schema
 from rnamf_torch.data.space import Space
+from rnamf_torch.data.tabular import line_up
 
 Flags = bool | Sequence[bool | None] | None  # One for all levels, or one each.
+_CURE = "List them cheapest first, with fidelities=[...]."
 
 
 class Table(NamedTuple):
@@ -114,7 +127,7 @@ def read_levels(
         if not hasattr(X, "keys") or len(X) == 0:
             checks.require_size(len(X) if hasattr(X, "__len__") else 0, level)
 
-    names = columns.first_column_names(train_X)
+    names = tabular.first_column_names(train_X)
     categories = read_categories(cat_dims, train_X, names, dim)
     found = [outputs.output_names(y, f"train_Y at level {i}") for i, y in enumerate(train_Y)]
     output_names = outputs.names_by_level(found)
@@ -158,7 +171,7 @@ def read_fidelity_table(
     cat_dims: Any = None,
 ) -> Table:
     """From one table whose last column is the fidelity."""
-    names = columns.column_names(train_X, "train_X")
+    names = tabular.column_names(train_X, "train_X")
     categories, fidelities = read_text_fidelities(train_X, names, fidelities, cat_dims)
     own = outputs.output_names(train_Y, "train_Y")
     runs, kept = _read_runs(train_X, train_Y, train_Yvar, "", names, None, categories, own)
@@ -244,7 +257,7 @@ def _read_runs(
 ) -> tuple[Runs, Tensor]:
     """A copy of the runs that keeps their gradients, and the rows in which they stood."""
     inputs = categories.encode(inputs, f"train_X{where}", names)
-    parts = [columns.read_input_part(inputs, f"train_X{where}", names, dim)]
+    parts = [tabular.read_input_part(inputs, f"train_X{where}", names, dim)]
     if parts[0].values.ndim != 2:
         raise ValueError(
             f"train_X{where} has shape {tuple(parts[0].values.shape)}. Give an n x d table, "
@@ -270,8 +283,8 @@ def _read_runs(
         cells = X.new_full((len(parts[0].values), X.shape[1] + y.shape[1:].numel()), torch.nan)
         cells[rows] = torch.column_stack([X, y.to(X)]).detach()
         require_no_summary(cells, X.shape[1], categories.columns, parts[0].what, inputs)
-    noise = given[0] if given else columns.read_variances(variances, what, len(y))
-    columns.require_variances(noise, what, rows)
+    noise = given[0] if given else tabular.read_variances(variances, what, len(y))
+    tabular.require_variances(noise, what, rows)
     if y.ndim > 1:
         y, noise = y.T, noise.T if noise.ndim > 1 else noise[None]
     copies = (part.clone(memory_format=torch.contiguous_format) for part in (X, y, noise))
@@ -295,3 +308,51 @@ def _per_level(values: Any, what: str, count: int | None = None) -> list[Any]:
             f"{what} has {len(values)} entries, but train_X has {count} levels. Give one a level."
         )
     return labels.per_level(values, what)
+
+
+def read_text_fidelities(
+    table: Any, names: Names, fidelities: Any, cat_dims: Any
+) -> tuple[Categories, Any]:
+    """A table's categories, with its last column among them if that is text; and the fidelities.
+
+    Those are numbers, cheapest first, or None where their size orders them.
+    """
+    categories = read_categories(cat_dims, [table], names)
+    last = width_of(table) - 1 if may_hold_labels(table) else -1
+    cells = cells_of(table, last, names) if last >= 0 else []
+    counts = Counter(label for label in cells if label is not None)
+    listed = [] if fidelities is None else labels.per_level(fidelities, "fidelities")
+    if any(isinstance(label, str) for label in listed):
+        order = [label_of(label) for label in listed]
+        if len({*order}) < len(order) or {*order} != {*counts}:
+            raise ValueError(
+                f"fidelities is {listed}, but the last column of train_X holds "
+                f"{str([*counts])[:200]}. List each of those once, cheapest first, and spell "
+                "each level in one way."
+            )
+        codes = {label: float(code) for code, label in enumerate(order)}
+        return Categories(categories.codes | {last: codes}), [*codes.values()]
+    if not all(isinstance(label, str) for label in counts) or not counts:
+        return categories, fidelities
+    if last not in categories.codes:
+        raise ValueError(
+            f"The last column of train_X, the fidelity, holds text: {str([*counts])[:200]}. {_CURE}"
+        )
+    is_declared = isinstance(cat_dims, Mapping) and last in read_dims(
+        cat_dims, "cat_dims", names, last + 1
+    )
+    column = table.iloc[:, last] if hasattr(table, "iloc") else None
+    is_ordered = getattr(getattr(column, "dtype", None), "ordered", False)
+    if fidelities is None and not is_declared and not is_ordered:
+        _question_the_alphabet([*categories.codes[last]], counts)
+    return categories, fidelities
+
+
+def _question_the_alphabet(order: list[Label], counts: Mapping[Any, int]) -> None:
+    """pandas sorts the categories that it finds, which says nothing of their cost."""
+    if len(order) < 2 or order != sorted(order, key=str):
+        return
+    cause = f"The fidelities {order} are in the order of the alphabet"
+    if any(counts[lower] <= counts[upper] for lower, upper in pairwise(order)):
+        raise ValueError(f"{cause}, which may not be that of their cost. {_CURE}")
+    warn(f"{cause}. Their numbers of runs fall, so they are read in that order. {_CURE}")
