@@ -11,16 +11,8 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from rnamf_torch.data import (
-    MAX_RUNS,
-    Schema,
-    Space,
-    box_widths,
-    level_names_of,
-    per_level,
-    warn_of_odd_bounds,
-    with_names,
-)
+from rnamf_torch import data
+from rnamf_torch.data import MAX_RUNS, Schema, Space, box_widths
 
 _SWAPS_PER_POINT = 40
 _MAX_SWAPS = 4000
@@ -56,7 +48,7 @@ def nested_design(
         pandas frame. Either way, a model of them knows the inputs' names.
     """
     sizes = read_sizes(sizes)
-    existing = [[]] * len(sizes) if existing is None else per_level(existing, "existing")
+    existing = [[]] * len(sizes) if existing is None else data.per_level(existing, "existing")
     tables = {f"existing at level {level}": X for level, X in enumerate(existing)}
     box, schema = Schema.of_bounds(bounds, cat_dims, integer_dims, tables=existing, **tables)
     names, space = schema.input_names, schema.space
@@ -66,42 +58,42 @@ def nested_design(
             "Give one table a level, with [] for a level that has no runs."
         )
     done = [schema.read_points(X, what).to(box) for what, X in tables.items()]
-    warn_of_odd_bounds(box, done)
+    data.warn_of_odd_bounds(box, done)
     if space and sizes[0] > space.count(box):
         raise ValueError(
             f"There are only {space.count(box)} different inputs, so level 0 cannot have "
             f"{sizes[0]} runs. Lower the sizes."
         )
     design = extend_design(done, sizes, box, space, seed)
-    return [space.for_user(with_names(X, names), names) for X in design]
+    return [space.for_user(data.with_names(X, names), names) for X in design]
 
 
 def extend_design(
     done: list[Tensor], sizes: Sequence[int], box: Tensor, space: Space, seed: int
 ) -> list[Tensor]:
-    """`nested_design`, for arguments that have been read."""
+    """Return a nested design, `n_l x d` a level, that includes each level's `done` inputs."""
     rng, design = np.random.default_rng(seed), list[Tensor]()
     above = box[:0]
     for level in reversed(range(len(sizes))):
-        kept = _union(done[level], above)
-        if len(kept) > sizes[level]:
+        fixed = _union(done[level], above)
+        if len(fixed) > sizes[level]:
             raise ValueError(
-                f"Level {level} already needs {len(kept)} runs, its own and those of the levels "
+                f"Level {level} already needs {len(fixed)} runs, its own and those of the levels "
                 f"above, but its size is {sizes[level]}. Raise sizes[{level}]."
             )
-        kept = _reuse_lower_runs(kept, level, done, sizes, box)
-        unit = space.to_unit(kept, box).cpu().numpy()
+        fixed = _reuse_lower_runs(fixed, level, done, sizes, box)
+        unit = space.to_unit(fixed, box).cpu().numpy()
         added = torch.from_numpy(_extend_hypercube(unit, sizes[level], rng)).to(box)
-        above = torch.cat([kept, space.from_unit(added, box)])
+        above = torch.cat([fixed, space.from_unit(added, box)])
         if space:
-            above = _without_repeats(above, len(kept), box, space, rng)
+            above = _without_repeats(above, len(fixed), box, space, rng)
         design.insert(0, above)
     return design
 
 
 def read_sizes(values: Any, what: str = "sizes", names: Sequence[str] | None = None) -> list[int]:
-    """The runs a level, which may have `names`. Refuses sizes that no nested design has."""
-    sizes = per_level(values, what, names=names or level_names_of(values))
+    """Read the number of runs at each level, and refuse sizes that cannot be nested."""
+    sizes = data.per_level(values, what, names=names or data.level_names_of(values))
     if len(sizes) == 0 or any(not isinstance(n, Integral) or n < 1 for n in sizes):
         raise ValueError(f"{what} must hold a positive whole number for each level, not {sizes}.")
     if max(sizes) > MAX_RUNS:
@@ -119,11 +111,11 @@ def read_sizes(values: Any, what: str = "sizes", names: Sequence[str] | None = N
 
 
 def _without_repeats(
-    X: Tensor, fixed: int, box: Tensor, space: Space, rng: np.random.Generator
+    X: Tensor, num_fixed: int, box: Tensor, space: Space, rng: np.random.Generator
 ) -> Tensor:
-    """Move each repeated row after the first few, one input at a time, until it is new."""
-    taken = set(map(tuple, X[:fixed].tolist()))
-    for row in X[fixed:]:
+    """Redraw each repeated row after the first `num_fixed`, an input at a time, until new."""
+    taken = set(map(tuple, X[:num_fixed].tolist()))
+    for row in X[num_fixed:]:
         while tuple(row.tolist()) in taken and len(taken) < space.count(box):
             column, unit = rng.integers(len(row)), box.new_tensor(rng.random((1, len(row))))
             row[column] = space.from_unit(unit, box)[0, column]
@@ -137,23 +129,23 @@ def _union(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _reuse_lower_runs(
-    kept: Tensor, level: int, done: list[Tensor], sizes: Sequence[int], box: Tensor
+    fixed: Tensor, level: int, done: list[Tensor], sizes: Sequence[int], box: Tensor
 ) -> Tensor:
     """While a lower level has no room for new points, take its most remote existing runs."""
-    required = kept
+    required = fixed
     for lower in reversed(range(level)):
         required = _union(required, done[lower])
-        spare = _union(kept, required)[len(kept) :]
-        shortfall = min(sizes[level] - len(kept) - (sizes[lower] - len(required)), len(spare))
+        spare = _union(fixed, required)[len(fixed) :]
+        shortfall = min(sizes[level] - len(fixed) - (sizes[lower] - len(required)), len(spare))
         for _ in range(shortfall):
-            chosen = kept if len(kept) else box[:1]
+            chosen = fixed if len(fixed) else box[:1]
             gaps = torch.cdist(spare / box_widths(box), chosen / box_widths(box)).amin(-1)
-            kept = torch.cat([kept, spare[gaps.argmax(), None]])
-    return kept
+            fixed = torch.cat([fixed, spare[gaps.argmax(), None]])
+    return fixed
 
 
 def _extend_hypercube(fixed: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """The `(size - m) x d` points that best complete `m x d` fixed ones to a Latin hypercube."""
+    """Return `(size - m) x d` points that complete `m x d` fixed ones to a maximin hypercube."""
     count, dim = size - len(fixed), fixed.shape[1]
     columns = [_fill_slices(fixed[:, j], size, count, rng) for j in range(dim)]
     points = np.concatenate([fixed, np.stack(columns, axis=1)])
@@ -173,7 +165,7 @@ def _fill_slices(taken: np.ndarray, size: int, count: int, rng: np.random.Genera
 
 
 def _crowding(points: np.ndarray, rows: np.ndarray) -> float:
-    """The part of the Morris-Mitchell criterion that involves these rows."""
+    """Return the terms of the Morris-Mitchell criterion that involve these rows, summed."""
     squared = cdist(points[rows], points, "sqeuclidean")
     squared[np.arange(len(rows)), rows] = np.inf
     return float((np.maximum(squared, 1e-20) ** -5).sum())

@@ -67,16 +67,13 @@ def _branin_inputs(X: Tensor) -> tuple[Tensor, Tensor]:
     return 15 * X[..., 0] - 5, 15 * X[..., 1]
 
 
-def _branin_shifted(x1: Tensor, x2: Tensor) -> Tensor:
-    return 10 * _branin(x1 + 2, x2 + 2).sqrt() + 2 * (x1 - 0.5) - 3 * (3 * x2 - 1) - 1
-
-
 def _branin_high(X: Tensor) -> Tensor:
     return _branin(*_branin_inputs(X))
 
 
 def _branin_middle(X: Tensor) -> Tensor:
-    return _branin_shifted(*_branin_inputs(X))
+    x1, x2 = _branin_inputs(X)
+    return 10 * _branin(x1 + 2, x2 + 2).sqrt() + 2 * (x1 - 0.5) - 3 * (3 * x2 - 1) - 1
 
 
 def _branin_low(X: Tensor) -> Tensor:

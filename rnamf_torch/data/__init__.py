@@ -1,4 +1,4 @@
-"""The user's tables, bounds and columns in, trusted tensors out."""
+"""Read the user's tables, bounds and distributions into validated tensors."""
 
 from rnamf_torch.data.categories import Categories
 from rnamf_torch.data.checks import (
@@ -39,22 +39,18 @@ from rnamf_torch.data.numbers import (
     read_level,
     require_count,
     require_coverage,
-    require_finite,
 )
 from rnamf_torch.data.outputs import (
     OutputLabels,
-    has_several_outputs,
     names_of,
     output_names,
     output_order,
     quantities_of,
     read_more_runs,
-    read_outputs,
 )
 from rnamf_torch.data.runs import FARTHEST_MATCH, Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, box_of, extremes, scaling_of, varies
 from rnamf_torch.data.schema import Schema
-from rnamf_torch.data.sheet import read_sheet
 from rnamf_torch.data.space import Space, box_widths, sobol_points, warn_of_odd_bounds
 from rnamf_torch.data.table import (
     Flags,
@@ -64,6 +60,7 @@ from rnamf_torch.data.table import (
     read_flags,
     read_levels,
     read_noise_flags,
+    read_sheet,
 )
 from rnamf_torch.data.tabular import (
     column_names,
@@ -98,7 +95,6 @@ __all__ = [
     "extremes",
     "first_column_names",
     "first_repeats",
-    "has_several_outputs",
     "is_numbered",
     "is_plain",
     "join",
@@ -125,12 +121,10 @@ __all__ = [
     "read_levels",
     "read_more_runs",
     "read_noise_flags",
-    "read_outputs",
     "read_part",
     "read_sheet",
     "require_count",
     "require_coverage",
-    "require_finite",
     "require_size",
     "scaling_of",
     "sobol_points",

@@ -1,4 +1,4 @@
-"""Inputs that are categories, and the numbers that stand for them (see docs/categories.md)."""
+"""Categorical inputs, and the numeric codes of their labels (see docs/categories.md)."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,19 +17,19 @@ from torch import Tensor
 
 from rnamf_torch.data import labels
 from rnamf_torch.data.data_warnings import warn
+from rnamf_torch.data.labels import Names
 from rnamf_torch.data.numbers import SINGLE_PRECISION, plain
 from rnamf_torch.data.runs import match_rows
 
 Label = str | float | None
-Names = Sequence[str] | None
 
 
 @dataclass(frozen=True)
 class Categories:
-    """For each categorical column, the code of each label. Labels that are numbers are their own.
+    """The code of each label, for each categorical column.
 
-    Tensors hold codes. Everything else that the user passes or gets holds labels. None is a label
-    only where it is declared, and a blank then stands for it.
+    A numeric label is its own code. Tensors hold codes, and all other containers hold labels.
+    None is a label only if it is declared, and a blank cell then stands for it.
     """
 
     codes: dict[int, dict[Label, float]] = field(default_factory=dict)
@@ -38,32 +39,40 @@ class Categories:
 
     @property
     def columns(self) -> tuple[int, ...]:
-        """In increasing order."""
+        """The positions of the categorical inputs, in increasing order."""
         return tuple(sorted(self.codes))
 
     @property
     def has_text(self) -> bool:
         """Whether any label differs from its code."""
-        return any(label != code for own in self.codes.values() for label, code in own.items())
+        return any(map(has_text_labels, self.codes.values()))
 
     def encode(self, table: Any, what: str, names: Names) -> Any:
-        """Inputs in any container, with codes in the place of labels."""
-        has_none = any(None in own for own in self.codes.values())
+        """Replace the labels by their codes, in inputs held in any container."""
+        has_none = any(None in codes for codes in self.codes.values())
         is_frame = hasattr(table, "columns") and table.shape[1] > 1
-        empty = {*np.flatnonzero(table.isna().all(axis=1))} if has_none and is_frame else set()
-        for column, own in self.codes.items():
-            if any(label != code for label, code in own.items()):
-                table = map_column(table, column, names, self._encoder(column, what, names, empty))
+        empty_rows = {*np.flatnonzero(table.isna().all(axis=1))} if has_none and is_frame else set()
+
+        def encode_cell(column: int, cell: Any, row: int, is_labelled: bool) -> Any:
+            if (label := label_of(cell)) is None or label in self.codes[column]:
+                return math.nan if row in empty_rows else self.codes[column].get(label, math.nan)
+            if is_labelled or isinstance(label, str):
+                raise self._unknown(label, row, column, what, names)
+            return cell
+
+        for column, codes in self.codes.items():
+            if has_text_labels(codes):
+                table = map_column(table, column, names, partial(encode_cell, column))
         return table
 
     def with_known_codes(self, X: Tensor, what: str, names: Names) -> Tensor:
-        """`... x n x d` inputs, unless one holds a code that stands for no category.
+        """Return `... x n x d` inputs, after refusing any code that stands for no category.
 
-        A code that single precision has rounded is made exact.
+        A code that float32 has rounded is restored to its exact value.
         """
-        for column, own in self.codes.items():
+        for column, codes in self.codes.items():
             values = plain(X[..., column])
-            if torch.isin(values, values.new_tensor([*own.values()])).all():
+            if torch.isin(values, values.new_tensor([*codes.values()])).all():
                 continue
             if (stray := ~self.nearest_codes(values, column)[1]).any():
                 index = tuple(stray.nonzero()[0].tolist())
@@ -73,53 +82,40 @@ class Categories:
         return X
 
     def nearest_codes(self, values: Tensor, column: int) -> tuple[Tensor, Tensor]:
-        """The code that each of `...` values is but for rounding, or else 0; and whether any is."""
+        """Return the code that each value equals up to rounding (or 0), and a mask of matches."""
         codes = values.new_tensor([*self.codes[column].values()])
         # Whole numbers survive rounding, and large ones may be close.
         tolerance = SINGLE_PRECISION * codes.abs() * (codes % 1 != 0)
         matches = (values.unsqueeze(-1) - codes).abs() <= tolerance
         return (matches.to(codes) * codes).sum(-1), matches.any(-1)
 
-    def among(self, X: Tensor) -> Categories:
-        """Only those that occur in `n x d` inputs."""
-        seen = {column: set(X[:, column].tolist()) for column in self.codes}
-        return Categories(
-            {i: {k: v for k, v in own.items() if v in seen[i]} for i, own in self.codes.items()}
-        )
+    def present_in(self, X: Tensor) -> Categories:
+        """Return the categories that occur in `n x d` inputs."""
+        present = {}
+        for column, codes in self.codes.items():
+            seen = set(X[:, column].tolist())
+            present[column] = {label: code for label, code in codes.items() if code in seen}
+        return Categories(present)
 
     def decode(self, x: Sequence[float]) -> list[Any]:
-        """One input's `d` values, with labels in the place of codes."""
+        """Return one point's `d` values, with the codes replaced by their labels."""
         row: list[Any] = list(x)
-        for column, own in self.codes.items():
-            row[column] = next((k for k, code in own.items() if code == x[column]), x[column])
+        for column, codes in self.codes.items():
+            row[column] = next((k for k, code in codes.items() if code == x[column]), x[column])
         return row
 
     def described(self) -> list[list[Any]]:
-        """For a file: each column, with its labels and its codes."""
+        """Return the stored form, which is `[column, labels, codes]` for each column."""
         return [[i, [*self.codes[i]], [*self.codes[i].values()]] for i in self.columns]
 
     @staticmethod
     def from_description(entries: Iterable[Sequence[Any]]) -> Categories:
-        """The inverse of `described`."""
+        """Rebuild the categories from the stored form that `described` returns."""
         return Categories({int(i): dict(zip(a, map(float, b), strict=True)) for i, a, b in entries})
 
-    def _encoder(
-        self, column: int, what: str, names: Names, empty: set[int]
-    ) -> Callable[[Any, int, bool], Any]:
-        own = self.codes[column]
-
-        def encode(cell: Any, row: int, is_labelled: bool) -> Any:
-            if (label := label_of(cell)) is None or label in own:
-                return math.nan if row in empty else own.get(label, math.nan)
-            if is_labelled or isinstance(label, str):
-                raise self._unknown(label, row, column, what, names)
-            return cell
-
-        return encode
-
     def _unknown(self, label: Any, row: int, column: int, what: str, names: Names) -> ValueError:
-        own = self.codes[column]
-        shown = [*own] if all(key == code for key, code in own.items()) else own
+        codes = self.codes[column]
+        shown = codes if has_text_labels(codes) else [*codes]
         return ValueError(
             f"{what} has the category {label!r} in row {row}, but the input "
             f"{names[column] if names else column!r} has only {str(shown)[:300]}. Correct it, run "
@@ -127,16 +123,21 @@ class Categories:
         )
 
 
+def has_text_labels(codes: Mapping[Label, float]) -> bool:
+    """Return whether any of one input's labels differs from its code."""
+    return any(label != code for label, code in codes.items())
+
+
 def read_categories(
     cat_dims: Any, tables: Sequence[Any], names: Names, dim: int | None = None
 ) -> Categories:
-    """The columns that `cat_dims` or pandas marks, with the labels that are declared or seen.
+    """Return the declared or observed categories of the columns that `cat_dims` or pandas marks.
 
     Args:
         cat_dims: None, columns by position or name, or a mapping from those to their labels.
         tables: The user's inputs, as they were passed.
-        names: The inputs'.
-        dim: Their number. By default, the first table's.
+        names: The inputs' names, if they have any.
+        dim: The number of inputs. By default, the width of the first table.
     """
     if isinstance(cat_dims, Categories):
         return cat_dims
@@ -148,22 +149,23 @@ def read_categories(
     declared = dict(zip(marked, cat_dims.values())) if isinstance(cat_dims, Mapping) else {}
     codes = {}
     for column in sorted({*marked, *(i for i in orders if i < dim)}):
+        name = names[column] if names else column
         if declared.get(column) is not None:
             given = labels.listed(declared[column], "An input's categories")
-            own = known = list(dict.fromkeys(map(label_of, given)))
+            ordered = known = list(dict.fromkeys(map(label_of, given)))
         else:
             seen = _labels_among(c for table in tables for c in cells_of(table, column, names))
             known = sorted(seen, key=lambda label: (isinstance(label, str), label))
-            _warn_of_lookalikes(known, names[column] if names else column)
-            # As pandas numbers them, so that a column's `.cat.codes` serve in a tensor.
-            own = _labels_among([*orders.get(column, ()), *known])
-        every = _codes_of(own, names[column] if names else column)
-        codes[column] = {label: code for label, code in every.items() if label in known}
+            _warn_of_lookalikes(known, name)
+            # Follow pandas' numbering, so that a column's `.cat.codes` are valid in a tensor.
+            ordered = _labels_among([*orders.get(column, ()), *known])
+        all_codes = _codes_of(ordered, name)
+        codes[column] = {label: code for label, code in all_codes.items() if label in known}
     return Categories(codes)
 
 
 def read_dims(dims: Any, what: str, names: Names, dim: int) -> list[int]:
-    """Columns, from their names or positions. Negative ones count from the end."""
+    """Return the positions of inputs that are given by name or position. None gives none."""
     given = [] if dims is None else [dims] if isinstance(dims, (str, Integral)) else list(dims)
     return [labels.input_column(entry, what, names, dim) for entry in given]
 
@@ -171,12 +173,12 @@ def read_dims(dims: Any, what: str, names: Names, dim: int) -> list[int]:
 def map_column(
     table: Any, column: int, names: Names, function: Callable[[Any, int, bool], Any], row: int = 0
 ) -> Any:
-    """A copy of a table or of one row, with a function applied to the cells of one input.
+    """Return a copy of a table or of one row, with a function applied to one input's cells.
 
-    It gets each cell, its row, and whether the table has labels. Tensors stay as they are.
+    The function takes a cell, its row, and whether the table has labels. Tensors are unchanged.
     """
 
-    def each(cells: Any, is_labelled: bool) -> Any:
+    def map_cells(cells: Any, is_labelled: bool) -> Any:
         if isinstance(cells, str) or not np.ndim(cells):
             return function(cells, row, is_labelled)
         values = [function(cell, i, is_labelled) for i, cell in enumerate(cells)]
@@ -184,47 +186,47 @@ def map_column(
 
     if hasattr(table, "keys"):
         keys = list(table.keys())
-        own = [labels.text_of(key) for key in keys]
+        header = [labels.text_of(key) for key in keys]
         wanted = [*(names[column : column + 1] if names else ()), f"x{column}", str(column)]
         is_series = not isinstance(table, Mapping) and not hasattr(table, "columns")
-        if is_series and names is not None and len(names) == 1 and wanted[0] not in own:
-            return each(table, True)
-        position = next((own.index(name) for name in wanted if name in own), column)
+        if is_series and names is not None and len(names) == 1 and wanted[0] not in header:
+            return map_cells(table, True)
+        position = next((header.index(name) for name in wanted if name in header), column)
         if position >= len(keys):
-            return table  # Its reader says what is wrong.
+            return table  # The table's reader reports the missing column.
         result: Any = dict(table) if isinstance(table, Mapping) else table.copy()
         result = result.astype(object) if is_series else result
-        result[keys[position]] = each(table[keys[position]], True)
+        result[keys[position]] = map_cells(table[keys[position]], True)
         return result
     if isinstance(table, np.ndarray) and table.dtype.kind in "OUS":
         table = table.tolist()
     if not isinstance(table, (list, tuple)) or not table:
         return table
     if hasattr(table[0], "__len__") and not isinstance(table[0], str):
-        return [map_column(own, column, names, function, i) for i, own in enumerate(table)]
+        return [map_column(cells, column, names, function, i) for i, cells in enumerate(table)]
     if column == 0 and all(isinstance(cell, str) for cell in table) and len(names or "x") == 1:
-        return each(table, False)
+        return map_cells(table, False)
     return [function(cell, row, False) if i == column else cell for i, cell in enumerate(table)]
 
 
 def may_hold_labels(table: Any) -> bool:
-    """Whether it has cells, and their type leaves room for text or for True and False."""
+    """Return whether a table is not empty and its dtypes allow text or booleans."""
     if isinstance(table, (Tensor, str)) or not hasattr(table, "__len__") or not len(table):
         return False
     types = table.dtypes if hasattr(table, "columns") else [getattr(table, "dtype", None)]
-    return any(getattr(own, "kind", "O") not in "fiu" for own in types)
+    return any(getattr(dtype, "kind", "O") not in "fiu" for dtype in types)
 
 
 def cells_of(table: Any, column: int, names: Names) -> list[Label]:
-    """The label in each row of one column, of a table in any container."""
+    """Return the labels in one column of a table in any container, skipping blank cells."""
     cells: list[Any] = []
-    if isinstance(table, (list, tuple)) and not any(isinstance(own, str) for own in table):
-        table = [own.tolist() if isinstance(own, (Tensor, np.ndarray)) else own for own in table]
-        table = [own if hasattr(own, "__len__") else [own] for own in table]
+    if isinstance(table, (list, tuple)) and not any(isinstance(row, str) for row in table):
+        table = [row.tolist() if isinstance(row, (Tensor, np.ndarray)) else row for row in table]
+        table = [row if hasattr(row, "__len__") else [row] for row in table]
     elif isinstance(table, (Tensor, np.ndarray)) and table.ndim and len(table):
         table = table.reshape(len(table), -1).tolist()
     map_column(table, column, names, lambda cell, *_: cells.append(cell))
-    return [label_of(cell) for cell in cells]
+    return [label for label in map(label_of, cells) if label is not None]
 
 
 def _pandas_categories(tables: Sequence[Any], names: Names) -> dict[int, list[Any]]:
@@ -240,7 +242,7 @@ def _pandas_categories(tables: Sequence[Any], names: Names) -> dict[int, list[An
 
 
 def width_of(table: Any) -> int:
-    """The number of columns of a table that has rows."""
+    """Return the number of columns of a table that has at least one row."""
     if isinstance(table, Mapping):
         return len(table)
     first = table.iloc[0] if hasattr(table, "iloc") else table[0]
@@ -248,7 +250,7 @@ def width_of(table: Any) -> int:
 
 
 def label_of(cell: Any) -> Label:
-    """None for a blank. 1 and 1.0 are the same, and so are "a" and "a "."""
+    """Return a cell's label, or None for a blank. 1 and 1.0 are the same, as are "a" and "a "."""
     cell = cell.item() if hasattr(cell, "item") else cell
     if isinstance(cell, bool):
         return cell
@@ -262,10 +264,10 @@ def _labels_among(cells: Iterable[Any]) -> list[Label]:
     return [label for label in dict.fromkeys(map(label_of, cells)) if label is not None]
 
 
-def _warn_of_lookalikes(own: Sequence[Label], name: Any) -> None:
-    """They stay apart, as "Co" is not "CO"."""
+def _warn_of_lookalikes(categories: Sequence[Label], name: Any) -> None:
+    """Warn of labels that look like misspellings. They are not merged, as "Co" is not "CO"."""
     first: dict[Any, Label] = {}
-    for label in own:
+    for label in categories:
         text = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".,;")
         key: str | float = "".join(text.split())
         with contextlib.suppress(ValueError):
@@ -278,18 +280,18 @@ def _warn_of_lookalikes(own: Sequence[Label], name: Any) -> None:
             )
 
 
-def _codes_of(own: Sequence[Any], name: Any) -> dict[Label, float]:
-    if None in own and len(own) > 1:
-        codes = _codes_of([label for label in own if label is not None], name)
+def _codes_of(ordered: Sequence[Any], name: Any) -> dict[Label, float]:
+    if None in ordered and len(ordered) > 1:
+        codes = _codes_of([label for label in ordered if label is not None], name)
         return codes | {None: max(codes.values()) + 1}
-    if not own or None in own:
+    if not ordered or None in ordered:
         raise ValueError(f"The input {name!r} has no categories. List them, or fill its column.")
-    if any(isinstance(label, str) for label in own):
-        return {label: float(code) for code, label in enumerate(own)}
-    values = torch.tensor(sorted(own), dtype=torch.float64)[:, None, None]
+    if any(isinstance(label, str) for label in ordered):
+        return {label: float(code) for code, label in enumerate(ordered)}
+    values = torch.tensor(sorted(ordered), dtype=torch.float64)[:, None, None]
     if match_rows(values[1:], values[:-1], values[-1, 0] - values[0, 0])[1].any():
         raise ValueError(
             f"The categories of the input {name!r} include numbers that differ only as rounding "
             "does. Number them from 0, or pass them as text."
         )
-    return {label: float(label) for label in own}
+    return {label: float(label) for label in ordered}

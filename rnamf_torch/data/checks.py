@@ -1,4 +1,4 @@
-"""What runs must satisfy once they are tensors, and what deserves a warning."""
+"""Errors and warnings about runs that have been read into tensors."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from rnamf_torch.data.scaling import extremes
 MIN_RUNS = 2
 MAX_RUNS = 200_000
 _LARGEST = 1e100
-_SAME_INPUT = 1e-9  # Of each input's range.
+_SAME_INPUT = 1e-9  # As a fraction of each input's range.
 
 
 def require_size(count: int, level: int, most: int | None = None) -> None:
@@ -50,7 +50,7 @@ def require_squarable(runs: Runs, level: int, row_numbers: Tensor) -> None:
 
 
 def require_values(runs: Runs, level: int, names: Sequence[str] | None, is_top: bool) -> None:
-    """Question any of `p x n` outputs that is blank in nearly every run. The top needs them all."""
+    """Refuse an output that is almost all blank at the top level, and warn of one elsewhere."""
     counts = (~runs.blanks).sum(1)
     if not (short := (counts < MIN_RUNS).nonzero()[:, 0].tolist()):
         return
@@ -64,7 +64,7 @@ def require_values(runs: Runs, level: int, names: Sequence[str] | None, is_top: 
 
 
 def with_repeats_merged(runs: Runs) -> Runs:
-    """Each blank among `p x n` outputs takes the value that an exact repeat of its run has."""
+    """Fill each blank among `p x n` outputs from a noise-free repeat of the same run."""
     if runs.y.ndim < 2 or not (blanks := runs.blanks).any():
         return runs
     y, is_exact = runs.y.clone(), (runs.noise == 0).all(0)
@@ -76,15 +76,15 @@ def with_repeats_merged(runs: Runs) -> Runs:
 
 
 def first_repeats(X: Tensor, widths: Tensor) -> Tensor:
-    """For each of `n x d` inputs, the first row that differs from it in the last bits at most, `n`.
+    """Return, for each of `n x d` inputs, the index of the first row that equals it, `n`.
 
-    `widths` are the least sizes of the inputs' ranges, `d`.
+    Rows count as equal up to a tiny fraction of each input's range, or of `widths` if larger.
     """
     low, high = X.aminmax(dim=0)
     widths = (high - low).maximum(widths)
     unit = ((X - low) / widths.where(widths > 0, 1.0)).cpu().numpy()
     if (np.diff(np.sort(unit, axis=0), axis=0) > _SAME_INPUT).all(0).any():
-        return torch.arange(len(X), device=X.device)  # One input alone tells all the rows apart.
+        return torch.arange(len(X), device=X.device)  # A single input tells all the rows apart.
     distinct, inverse = np.unique(unit, axis=0, return_inverse=True)
     pairs = KDTree(distinct).query_pairs(_SAME_INPUT, p=np.inf, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(distinct), len(distinct)))
@@ -93,20 +93,20 @@ def first_repeats(X: Tensor, widths: Tensor) -> Tensor:
 
 
 def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> Tensor:
-    """A mask that keeps one of each exact repeat. Refuses noise-free repeats that disagree."""
+    """Return a mask that keeps one of each exact repeat. Refuse noise-free repeats that differ."""
     keep = runs.X.new_ones(len(runs.X), dtype=torch.bool)
     exact = (torch.atleast_2d(runs.noise) == 0).all(0).nonzero()[:, 0]
     if len(exact) < 2:
         return keep
     X, y = runs.X[exact].detach(), torch.atleast_2d(runs.y).T[exact].detach()
     firsts = first_repeats(X, torch.zeros_like(X[0]))
-    spread = torch.sub(*reversed(extremes(y)))
+    ranges = torch.sub(*reversed(extremes(y)))
     for row in (firsts != torch.arange(len(X)).to(firsts)).nonzero()[:, 0].tolist():
         first = int(firsts[row])
         size = y[row].abs()
-        tolerance = (ROUNDING * size + 1e-6 * spread).minimum(1e-3 * spread + 1e-14 * size)
+        tolerance = (ROUNDING * size + 1e-6 * ranges).minimum(1e-3 * ranges + 1e-14 * size)
         if (differs := (y[row] - y[first]).abs() > tolerance).any():
-            a, b = (float(y[each][differs][0]) for each in (first, row))
+            a, b = (float(y[i][differs][0]) for i in (first, row))
             pair = exact[[first, row]] if row_numbers is None else row_numbers[exact[[first, row]]]
             raise ValueError(
                 f"Level {level} has repeats that disagree: rows {int(pair[0])} and {int(pair[1])} "
@@ -119,7 +119,7 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
 
 
 def warn_of_doubts(levels: Sequence[Runs]) -> None:
-    """Say what looks wrong in runs that are about to be fitted."""
+    """Warn if the levels seem to be in reverse order, or if one has very few runs."""
     sizes = [len(runs.X) for runs in levels]
     enough = max(5, levels[0].X.shape[1] + 2)
     # The cheap levels may be rivals, in any order, so only the top's size says anything.
@@ -130,11 +130,10 @@ def warn_of_doubts(levels: Sequence[Runs]) -> None:
         )
     for level, size in enumerate(sizes):
         if size < enough:
-            message = (
+            warn(
                 f"Level {level} has only {size} runs, too few to trust its error bars. "
                 f"Aim for at least {enough}."
             )
-            warn(message)
 
 
 def warn_of_outliers(
@@ -144,18 +143,17 @@ def warn_of_outliers(
     name: object = None,
     blamed: Sequence[object] = (),
 ) -> None:
-    """Name the runs that a fit has left out, if any, perhaps for the output of this `name` only.
+    """Warn of the runs that a fit has left out, if any, for all outputs or the one called `name`.
 
-    Runs that go whole may each have one output that is `blamed`.
+    If whole runs were dropped, `blamed` may give the most outlying output of each.
     """
     if rows:
         values = ", ".join(f"{value:.6g}" for value in dict.fromkeys(outputs))
         owner = f"Level {level}" if name is None else f"The output {name!r} of level {level}"
-        worst = ", ".join(repr(own) for own in dict.fromkeys(blamed) if own is not None)
+        worst = ", ".join(repr(column) for column in dict.fromkeys(blamed) if column is not None)
         worst = worst and f"Furthest off is the column {worst}. "
-        message = (
+        warn(
             f"{owner} ignores row{'s' * (len(rows) > 1)} {', '.join(rows)} "
             f"(output {values}), far from what the other runs predict, as a diverged run or a "
             f"failure code is. {worst}If the values are right, pass ignore_outliers=False."
         )
-        warn(message)

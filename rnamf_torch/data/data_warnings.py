@@ -1,4 +1,4 @@
-"""Warnings, which point at the user's line however deep they arise."""
+"""Warnings that point at the user's line, however deep in the package they arise."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 import torch
 
-# torch's decorators put frames of their own between ours.
-_NOT_THE_USERS = tuple(
+# torch's decorators insert stack frames between this package's, so those are skipped too.
+_LIBRARY_FOLDERS = tuple(
     os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__)
 )
 
@@ -21,16 +21,16 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """`warnings.warn`, from the line that called the package."""
+    """Issue a warning that is attributed to the line that called the package."""
     frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
 
 
 @contextmanager
 def no_data_warnings() -> Iterator[None]:
-    """For building a model of runs that the user has already been warned about."""
+    """Suppress `DataWarning`s, to rebuild a model whose runs have already been warned about."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         yield

@@ -1,4 +1,4 @@
-"""What the labels of a frame, a Series or a mapping mean (see docs/tables.md)."""
+"""Interpret the labels of a frame, a Series or a mapping (see docs/tables.md)."""
 
 from __future__ import annotations
 
@@ -7,45 +7,47 @@ from numbers import Real
 from typing import Any
 
 from rnamf_torch.data.data_warnings import warn
-from rnamf_torch.data.numbers import read_level
+from rnamf_torch.data.numbers import read_level, unwrap_scalar
+
+Names = Sequence[str] | None
 
 
 def text_of(label: Any) -> str:
-    """The form in which labels are compared: 1, 1.0 and " 1" are the same."""
+    """Return the text by which a label is compared, so that 1, 1.0 and " 1" are the same."""
     is_whole = isinstance(label, Real) and float(label).is_integer()
     return str(int(label) if is_whole else label).strip()
 
 
 def is_numbered(labels: Sequence[Any]) -> bool:
-    """Whether these are 0, 1, 2, ..., which is how pandas shows that there are no labels."""
+    """Return whether the labels are 0, 1, 2, ..., which pandas gives to unlabelled data."""
     return all(text_of(label) == str(position) for position, label in enumerate(labels))
 
 
 def index_of(values: Any) -> list[Any] | None:
-    """The row labels of a frame or a Series."""
+    """Return the row labels of a frame or a Series, or None for anything else."""
     index: Any = getattr(values, "index", None)
     return list(index) if hasattr(index, "equals") else None
 
 
 def keys_of(values: Any) -> list[str] | None:
-    """The labels of a mapping or a Series."""
+    """Return the labels of a mapping or a Series as text, or None for anything else."""
     keys = list(values) if isinstance(values, Mapping) else index_of(values)
     return None if keys is None or hasattr(values, "columns") else [text_of(key) for key in keys]
 
 
 def entries_of(values: Any) -> list[Any]:
-    """The values, also of a mapping."""
+    """Return the values of a mapping, or the items of any other iterable."""
     return list(values.values() if isinstance(values, Mapping) else values)
 
 
-def names_or_default(names: Sequence[str] | None, dim: int) -> list[str]:
-    """What the inputs are called: `x0`, `x1`, ... unless they have names."""
+def names_or_default(names: Names, dim: int) -> list[str]:
+    """Return the inputs' names, or `x0`, `x1`, ... if they have none."""
     return list(names or (f"x{column}" for column in range(dim)))
 
 
-def input_column(which: Any, what: str, names: Sequence[str] | None, dim: int) -> int:
-    """Text is an input's name. A whole number is its position, as in BoTorch, or else its name."""
-    which = which.item() if getattr(which, "ndim", None) == 0 else which
+def input_column(which: Any, what: str, names: Names, dim: int) -> int:
+    """Return an input's position. An integer is a position if it can be, and otherwise a name."""
+    which = unwrap_scalar(which)
     known = names_or_default(names, dim)
     if isinstance(which, Real) and not isinstance(which, bool) and which in range(-dim, dim):
         return int(which) % dim  # type: ignore[call-overload]
@@ -58,22 +60,22 @@ def input_column(which: Any, what: str, names: Sequence[str] | None, dim: int) -
 
 
 def input_order(
-    own: Sequence[str], names: Sequence[str] | None, what: str, *, has_order: bool = True
+    given: Sequence[str], names: Names, what: str, *, has_order: bool = True
 ) -> list[int]:
-    """Where each input stands among the labels `own`. A mapping has no order to fall back on."""
-    count = len(own)
+    """Return each input's position among the `given` labels. Only `has_order` allows a guess."""
+    count = len(given)
     unnamed = [[str(column) for column in range(count)], names_or_default(None, count)]
     for wanted in unnamed if names is None else [list(names)]:
-        if sorted(own) == sorted(wanted):
-            return [own.index(name) for name in wanted]
-    if is_numbered(own) or (names is None and count == 1):
+        if sorted(given) == sorted(wanted):
+            return [given.index(name) for name in wanted]
+    if is_numbered(given) or (names is None and count == 1):
         return list(range(count))
     if names is not None:
         raise ValueError(
-            f"{what} has the columns {list(own)}, but the inputs are {list(names)}. "
+            f"{what} has the columns {list(given)}, but the inputs are {list(names)}. "
             "Select or rename the columns so that they agree."
         )
-    cause = f"{what} has the labels {list(own)}, but the inputs have no names"
+    cause = f"{what} has the labels {list(given)}, but the inputs have no names"
     cure = "Name the inputs in train_X or bounds, or pass plain values."
     if not has_order:
         raise ValueError(f"{cause}. {cure}")
@@ -82,21 +84,21 @@ def input_order(
 
 
 def level_names_of(*arguments: Any) -> list[str] | None:
-    """The text labels of the first Series that has one entry a level."""
+    """Return the levels' names from the first argument that is a Series with text labels."""
     found = (keys_of(values) for values in arguments if not isinstance(values, Mapping))
     return next((keys for keys in found if keys and not any(map(str.isdigit, keys))), None)
 
 
 def per_level(
-    values: Any, what: str, levels: Sequence[int] | None = None, names: Sequence[str] | None = None
+    values: Any, what: str, levels: Sequence[int] | None = None, names: Names = None
 ) -> list[Any]:
-    """The entries of an argument that has one a level, cheapest first.
+    """Return the entries of an argument that has one for each level, cheapest first.
 
     Args:
         values: A list, or a mapping or Series labelled by level. The caller checks the length.
-        what: Names it in errors.
+        what: The argument's name, for errors.
         levels: The levels that are meant. By default, one for each entry, from 0.
-        names: What else the labels may call levels 0, 1, ...
+        names: The names of levels 0, 1, ..., which the labels may use in place of numbers.
     """
     if hasattr(values, "columns") and 1 in values.shape:
         values = values.iloc[0] if len(values) == 1 else values.iloc[:, 0]
@@ -116,20 +118,19 @@ def per_level(
     if isinstance(values, Mapping) or (names and set(keys) & set(names)):
         raise ValueError(f"{cause}. Label it with those, or pass a list, cheapest first.")
     if len(keys) == len(levels) > 1 and not is_numbered(keys):
-        message = f"{cause}, so it is read in order, cheapest first. Pass a list to confirm that."
-        warn(message)
+        warn(f"{cause}, so it is read in order, cheapest first. Pass a list to confirm that.")
     return entries
 
 
 def listed(values: Any, what: str) -> list[Any]:
-    """The entries of an argument whose labels could mean nothing."""
+    """Convert an argument to a list. Mappings, frames and text are refused."""
     if isinstance(values, (Mapping, str)) or hasattr(values, "columns"):
         raise ValueError(f"{what} must be a list, not a {type(values).__name__}.")
     return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
 def read_level_choice(levels: Any, count: int) -> list[int]:
-    """Some of `count` levels, in the order given. None is all of them."""
+    """Return the indices of the chosen levels in the order given, or all `count` for None."""
     chosen = range(count) if levels is None else listed(levels, "levels")
     if not chosen:
         raise ValueError("levels is empty. List the levels that you want.")

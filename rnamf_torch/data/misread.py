@@ -1,4 +1,4 @@
-"""Signs that a frame does not hold what its file meant (see docs/tables.md)."""
+"""Detect files that pandas has misread, and rows that are not runs (see docs/tables.md)."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from rnamf_torch.data.data_warnings import warn
 
-_FEWEST_RUNS = 4  # A statistic of fewer cannot be told from chance.
-_LAST_ROWS = 8  # As many as a block of statistics under the runs has.
+_FEWEST_RUNS = 4  # A row could match a statistic of fewer runs by coincidence.
+_LAST_ROWS = 8  # A block of summary statistics under the runs has at most this many rows.
 _TITLE = re.compile(
     r"\W*(grand |column )?(totals?|sums?|averages?|avg|means?|median|min(imum)?|max(imum)?|count"
     r"|sd|std?\.? ?(dev)?|standard deviation)\W*",
@@ -29,8 +29,8 @@ def require_no_summary(
     Args:
         cells: The table's `n x k` values and blanks, the `dim` inputs first.
         coded: The columns that hold categories.
-        what: Names the table.
-        table: As the user passed it. Its index or another column may give a row a title.
+        what: The table's name, for errors.
+        table: The user's table, whose index or text columns may give a row a title.
     """
     values = np.delete(cells.numpy(force=True), list(coded), axis=1)
     rows = np.flatnonzero(~np.isnan(values).all(1))
@@ -51,7 +51,7 @@ def require_no_summary(
 
 
 def require_no_shift(table: Any, what: str, needs_last: bool = False) -> None:
-    """Question a frame whose rows had more cells than its header, as when they end in a comma.
+    """Refuse or warn of a frame whose rows were longer than its header, as with a final comma.
 
     pandas then takes the first cells for the index, and moves the others one column to the left.
     """
@@ -74,14 +74,14 @@ def require_no_shift(table: Any, what: str, needs_last: bool = False) -> None:
             raise ValueError(f"{cause}, {cure}, or else fill or drop that column.")
         # A filtered frame's index has gaps. A column of run numbers or names has none.
         is_counted = index.dtype.kind in "iu" and (np.diff(index) == 1).all()
-        if index.dtype.kind not in "iu" or (is_counted and (index[0] or _has_moved(table))):
+        if index.dtype.kind not in "iu" or (is_counted and (index[0] or _is_shifted(table))):
             warn(f"{cause}, {cure}. If the columns are right, drop the empty one.")
     elif not any(np.array_equal(index, table.iloc[:, i]) for i in range(table.shape[1])):
         warn(f"The index of {what} holds decimals, {cure}. If they are right, name the index.")
 
 
-def _has_moved(table: Any) -> bool:
-    """Whether the first column is named like run numbers, but holds decimals."""
+def _is_shifted(table: Any) -> bool:
+    """Return whether the first column is named like run numbers, but holds decimals."""
     is_counter = re.fullmatch(
         r"(?i)\s*(run|case|id|index|no\.?|#|row|trial)\s*", str(table.columns[0])
     )
@@ -101,15 +101,15 @@ def _titled_rows(table: Any) -> list[int]:
 
 
 def _statistic(row: np.ndarray, others: np.ndarray, is_titled: bool) -> str | None:
-    """The name of one that `k` values are of `n x k` others, to the digits that they show."""
+    """Name the statistic of `n x k` others that a row equals to the digits shown, if any does."""
     used = np.isfinite(row) & np.isfinite(others).any(0)
     if used.sum() < 2:
         return None
     row, others = row[used], np.where(np.isfinite(others), others, np.nan)[:, used]
-    spread = np.nanstd(others, axis=0)
-    varies = spread > 1e-12 * np.abs(row)
+    sd = np.nanstd(others, axis=0)
+    varies = sd > 1e-12 * np.abs(row)
     last_digit = np.array([10.0 ** _exponent(value) for value in row.tolist()])
-    for name, values, scale in _statistics(others, spread, is_titled):
+    for name, values, scale in _statistics(others, sd, is_titled):
         tolerance = np.minimum(last_digit, 0.05 * scale) + 1e-6 * scale + 1e-12 * np.abs(row)
         tolerance += 1e-3 * np.abs(row) * (name == "sum")  # The rows' own rounding adds up.
         if varies.sum() > 1 and (np.abs(row - values) <= tolerance).all():
@@ -118,18 +118,18 @@ def _statistic(row: np.ndarray, others: np.ndarray, is_titled: bool) -> str | No
 
 
 def _statistics(
-    values: np.ndarray, spread: np.ndarray, is_titled: bool
+    values: np.ndarray, sd: np.ndarray, is_titled: bool
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each one's name, its `k` values, and how far a run would typically be from them."""
+    """Yield each statistic's name, its `k` values, and a run's typical distance from them."""
     total, count = np.nansum(values, axis=0), np.isfinite(values).sum(0)
-    yield "sum", total, spread * np.sqrt(count)
-    yield "average", total / count, spread
+    yield "sum", total, sd * np.sqrt(count)
+    yield "average", total / count, sd
     if is_titled:  # A real run may well be the least or the greatest.
         for name, percent in (("least", 0), ("median", 50), ("greatest", 100)):
-            yield name, np.nanpercentile(values, percent, axis=0), spread
+            yield name, np.nanpercentile(values, percent, axis=0), sd
         for factor in (1, np.sqrt(count / np.maximum(count - 1, 1))):
-            yield "standard deviation", spread * factor, spread
-        yield "count", count, spread
+            yield "standard deviation", sd * factor, sd
+        yield "count", count, sd
 
 
 def _exponent(value: float) -> int:

@@ -1,4 +1,4 @@
-"""From whatever holds the user's numbers to float64 tensors and whole numbers."""
+"""Convert the user's numbers to float64 tensors and integers, and validate them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-SINGLE_PRECISION = 2.0**-23  # How far float32 may have moved a number, as a share of it.
+SINGLE_PRECISION = 2.0**-23  # A bound on the relative rounding error of float32.
 
 
 def as_float64(values: Any, what: str) -> Tensor:
@@ -37,7 +37,7 @@ def as_float64(values: Any, what: str) -> Tensor:
 
 
 def _cells_as_numbers(array: np.ndarray, what: str, columns: Any) -> np.ndarray:
-    """Text is refused even where it would parse: '1.234' may well mean 1234."""
+    """Convert cells to floats. Text is refused even if it parses, as '1.234' may mean 1234."""
     if array.dtype.kind in "cmM":
         raise ValueError(f"{what} has type {array.dtype}. Convert it to real numbers.")
     numbers = np.empty(array.shape)
@@ -73,14 +73,14 @@ def _parses(cell: Any) -> bool:
 
 
 def plain(values: Tensor) -> Tensor:
-    """The numbers, to steer a computation by. Under `torch.func.vmap`, those of the whole batch."""
+    """Detach values for control flow. Under `torch.func.vmap`, this returns the whole batch."""
     return torch.func.debug_unwrap(values.detach())
 
 
 def largest(values: Tensor, usually: float = math.inf) -> float:
-    """The largest value, to choose steps that are right for anything up to it.
+    """Return the maximum value, so that the caller can choose an algorithm valid up to it.
 
-    An export answers in its place: with `usually` on its short path, and otherwise infinity.
+    During an export it returns `usually` on the graph's short path, and otherwise infinity.
     """
     if has_torch_function_unary(values):
         return handle_torch_function(largest, (values,), values, usually)
@@ -88,17 +88,17 @@ def largest(values: Tensor, usually: float = math.inf) -> float:
 
 
 def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """For `Module._apply`. A variance is a small difference, so it needs double precision."""
+    """Make a function for `Module._apply` keep dtypes. Variances cancel badly in float32."""
 
-    def keep(tensor: Tensor) -> Tensor:
+    def move_device_only(tensor: Tensor) -> Tensor:
         moved = move(tensor)
         return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
-    return keep
+    return move_device_only
 
 
 def is_plain(values: Tensor) -> bool:
-    """Whether it was made outside any `torch.func` transform, and so may outlive the call."""
+    """Return whether a tensor is outside any `torch.func` transform, and so can be cached."""
     return torch.func.debug_unwrap(values) is values
 
 
@@ -109,7 +109,7 @@ def require_finite(
     *,
     rows: Tensor | None = None,
 ) -> None:
-    """Refuse NaN and inf in `n` or `... x n x d` values, which stood in the user's `rows`."""
+    """Refuse NaN and inf in `n` or `... x n x d` values. `rows` are the user's row numbers."""
     bad = plain(~torch.isfinite(values))
     if bad.any():
         index = bad.nonzero()[0].tolist()
@@ -125,14 +125,19 @@ def require_count(value: Any, what: str) -> None:
 
 
 def require_coverage(coverage: Any) -> None:
-    """Refuse anything but a probability."""
+    """Refuse anything but a probability strictly between 0 and 1."""
     if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
         raise ValueError(f"coverage must be between 0 and 1, such as 0.95, not {coverage!r}.")
 
 
+def unwrap_scalar(value: Any) -> Any:
+    """Return a NumPy scalar or a 0-d tensor as a Python value, and anything else unchanged."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
 def read_level(level: Any, count: int) -> int:
-    """One of `count` levels, from 0; negative counts from the top."""
-    level = level.item() if getattr(level, "ndim", None) == 0 else level
+    """Return the index of one of `count` levels. A negative level counts from the top."""
+    level = unwrap_scalar(level)
     level = int(level) if isinstance(level, float) and level.is_integer() else level
     if not isinstance(level, Integral) or not -count <= int(level) < count:
         raise ValueError(f"level must be from 0 to {count - 1}, not {level!r}.")

@@ -1,4 +1,4 @@
-"""One level's runs, and finding the same input among another level's."""
+"""One level's runs, and the matching of their inputs with another level's."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from rnamf_torch.data.numbers import is_plain
 
 # The relative error of six significant digits, which also covers float32.
 ROUNDING = 5.1e-6
-FARTHEST_MATCH = 1e-3  # Of each input's range.
+FARTHEST_MATCH = 1e-3  # As a fraction of each input's range.
 _PAIRS_AT_ONCE = 2**21
 
 
 class Runs(NamedTuple):
     """Inputs `... x n x d`, outputs `... x n`, and known noise variances `... x n`.
 
-    Several outputs are `... x p x n`, and their variances that or `... x 1 x n`. Some of a
-    run's may be NaN, which stands for a blank.
+    Several outputs are `... x p x n`, with variances of that shape or `... x 1 x n`. Some of a
+    run's outputs may be NaN, which stands for a blank.
     """
 
     X: Tensor
@@ -30,33 +30,33 @@ class Runs(NamedTuple):
 
     @property
     def batch_shapes(self) -> tuple[torch.Size, ...]:
-        """One for each part. They broadcast, and are empty unless the runs are fantasies."""
+        """The batch shapes of `X`, `y` and `noise`. They broadcast; only fantasies have any."""
         return self.X.shape[:-2], self.y.shape[:-1], self.noise.shape[:-1]
 
     def take(self, rows: Tensor) -> Runs:
-        """The runs at these indices, or under this mask."""
+        """Return the runs selected by these indices or this mask."""
         return Runs(self.X[..., rows, :], self.y[..., rows], self.noise[..., rows])
 
     def output(self, column: int) -> Runs:
-        """One of `... x p x n` outputs."""
+        """Return the runs of one of the `p` outputs, with `y` of shape `... x n`."""
         noise = self.noise[..., column if self.noise.shape[-2] > 1 else 0, :]
         return Runs(self.X, self.y[..., column, :], noise)
 
     @property
     def blanks(self) -> Tensor:
-        """Which of `... x p x n` outputs a run lacks, `p x n`. Fantasies agree on that."""
+        """A `p x n` mask of the missing outputs, which is the same throughout a batch."""
         return self.y[(0,) * (self.y.ndim - 2)].isnan()
 
     def as_outputs(self) -> Runs:
-        """One output as `... x 1 x n`."""
+        """Return a single output's runs with an output dimension, `... x 1 x n`."""
         return Runs(self.X, self.y.unsqueeze(-2), self.noise.unsqueeze(-2))
 
     def detached(self) -> Runs:
-        """Without any autograd graph."""
-        return Runs(*(part.detach() for part in self))
+        """Return the runs detached from the autograd graph."""
+        return Runs(*(tensor.detach() for tensor in self))
 
     def extended(self, more: Runs) -> Runs:
-        """These runs and then the others. Each part keeps the smallest batch shape it can."""
+        """Append more runs, broadcasting each tensor's batch shape only as far as needed."""
         return Runs(
             join(self.X, more.X, -2), join(self.y, more.y, -1), join(self.noise, more.noise, -1)
         )
@@ -65,15 +65,15 @@ class Runs(NamedTuple):
 def join(first: Tensor, second: Tensor, dim: int) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
     batch = torch.broadcast_shapes(first.shape[:dim], second.shape[:dim])
-    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in (first, second)], dim)
+    return torch.cat([side.expand(*batch, *side.shape[dim:]) for side in (first, second)], dim)
 
 
 def match_rows(X: Tensor, among: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """Find each row in another table, allowing for the rounding of a file or of float32.
 
     Args:
-        X: `... x m x d`.
-        among: `... x n x d`, with `n > 0`.
+        X: The rows to look up, `... x m x d`.
+        among: The rows to search, `... x n x d`, with `n > 0`.
         width: The size of each input's range, `d`.
 
     Returns:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import labels
+from rnamf_torch.data import labels, tabular
 from rnamf_torch.data.categories import (
     Categories,
-    Names,
     cells_of,
+    has_text_labels,
     label_of,
     may_hold_labels,
     read_categories,
@@ -22,27 +22,21 @@ from rnamf_torch.data.categories import (
     width_of,
 )
 from rnamf_torch.data.data_warnings import warn
+from rnamf_torch.data.labels import Names
 from rnamf_torch.data.numbers import require_finite
-from rnamf_torch.data.tabular import (
-    column_labels,
-    column_names,
-    is_blank,
-    names_among,
-    read_columns,
-)
 
-_SIDES = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("lb", "ub"))
+_SIDE_NAMES = (("lower", "upper"), ("low", "high"), ("lo", "hi"), ("min", "max"), ("lb", "ub"))
 
 
 @dataclass(frozen=True)
 class Space:
-    """The inputs that take only some values.
+    """The discrete inputs, and the values that they may take.
 
     Attributes:
-        categories: Those that may be run.
+        categories: The categories that may be run.
         integers: The inputs that are whole numbers within the bounds.
-        listed: For each input that takes only some numbers, those in increasing order. A switch's
-            are False and True. To a model they are numbers like any others.
+        listed: The allowed values, in increasing order, of each input that takes only some numbers
+            or False and True. A model treats these inputs as continuous.
     """
 
     categories: Categories = Categories()
@@ -54,11 +48,11 @@ class Space:
 
     @property
     def columns(self) -> tuple[int, ...]:
-        """The discrete inputs."""
+        """The positions of the discrete inputs, with the categorical ones first."""
         return (*self.categories.columns, *sorted({*self.integers, *self.listed}))
 
     def values(self, column: int, box: Tensor) -> Sequence[float]:
-        """Those of one discrete input, in increasing order."""
+        """Return the allowed values of one discrete input, in increasing order."""
         if column in self.listed:
             return self.listed[column]
         if column in self.integers:
@@ -66,19 +60,19 @@ class Space:
         return sorted(self.categories.codes[column].values())
 
     def count(self, box: Tensor) -> float:
-        """How many different inputs there are."""
+        """Return the number of distinct points, which is infinite if a continuous input varies."""
         return math.prod(
             len(self.values(i, box)) if i in self.columns else math.inf if low < high else 1
             for i, (low, high) in enumerate(box.T)
         )
 
     def grid(self, box: Tensor) -> Tensor:
-        """All of them, `count x d`."""
+        """Return every point of a finite space, `count x d`."""
         axes = [self.values(i, box) if i in self.columns else [x] for i, x in enumerate(box[0])]
         return torch.cartesian_prod(*map(box.new_tensor, axes)).reshape(-1, box.shape[1])
 
     def from_unit(self, unit: Tensor, box: Tensor) -> Tensor:
-        """From `n x d` points of the unit cube. Each discrete value has an equal slice of it."""
+        """Map `n x d` points of the unit cube to inputs. Discrete values get equal slices."""
         X = box[0] + (box[1] - box[0]) * unit
         for column in self.columns:
             values = self.values(column, box)
@@ -88,7 +82,7 @@ class Space:
         return X
 
     def to_unit(self, X: Tensor, box: Tensor) -> Tensor:
-        """The inverse, to the middle of each slice."""
+        """Map `n x d` inputs to the unit cube, with discrete values in the middle of a slice."""
         unit = (X - box[0]) / box_widths(box)
         for column in self.columns:
             is_whole = isinstance(values := self.values(column, box), range)
@@ -97,7 +91,7 @@ class Space:
         return unit
 
     def snapped(self, X: Tensor, box: Tensor, columns: Sequence[int] | None = None) -> Tensor:
-        """`n x d` inputs, with the nearest allowed value in these discrete columns, or in all."""
+        """Round these discrete columns of `n x d` inputs, or all, to the nearest allowed values."""
         X = X.clone()
         for column in self.columns if columns is None else columns:
             x, values = X[:, column].detach(), self.values(column, box)
@@ -106,7 +100,7 @@ class Space:
         return X
 
     def decode(self, x: Sequence[float]) -> list[Any]:
-        """One input's `d` values, with labels, whole numbers, and numbers as they were listed."""
+        """Return one point's `d` values as the user wrote them: labels, integers or numbers."""
         row = self.categories.decode(x)
         for column, values in self.listed.items():
             row[column] = next((value for value in values if value == x[column]), x[column])
@@ -116,26 +110,26 @@ class Space:
         ]
 
     def by_name(self, x: Sequence[float], names: Names) -> dict[str, Any]:
-        """One input's `d` values, as a dictionary."""
+        """Return one point's `d` decoded values, keyed by the inputs' names."""
         return dict(zip(labels.names_or_default(names, len(x)), self.decode(x)))
 
     def for_user(self, X: Tensor, names: Names) -> Any:
-        """`n x d` inputs as they are, or as a pandas frame if a tensor cannot hold the labels."""
+        """Return `n x d` inputs unchanged, or as a pandas frame if any label is text."""
         if not self.categories.has_text:
             return X
         import pandas
 
-        columns, codes = labels.names_or_default(names, X.shape[-1]), self.categories.codes
+        columns = labels.names_or_default(names, X.shape[-1])
         rows = [self.decode(x) for x in X.tolist()]
         frame = pandas.DataFrame(rows, columns=columns)
-        for i, own in codes.items():
+        for i, codes in self.categories.codes.items():
             # A pandas category cannot be None.
-            dtype = object if None in own else pandas.CategoricalDtype([*own])
+            dtype = object if None in codes else pandas.CategoricalDtype([*codes])
             frame[columns[i]] = pandas.Series([row[i] for row in rows], dtype=dtype)
         return frame
 
     def described(self) -> dict[str, Any]:
-        """For a journal's header, which lacks an entry that would be empty."""
+        """Return the entries that a journal's header stores, without the empty ones."""
         entries = {
             "categories": self.categories.described(),
             "integer_dims": [*self.integers],
@@ -145,17 +139,17 @@ class Space:
 
     @staticmethod
     def from_description(entries: Mapping[str, Any]) -> Space:
-        """The inverse of `described`."""
+        """Rebuild a space from the entries that `described` returns."""
         categories = Categories.from_description(entries.get("categories", ()))
         listed = {column: tuple(values) for column, values in entries.get("listed", ())}
         return Space(categories, tuple(entries.get("integer_dims", ())), listed)
 
 
 def split_bounds(bounds: Any) -> tuple[Any, dict[str | int, Sequence[Any]]]:
-    """Bounds that are all pairs of numbers, and the values that some list, by name or position."""
-    if not isinstance(bounds, Mapping) or is_by_side(bounds):
-        return bounds, _switches(one_column_an_input(bounds, None))
-    lists = {key: _entries(entry) for key, entry in bounds.items() if lists_values(entry)}
+    """Split bounds into numeric pairs for all inputs, and the values that some inputs list."""
+    if not isinstance(bounds, Mapping) or is_keyed_by_side(bounds):
+        return bounds, _boolean_columns(orient_bounds(bounds, None))
+    lists = {key: _listed_values(entry) for key, entry in bounds.items() if lists_values(entry)}
     pairs = {key: (0.0, 1.0) if key in lists else entry for key, entry in bounds.items()}
     is_numbered = {*map(labels.text_of, bounds)} == {*map(str, range(len(bounds)))}
     name = (lambda key: int(labels.text_of(key))) if is_numbered else labels.text_of
@@ -170,84 +164,90 @@ def read_space(
     integer_dims: Any,
     known: Categories | Sequence[Any],
 ) -> tuple[Tensor, Space]:
-    """The `2 x d` bounds with their discrete columns made exact, and what those may hold.
+    """Return the `2 x d` bounds, tightened to the discrete inputs' values, and the `Space`.
 
     Args:
-        box, lists: From `split_bounds`, and then `as_bounds` for the first.
-        names, cat_dims, integer_dims: The user's.
-        known: A model's categories, beyond which there are none; or tables in which to find some.
+        box, lists: The two results of `split_bounds`, the first converted by `as_bounds`.
+        names, cat_dims, integer_dims: The inputs' names, and the user's arguments.
+        known: A model's categories, which are the only ones allowed, or tables to find some in.
     """
     box, dim = box.clone(), box.shape[1]
-    marked, called = (
-        read_dims(cat_dims, "cat_dims", names, dim),
-        labels.names_or_default(names, dim),
-    )
+    marked = read_dims(cat_dims, "cat_dims", names, dim)
+    all_names = labels.names_or_default(names, dim)
     given = dict(zip(read_dims(lists, "bounds", names, dim), lists.values()))
     if isinstance(cat_dims, Mapping):
-        given = {i: own for i, own in zip(marked, cat_dims.values()) if own is not None} | given
-    is_closed = isinstance(known, Categories)
-    seen = known if isinstance(known, Categories) else _found(marked, known, names, dim)
+        declared = zip(marked, cat_dims.values())
+        given = {column: values for column, values in declared if values is not None} | given
+    from_model = isinstance(known, Categories)
+    tables = [] if isinstance(known, Categories) else known
+    seen = known if isinstance(known, Categories) else _observed_in(tables, marked, names, dim)
     integers = sorted(set(read_dims(integer_dims, "integer_dims", names, dim)))
-    for table in [] if isinstance(known, Categories) else known:
-        for key in _switches(table):
-            column = called.index(key) if isinstance(key, str) and key in called else key
+    for table in tables:
+        for key in _boolean_columns(table):
+            column = all_names.index(key) if isinstance(key, str) and key in all_names else key
             if isinstance(column, int) and box[:, column : column + 1].tolist() == [[0], [1]]:
                 given.setdefault(column, [False, True])
     codes, numbers = {}, {}
     for column in sorted({*marked, *given, *seen.codes}):
-        name, own = called[column], seen.codes.get(column, {})
-        if column in given and not own and column not in marked and _are_numbers(given[column]):
+        name, seen_codes = all_names[column], seen.codes.get(column, {})
+        if not seen_codes and column not in marked and _are_numbers(given.get(column, ())):
             numbers[column] = _read_numbers(given[column], name, column in integers)
             box[:, column] = box.new_tensor([numbers[column][0], numbers[column][-1]])
             continue
         if column in given:
             listed = read_categories({column: given[column]}, [], names, dim).codes[column]
-        if is_closed and not own:
+        if from_model and not seen_codes:
             raise ValueError(
                 f"The model takes the input {name!r} as a number. Build it with the same cat_dims."
             )
         if column not in given:
-            listed = _within(own, float(box[0, column]), float(box[1, column]), name, is_closed)
-        elif is_closed and (unknown := [label for label in listed if label not in own]):
+            listed = _categories_within(seen_codes, box[:, column], name, from_model)
+        elif from_model and (unknown := [label for label in listed if label not in seen_codes]):
             raise ValueError(
                 f"The model has never seen the category {unknown[0]!r} of the input {name!r}. Run "
                 "it at any level, or declare it to the model with cat_dims={input: [every one]}."
             )
-        codes[column] = {label: own[label] for label in listed} if is_closed else listed
+        codes[column] = {label: seen_codes[label] for label in listed} if from_model else listed
         box[:, column] = box.new_tensor([f(codes[column].values()) for f in (min, max)])
     for column in integers:
         box[:, column] = torch.stack([box[0, column].ceil(), box[1, column].floor()])
         if column in codes or box[0, column] > box[1, column]:
             cause = "is a category" if column in codes else "has no whole number within its bounds"
-            raise ValueError(f"The input {called[column]!r} {cause}. Take it out of integer_dims.")
+            name = all_names[column]
+            raise ValueError(f"The input {name!r} {cause}. Take it out of integer_dims.")
     return box, Space(Categories(codes), tuple(integers), numbers)
 
 
-def _entries(entry: Any) -> Sequence[Any]:
+def _listed_values(entry: Any) -> Sequence[Any]:
     if isinstance(entry, Set):  # Its order may differ from one process to the next.
         return sorted(entry, key=str)
     return entry if isinstance(entry, tuple) else labels.listed(entry, "An input's values")
 
 
+def is_scalar(entry: Any) -> bool:
+    """Return whether an entry is one value or one label, rather than a collection."""
+    return isinstance(entry, str) or not hasattr(entry, "__len__") or not getattr(entry, "ndim", 1)
+
+
 def lists_values(entry: Any) -> bool:
-    """Whether an input's entry in the bounds is other than a lower and an upper bound."""
-    is_one = isinstance(entry, (str, Mapping)) or not getattr(entry, "ndim", 1)
-    if is_one or not hasattr(entry, "__len__"):
+    """Return whether an input's entry in the bounds lists its values, rather than two bounds."""
+    if is_scalar(entry) or isinstance(entry, Mapping):
         return False
     has_labels = any(isinstance(label_of(value), (str, bool)) for value in entry)
     return isinstance(entry, Set) or len(entry) != 2 or has_labels
 
 
-def _switches(table: Any) -> dict[str | int, Sequence[Any]]:
-    """The values of each column that holds only True and False, by its name or position."""
+def _boolean_columns(table: Any) -> dict[str | int, Sequence[Any]]:
+    """Return the values of each column that holds only True and False, by name or position."""
     if not may_hold_labels(table):
         return {}
-    names, found = column_names(table, "The table"), {}
+    names = tabular.column_names(table, "The table")
+    found: dict[str | int, Sequence[Any]] = {}
     for column in range(width_of(table)):
-        cells = [label for label in cells_of(table, column, names) if label is not None]
+        cells = cells_of(table, column, names)
         if cells and all(isinstance(label, bool) for label in cells):
             found[names[column] if names else column] = sorted({*cells}, key=bool)
-    return dict(found)
+    return found
 
 
 def _are_numbers(values: Sequence[Any]) -> bool:
@@ -266,38 +266,40 @@ def _read_numbers(values: Sequence[Any], name: str, are_whole: bool) -> tuple[fl
     return tuple(sorted({n if isinstance(n, int) else float(n) for n in numbers}))
 
 
-def _found(marked: list[int], tables: Sequence[Any], names: Names, dim: int) -> Categories:
+def _observed_in(tables: Sequence[Any], marked: list[int], names: Names, dim: int) -> Categories:
     filled = [table for table in tables if hasattr(table, "__len__") and len(table)]
     return read_categories(marked or None, filled, names, dim) if filled else Categories()
 
 
-def _within(
-    own: dict[Any, float], low: float, high: float, name: str, is_closed: bool
+def _categories_within(
+    codes: dict[Any, float], pair: Tensor, name: str, from_model: bool
 ) -> dict[Any, float]:
-    """The categories that a pair of bounds stands for."""
-    inside = {label: code for label, code in own.items() if low <= code <= high}
-    if not is_closed and Categories({0: own}).has_text:
-        return own
-    if not is_closed and low in (0, 1) and high % 1 == 0 and high < 1000:
-        return {code: float(code) for code in range(int(low), int(high) + 1)} | own
+    """Return the codes of the categories that a lower and an upper bound stand for."""
+    low, high = pair.tolist()
+    inside = {label: code for label, code in codes.items() if low <= code <= high}
+    if not from_model and has_text_labels(codes):
+        return codes
+    if not from_model and low in (0, 1) and high % 1 == 0 and high < 1000:
+        return {code: float(code) for code in range(int(low), int(high) + 1)} | codes
     if not inside:
         raise ValueError(
             f"The bounds {low:g} to {high:g} do not say which categories the input {name!r} has. "
             "Number them from 0, or list them with cat_dims={input: [every category]}."
         )
-    return inside if is_closed else own
+    return inside if from_model else codes
 
 
 def _nearest(x: Tensor, values: Sequence[float]) -> Tensor:
     return (x[:, None] - x.new_tensor(values)).abs().argmin(-1)
 
 
-def as_bounds(bounds: Any, dim: int | None = None, names: Sequence[str] | None = None) -> Tensor:
+def as_bounds(bounds: Any, dim: int | None = None, names: Names = None) -> Tensor:
     """Check a box and return it as a `2 x d` float64 tensor, in the order of `names`."""
-    table = one_column_an_input(bounds, names)
-    box = read_columns(table, "bounds", names or names_among(bounds=table)).values.detach()
+    table = orient_bounds(bounds, names)
+    names = names or tabular.names_among(bounds=table)
+    box = tabular.read_columns(table, "bounds", names).values.detach()
     if box.ndim == 2 and len(box) > 2:
-        box = box[~is_blank(box)]
+        box = box[~tabular.is_blank(box)]
     if box.shape == (2,):
         box = box[:, None]
     if box.ndim != 2 or len(box) != 2 or box.shape[1] == 0 or dim not in (None, box.shape[1]):
@@ -315,27 +317,24 @@ def as_bounds(bounds: Any, dim: int | None = None, names: Sequence[str] | None =
     return box
 
 
-def is_by_side(bounds: Mapping[Any, Any]) -> bool:
-    """Whether its keys are such as "lower" and "upper"."""
-    return {labels.text_of(key).lower() for key in bounds} in [{*pair} for pair in _SIDES]
+def is_keyed_by_side(bounds: Mapping[Any, Any]) -> bool:
+    """Return whether the keys name the two sides of a box, such as "lower" and "upper"."""
+    return {labels.text_of(key).lower() for key in bounds} in [{*pair} for pair in _SIDE_NAMES]
 
 
-def one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
-    """Turn a table round if its labels show that it has a row for each input."""
+def orient_bounds(bounds: Any, names: Names) -> Any:
+    """Transpose a table of bounds if its labels show that it has a row for each input."""
     if not isinstance(bounds, Mapping) and not hasattr(bounds, "columns"):
         is_pairs = labels.keys_of(bounds) is not None and bounds.dtype == object
         return dict(bounds) if is_pairs and all(hasattr(v, "__len__") for v in bounds) else bounds
-    own = column_labels(bounds, "bounds") or []
-    if names and {*own} == {*names}:
+    header = tabular.column_labels(bounds, "bounds") or []
+    if names and {*header} == {*names}:
         return bounds
-    keys = {name.lower(): key for name, key in zip(own, bounds)}
-    sides = next(([keys[side] for side in pair] for pair in _SIDES if {*pair} == {*keys}), None)
-    if (
-        sides is None
-        and names
-        and {*map(labels.text_of, labels.index_of(bounds) or ())} == {*names}
-    ):
-        sides = list(bounds)
+    keys = {name.lower(): key for name, key in zip(header, bounds)}
+    sides = next(([keys[s] for s in pair] for pair in _SIDE_NAMES if {*pair} == {*keys}), None)
+    if sides is None and names:
+        row_names = {*map(labels.text_of, labels.index_of(bounds) or ())}
+        sides = list(bounds) if row_names == {*names} else None
     if sides is None:
         return bounds
     bounds = bounds.dropna(how="all") if hasattr(bounds, "dropna") else bounds
@@ -343,7 +342,7 @@ def one_column_an_input(bounds: Any, names: Sequence[str] | None) -> Any:
 
 
 def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
-    """Question bounds that, beside these `n x d` runs, seem in other units or transposed."""
+    """Warn if the `n x d` runs suggest that the bounds are in other units or transposed."""
     if bounds.shape == (2, 2) and bounds[0].equal(bounds[1]) and bounds[0, 0] < bounds[0, 1]:
         return warn(
             f"The bounds {bounds.tolist()} hold a single input, as they are a row of lower and a "
@@ -358,29 +357,29 @@ def warn_of_odd_bounds(bounds: Tensor, tables: Sequence[Tensor]) -> None:
         return (box[0] - slack <= X) & (box[1] + slack >= X)
 
     if not (inside(bounds) | (bounds[0] == bounds[1])).all(-1).any():
-        doubt = "hold none of the runs"
+        problem = "hold none of the runs"
     elif (
         bounds.shape == (2, 2)
         and inside(bounds.T).all()
         and box_widths(bounds.T).prod() < box_widths(bounds).prod() / 2
     ):
-        doubt = "fit the runs better as one pair for each input"
+        problem = "fit the runs better as one pair for each input"
     else:
         return
     warn(
-        f"The bounds {bounds.tolist()} {doubt}. The runs span "
+        f"The bounds {bounds.tolist()} {problem}. The runs span "
         f"{[end.tolist() for end in X.aminmax(dim=0)]}. Check the units and the order of the "
         "inputs, and that bounds is a row of lower and a row of upper bounds."
     )
 
 
 def box_widths(bounds: Tensor) -> Tensor:
-    """The `d` side lengths of a box, with 1 for an input that is held fixed."""
+    """Return the `d` side lengths of a box, with 1 for an input that is held fixed."""
     widths = bounds[1] - bounds[0]
     return torch.where(widths > 0, widths, 1.0)
 
 
 def sobol_points(bounds: Tensor, count: int, seed: int) -> Tensor:
-    """`count x d` scrambled Sobol points in a box."""
+    """Return `count x d` scrambled Sobol points in a box."""
     engine = torch.quasirandom.SobolEngine(bounds.shape[1], scramble=True, seed=seed)
     return bounds[0] + (bounds[1] - bounds[0]) * engine.draw(count, dtype=torch.float64).to(bounds)

@@ -167,7 +167,7 @@ COVARIANCE = (0.3 + 0.7 * np.eye(3)) * np.outer(SD, SD)
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_correlated_inputs_keep_their_spread_in_si_units(joint):
+def test_correlated_inputs_keep_their_variance_in_si_units(joint):
     scores = (read(joint, names=None, dim=3).draw(2**13).numpy() - MEAN) / SD
     np.testing.assert_allclose(scores.T @ scores / len(scores), 0.3 + 0.7 * np.eye(3), atol=0.01)
 

@@ -89,8 +89,8 @@ def drawn(ax):
     return [line.get_xydata() for line in ax.lines]
 
 
-def assert_same(ours, expected):
-    torch.testing.assert_close(ours, expected, rtol=1e-9, atol=0)
+def assert_same(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=1e-9, atol=0)
 
 
 def table_forms(values, names):
@@ -188,8 +188,8 @@ def test_labels_beside_unnamed_inputs_are_never_passed_over_in_silence():
         assert_same(model().moments(frame).mean, model().moments(NEW).mean)
     with pytest.raises(ValueError, match="have no names"):
         model().moments(frame.to_dict("list"))
-    ours = pd.DataFrame(NEW, columns=["x0", "x1"])[["x1", "x0"]]
-    assert_same(model().moments(ours).mean, model().moments(NEW).mean)
+    reordered = pd.DataFrame(NEW, columns=["x0", "x1"])[["x1", "x0"]]
+    assert_same(model().moments(reordered).mean, model().moments(NEW).mean)
     bounds = {"mach": (0, 1), "heat": (300, 500)}
     assert_same(choose(None, bounds, candidates=frame[["heat", "mach"]]), choose())
 
@@ -277,7 +277,7 @@ def test_levels_are_matched_by_label(argument):
             call(wrong)
 
 
-def test_text_labels_of_levels_follow_the_costs_or_are_questioned():
+def test_text_labels_of_levels_follow_the_costs_or_get_a_warning():
     with pytest.warns(DataWarning, match="read in order"):
         assert told(y=pd.Series({"coarse": 5.5, "fine": 7.5})) == told()
     campaign = learner(costs=pd.Series({"coarse": 1, "fine": 3}), initial_sizes=[12, 9])
@@ -326,8 +326,8 @@ BY_ROW = {
 @pytest.mark.parametrize("label", [int, "run {}".format], ids=["integer", "text"])
 def test_rows_are_paired_only_where_their_labels_allow(argument, label):
     call, values = BY_ROW[argument], np.array([1, 0, 0, 1, 1, 1, 0, 1])
-    kept, other = ([label(i) for i in range(9) if i != lost] for lost in (1, 6))
-    frame, series = pd.DataFrame(X[0], index=kept), pd.Series(values, index=kept)
+    index, other = ([label(i) for i in range(9) if i != lost] for lost in (1, 6))
+    frame, series = pd.DataFrame(X[0], index=index), pd.Series(values, index=index)
     expected = call(pd.DataFrame(X[0]), values)
     for pair in ((frame, series), (frame, pd.Series(values)), (pd.DataFrame(X[0]), series)):
         assert_same(call(*pair), expected)
@@ -349,7 +349,7 @@ def gappy(values):
 WITH_EMPTY_ROWS = {
     "runs": lambda f: predictions(build([f(X[0]), X[1]], [f(Y[0]), Y[1]], [f(Y[0] ** 2), 0.1])),
     "arrays": lambda f: predictions(build([np.array(f(X[0])), X[1]], [np.array(f(Y[0])), Y[1]])),
-    "inputs alone": lambda f: predictions(build([f(X[0]), X[1]])),
+    "inputs only": lambda f: predictions(build([f(X[0]), X[1]])),
     "fidelity table": lambda f: Model.from_fidelity_table(f(np.c_[X[0], [1] * 8]), f(Y[0])).train_X,
     "condition": lambda f: model().condition_on_observations(f(NEW), f(NEW[:, 0])).train_Y,
     "bounds": lambda f: choose(bounds=f(BOUNDS)),
@@ -390,7 +390,7 @@ def test_a_half_empty_row_is_named_as_the_user_counts():
 @pytest.mark.parametrize(
     ("bounds", "message"), [(BOUNDS[:, ::-1], "hold none"), (BOUNDS.T, "one pair for each input")]
 )
-def test_odd_bounds_are_questioned_once(bounds, message):
+def test_odd_bounds_get_a_warning_once(bounds, message):
     for call in (
         lambda: choose(bounds=bounds, candidates=None),
         lambda: learner(bounds=bounds).ask(2),

@@ -1,4 +1,4 @@
-"""Every door gives the same meaning to the same output, input, category, region or distribution."""
+"""All entry points read an output, input, category, region or distribution in the same way."""
 
 from functools import cache
 
@@ -70,7 +70,7 @@ def by_limit(labels, which):
             return 10 * position
 
 
-OUTPUT_DOORS = {
+OUTPUT_ENTRY_POINTS = {
     "statistics": lambda labels, which: (
         analysis.statistics(model_of(labels), LINE, output=which, **FEW).mean.mean
     ),
@@ -91,7 +91,7 @@ OUTPUT_DOORS = {
 
 
 @pytest.mark.filterwarnings("ignore:subset_output reads")
-@pytest.mark.parametrize("door", OUTPUT_DOORS)
+@pytest.mark.parametrize("entry_point", OUTPUT_ENTRY_POINTS)
 @pytest.mark.parametrize(
     ("labels", "which", "position"),
     [
@@ -106,18 +106,18 @@ OUTPUT_DOORS = {
         ((10, 20, 30), 1, 1),
     ],
 )
-def test_an_output_is_a_label_and_otherwise_a_position(door, labels, which, position):
-    if door == "output_weights" and which == 0:
+def test_an_output_is_a_label_and_otherwise_a_position(entry_point, labels, which, position):
+    if entry_point == "output_weights" and which == 0:
         which = "0"  # Keys 0, 1, ... are how pandas shows that there are no labels.
         labels = (2, 1, 0)
-    assert round(float(OUTPUT_DOORS[door](labels, which)) / 10) == position
+    assert round(float(OUTPUT_ENTRY_POINTS[entry_point](labels, which)) / 10) == position
 
 
-@pytest.mark.parametrize("door", OUTPUT_DOORS)
+@pytest.mark.parametrize("entry_point", OUTPUT_ENTRY_POINTS)
 @pytest.mark.parametrize("which", ["drag", 2.0, 7])
-def test_an_unknown_output_is_refused(door, which):
+def test_an_unknown_output_is_refused(entry_point, which):
     with pytest.raises(ValueError, match=f"{which}"):
-        OUTPUT_DOORS[door]((0.0, 0.5, 1.0), which)
+        OUTPUT_ENTRY_POINTS[entry_point]((0.0, 0.5, 1.0), which)
 
 
 def test_botorch_still_subsets_by_position():
@@ -180,7 +180,7 @@ def share_of(points):
     return float((points @ tensor([1, 2]) > 1.7).double().mean())
 
 
-DISTRIBUTION_DOORS = {
+DISTRIBUTION_ENTRY_POINTS = {
     "probability": lambda inputs: analysis.probability(summed(), inputs, above=1.7, **FEW).mean,
     "ALC": lambda inputs: share_of(ALC(summed(), [1], 0, inputs).mc_points),
     "Threshold.criterion": lambda inputs: share_of(
@@ -191,7 +191,7 @@ DISTRIBUTION_DOORS = {
 }
 
 
-@pytest.mark.parametrize("door", DISTRIBUTION_DOORS)
+@pytest.mark.parametrize("entry_point", DISTRIBUTION_ENTRY_POINTS)
 @pytest.mark.parametrize(
     ("inputs", "expected"),
     [
@@ -205,8 +205,8 @@ DISTRIBUTION_DOORS = {
         (pd.DataFrame({"b": [0, 0.5, 1], "a": [0, 0.5, 1]}), 1 / 3),
     ],
 )
-def test_how_the_inputs_vary_is_read_alike(door, inputs, expected):
-    assert DISTRIBUTION_DOORS[door](inputs) == pytest.approx(expected, abs=0.02)
+def test_how_the_inputs_vary_is_read_alike(entry_point, inputs, expected):
+    assert DISTRIBUTION_ENTRY_POINTS[entry_point](inputs) == pytest.approx(expected, abs=0.02)
 
 
 def test_a_learners_model_knows_its_whole_numbers(tmp_path):

@@ -50,9 +50,9 @@ def test_each_level_gets_the_rows_where_it_was_run(table):
 
 def test_numbered_columns_are_labels_and_not_positions():
     table = frame().set_axis([5, 4, 3, 2, 1, 0], axis=1)
-    ours = read_sheet(table, [3, 4], [2, 1], [None, 0])
+    actual = read_sheet(table, [3, 4], [2, 1], [None, 0])
     expected = read_sheet(frame(), *COLUMNS.values(), [None, "spread"])
-    torch.testing.assert_close(ours.levels, expected.levels)
+    torch.testing.assert_close(actual.levels, expected.levels)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_numbered_columns_are_labels_and_not_positions():
         (SHEET, {"variances": [None]}, "each of the 2"),
     ],
 )
-def test_a_bad_sheet_is_said_plainly(text, changes, message):
+def test_a_bad_sheet_is_refused_with_a_clear_message(text, changes, message):
     with pytest.raises(ValueError, match=message):
         RecursiveNonAdditiveModel.from_table(frame(text), **{**COLUMNS, **changes})
 
@@ -117,7 +117,7 @@ def test_an_accent_is_the_same_however_it_is_stored():
 
 
 @pytest.mark.parametrize("typed", ["STEEL", "steel.", "st eel", "\uff53teel"])
-def test_categories_that_look_alike_are_questioned_unless_declared(typed, recwarn):
+def test_categories_that_look_alike_get_a_warning_unless_declared(typed, recwarn):
     text = METALS.replace("steel", typed, 1)
     read_metals(text, {"metal": ["steel", typed, "grün"]})
     assert not recwarn
@@ -133,7 +133,9 @@ def test_categories_that_look_alike_are_questioned_unless_declared(typed, recwar
         (METALS.replace("grün", "None"), "'metal' has NaN or inf in row 1.*keep_default_na"),
     ],
 )
-def test_a_bad_sheet_of_categories_and_several_outputs_is_said_plainly(text, message):
+def test_a_bad_sheet_of_categories_and_several_outputs_is_refused_with_a_clear_message(
+    text, message
+):
     with pytest.raises(ValueError, match=message):
         read_metals(text)
 

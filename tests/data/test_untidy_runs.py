@@ -41,10 +41,10 @@ COPIES = {
 }
 
 
-def assert_same_answer(ours, expected):
+def assert_same_answer(actual, expected):
     sd = expected.variance.sqrt()
-    assert ((ours[0] - expected.mean).abs() < 0.02 * sd + 1e-5).all()
-    torch.testing.assert_close(ours[1].sqrt(), sd, rtol=0.02, atol=0)
+    assert ((actual[0] - expected.mean).abs() < 0.02 * sd + 1e-5).all()
+    torch.testing.assert_close(actual[1].sqrt(), sd, rtol=0.02, atol=0)
 
 
 @EVERY_MODEL
@@ -66,7 +66,7 @@ def test_units_and_a_constant_column_change_nothing(options, nested, factor, off
     def convert(x):
         return torch.cat([x * tensor([1e-9, 1e5]), torch.full_like(x[:, :1], 0.1)], 1)
 
-    # The log scale has a zero of its own, so only a factor leaves it alone.
+    # The log scale is invariant to a factor, but not to an offset.
     options = {**options, "log_outputs": False} if offset else options
     X, Y = runs_of("currin", nested=nested)
     model = RecursiveNonAdditiveModel(
@@ -119,8 +119,10 @@ def test_a_constant_output(options, value, nested):
 def test_a_useless_cheap_level_does_little_harm(options, cheap):
     (X, Y), test = runs_of("park", (40, 30)), points(200, 4)
     both = RecursiveNonAdditiveModel(X, [cheap(Y[0]), Y[1]], **options).fit()
-    alone = RecursiveNonAdditiveModel(X[1:], Y[1:], **options).fit()
-    errors = [rmse(park.simulators[1](test), model.posterior(test).mean) for model in (both, alone)]
+    top_only = RecursiveNonAdditiveModel(X[1:], Y[1:], **options).fit()
+    errors = [
+        rmse(park.simulators[1](test), model.posterior(test).mean) for model in (both, top_only)
+    ]
     assert errors[0] < 2 * errors[1]
 
 
@@ -256,7 +258,7 @@ def from_csv(text, **options):
         ({"hyperparameters": lambda X, Y: [{"theta": 1}, {}]}, "unknown keys"),
     ],
 )
-def test_bad_input_is_said_plainly(changes, message):
+def test_bad_input_is_refused_with_a_clear_message(changes, message):
     with pytest.raises(ValueError, match=message):
         RecursiveNonAdditiveModel(**altered(**changes))
 
@@ -272,7 +274,7 @@ def test_reversed_levels_get_a_warning():
         RecursiveNonAdditiveModel(*(table[::-1] for table in runs_of("currin")))
 
 
-def test_bad_predictions_are_said_plainly():
+def test_bad_predictions_are_refused_with_a_clear_message():
     with pytest.raises(RuntimeError, match=r"fit\(\)"):
         RecursiveNonAdditiveModel(*runs_of("currin")).posterior(TEST)
     for X, message in ((points(3, 5), "n x 2"), (with_cell(TEST, (8, 0), np.nan), "row 8")):
@@ -289,7 +291,7 @@ def test_bad_predictions_are_said_plainly():
         ("x,level,y\n1,2,5\n2,2,6\n1,1,2\n2,1,3\n1,1,4\n", "Level 0.*rows 2 and 4"),
     ],
 )
-def test_a_bad_fidelity_table_is_said_plainly(text, message):
+def test_a_bad_fidelity_table_is_refused_with_a_clear_message(text, message):
     table = from_csv(text)
     with pytest.raises(ValueError, match=message):
         RecursiveNonAdditiveModel.from_fidelity_table(table.iloc[:, :-1], table.iloc[:, -1])
