@@ -1,7 +1,8 @@
-"""Reading what a learner is given."""
+"""Reading and checking the arguments of `ActiveLearner`."""
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,10 +18,9 @@ from rnamf_torch.data import Flags, read_flags
 from rnamf_torch.designs import read_sizes
 from rnamf_torch.emulators import kind_for
 from rnamf_torch.kernels import Factor, families_of
-from rnamf_torch.learning.journal import stored_names
-from rnamf_torch.learning.outcomes import read_amount
-from rnamf_torch.learning.pool import Simulator
-from rnamf_torch.learning.records import stored
+from rnamf_torch.learning.executors import Simulator
+from rnamf_torch.learning.journal import stored_input_names
+from rnamf_torch.learning.records import output_to_json
 from rnamf_torch.levels import MAX_EXACT_RUNS, require_options
 
 
@@ -42,7 +42,7 @@ class ModelOptions:
     approximate: Flags = None
 
     def checked(self, count: int) -> Self:
-        """With a plain list of `count` for every flag that is given."""
+        """Validate the options, and return them with a list of `count` for each flag given."""
         require_options(self.kernel, self.trend)
         flags: dict[str, Any] = {
             field.name: read_flags(value, field.name, count, optional=field.default is None)
@@ -52,19 +52,22 @@ class ModelOptions:
         return replace(self, **flags)
 
     def keywords(self, count: int | None = None) -> dict[str, Any]:
-        """For the constructor of a model, or of one of the cheapest `count` levels."""
+        """Return the constructor's keywords for a model of the cheapest `count` levels, or all."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: v[:count] if isinstance(v, list) else v for name, v in values.items()}
 
     def described(self) -> dict[str, Any]:
-        """For a journal's header."""
+        """Return the options as a journal's header stores them."""
         is_custom = isinstance(self.kernel, (Factor, Kernel))
         return {**self.keywords(), "kernel": "custom" if is_custom else self.kernel}
 
 
 @dataclass
-class Settings:
-    """Everything but the ledger that decides a learner's model and its next job."""
+class CampaignSettings:
+    """Everything but the ledger that decides a learner's model and its next job.
+
+    `suggest` is replaced when the goal changes. Its `region` and `costs` never change.
+    """
 
     suggest: SuggestSettings
     model: ModelOptions
@@ -73,6 +76,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         region, costs, count = self.suggest.region, self.suggest.costs, len(self.suggest.costs)
+        self.region, self.costs, self.levels, self.top = region, costs, range(count), count - 1
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise ValueError(f"seed must be a whole number from 0 up, not {self.seed!r}.")
         self.seed = int(self.seed)
@@ -82,23 +86,23 @@ class Settings:
                 raise ValueError(f"initial_sizes must hold one size for each of {count} levels.")
         families_of(self.model.kernel, region.space.categories.columns)
         costs.total(region.typical_points, range(count))  # Cost functions must work.
+        self.infers_noise: list[bool] = data.read_noise_flags(self.model.infer_noise, count)
 
-    @property
-    def infers_noise(self) -> list[bool]:
-        """For each level, whether its noise is estimated."""
-        return data.read_noise_flags(self.model.infer_noise, len(self.suggest.costs))
+    def as_rows(self, inputs: Sequence[Sequence[float]]) -> Tensor:
+        """Return inputs as an `n x d` tensor, even if there are none."""
+        return self.region.bounds.new_tensor(inputs).reshape(-1, len(self.region.widths))
 
     def require_room(self, outputs: Sequence[data.OutputLabels], inputs: Sequence[Tensor]) -> None:
         """Refuse an initial design that no model could take, given what is known of the levels."""
-        flags, most = self.model.approximate, kind_for(outputs).most_runs
+        flags, max_runs = self.model.approximate, kind_for(outputs).most_runs
         for level, size in enumerate(self.initial_sizes or [0] * len(inputs)):
             count = max(size, len(inputs[level].unique(dim=0)), data.MIN_RUNS)
             is_exact = isinstance(flags, list) and flags[level] is False
-            data.require_size(count, level, MAX_EXACT_RUNS if is_exact else most)
+            data.require_size(count, level, MAX_EXACT_RUNS if is_exact else max_runs)
 
 
 def read_levels(simulators: Any, costs: CostLike) -> tuple[list[Simulator], Costs]:
-    """Each level's simulator, if they are given, and its cost."""
+    """Return the levels' simulators, if they are given, and their costs."""
     names = data.level_names_of(simulators, costs)
     if simulators is None:
         return [], Costs(costs, None, names)
@@ -117,9 +121,9 @@ def read_inputs(
     candidates: Any,
     mc_points: Any,
 ) -> tuple[Tensor, data.Schema]:
-    """The `2 x d` bounds, and the inputs' kinds and names, from whichever argument has them."""
+    """Return the `2 x d` bounds, and the inputs' kinds and names from any argument with them."""
     runs = data.per_level(train_X, "train_X") if isinstance(train_X, (list, tuple, Mapping)) else []
-    names = data.first_column_names(runs) or (None if journal is None else stored_names(journal))
+    names = data.first_column_names(runs) or stored_input_names(journal)
     box, schema = data.Schema.of_bounds(
         bounds,
         cat_dims,
@@ -133,7 +137,7 @@ def read_inputs(
 
 
 def read_candidates(candidates: Any, schema: data.Schema) -> Tensor | None:
-    """`m x d` inputs, unless there is no pool."""
+    """Return the candidates as `m x d` inputs, or None if none are given."""
     points = None if candidates is None else schema.read_points(candidates, "candidates").cpu()
     if points is not None and not len(points):
         raise ValueError("candidates is empty. Give at least one input, or leave it out.")
@@ -141,19 +145,19 @@ def read_candidates(candidates: Any, schema: data.Schema) -> Tensor | None:
 
 
 def read_problem(
-    name: str | None, train_X: Any, train_Y: Any, train_Yvar: Any, settings: Settings
+    name: str | None, train_X: Any, train_Y: Any, train_Yvar: Any, settings: CampaignSettings
 ) -> dict[str, Any]:
-    """A journal's header (see docs/formats.md), with the runs that a campaign starts from."""
-    region, costs = settings.suggest.region, settings.suggest.costs
+    """Return a journal's header (see docs/formats.md), with the campaign's starting runs."""
+    region, costs = settings.region, settings.costs
     table = _read_runs(train_X, train_Y, train_Yvar, settings)
     _require_weights(settings.suggest.output_weights, table)
-    outputs = [own for own, runs in zip(table.schema.outputs, table.levels) if len(runs.X)]
+    outputs = [labels for labels, runs in zip(table.schema.outputs, table.levels) if len(runs.X)]
     settings.require_room(outputs, [runs.X for runs in table.levels])
     # A level's only output needs its name if another level has several to choose among.
-    names = [own.names for own in table.schema.outputs] if any(table.output_names) else None
+    names = [labels.names for labels in table.schema.outputs] if any(table.output_names) else None
     data.warn_of_odd_bounds(region.bounds, [runs.X for runs in table.levels])
     runs = [
-        {"level": level, "x": x, "y": stored(value), "cost": cost}
+        {"level": level, "x": x, "y": output_to_json(value), "cost": cost}
         for level, (X, y, _) in enumerate(table.levels)
         for x, value, cost in zip(X.tolist(), y.t().tolist(), costs.own(X.cpu(), level).tolist())
     ]
@@ -171,7 +175,7 @@ def read_problem(
 
 
 def read_nested(nested: Any, goal: Goal | None, criterion: Any, kernel: Any) -> bool:
-    """By default, naming a kernel or another criterion asks for the paper's protocol."""
+    """Return `nested`. By default it holds if a kernel or criterion is set, without a goal."""
     if nested not in (None, True, False):
         raise ValueError(f"nested must be True, False or None, not {nested!r}.")
     if nested is None:
@@ -180,20 +184,30 @@ def read_nested(nested: Any, goal: Goal | None, criterion: Any, kernel: Any) -> 
 
 
 def read_positive(value: Any, what: str) -> float:
-    """A budget, a time or a target."""
+    """Return a budget, a time or a target, which must be a positive number."""
     number = value.item() if getattr(value, "ndim", None) == 0 else value
     if not isinstance(number, Real) or not float(number) > 0:
         raise ValueError(f"{what} must be a positive number, not {value!r}.")
     return float(number)
 
 
+def read_amount(value: Any, what: str) -> float:
+    """Return a cost or a variance, which must be one finite number from 0 up."""
+    amount = data.as_float64(value, what).detach()
+    if amount.numel() != 1 or not 0 <= float(amount) < math.inf:
+        raise ValueError(f"{what} must be a number from 0 up, not {value!r}.")
+    return float(amount)
+
+
 def read_budget(value: Any) -> float:
-    """With room for the rounding of the costs that must fit into it."""
+    """Return the budget, with slack for the rounding of the costs that must fit into it."""
     return with_slack(read_positive(value, "budget"))
 
 
-def _read_runs(train_X: Any, train_Y: Any, train_Yvar: Any, settings: Settings) -> data.Table:
-    region, count = settings.suggest.region, len(settings.suggest.costs)
+def _read_runs(
+    train_X: Any, train_Y: Any, train_Yvar: Any, settings: CampaignSettings
+) -> data.Table:
+    region, count = settings.region, len(settings.costs)
     if train_X is None and train_Y is None:
         train_X = train_Y = [[]] * count
     for what, given in (("train_X", train_X), ("train_Y", train_Y)):
@@ -209,7 +223,7 @@ def _read_runs(train_X: Any, train_Y: Any, train_Yvar: Any, settings: Settings) 
 
 
 def _require_weights(weights: Any, table: data.Table) -> None:
-    """Until the top level has run, only the weights themselves say what its outputs are."""
+    """Check `output_weights`. Until the top level has run, only they say what its outputs are."""
     if len(table.levels[-1].X):
         table.schema.outputs[-1].read_weights(weights)
     elif weights is not None:
@@ -219,7 +233,7 @@ def _require_weights(weights: Any, table: data.Table) -> None:
 
 
 def _known_noise(train_Yvar: Any, table: data.Table) -> list[Any]:
-    """For each level, its one variance or a list with that of each given run."""
+    """Return each level's one noise variance, or a list with one for each given run."""
     known: list[Any] = []
     for given, runs in zip(data.per_level(train_Yvar, "train_Yvar"), table.levels):
         what = f"train_Yvar at level {len(known)}"

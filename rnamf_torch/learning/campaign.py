@@ -10,15 +10,15 @@ from tqdm import tqdm
 
 from rnamf_torch.acquisition import NoRunAvailable
 from rnamf_torch.data import warn
+from rnamf_torch.learning.executors import ExecutorAdapter, Simulator
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.pool import Pool, Simulator
 from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.run_tracker import LOCK, RunTracker
 from rnamf_torch.learning.stopping import CHECK
-from rnamf_torch.learning.workers import LOCK, Workers
 
 _BAR = "{percentage:3.0f}%|{bar}| spent {n:.4g} of {total:.4g}{postfix} [{elapsed}<{remaining}]"
-_SUSPECT = 2  # A run that has been in this many crashes is run alone, to see if it is the cause.
+_SUSPECT_CRASHES = 2  # After this many, a run goes by itself, to see if it causes them.
 
 
 @dataclass(kw_only=True)
@@ -26,15 +26,15 @@ class Campaign:
     """One call of `run`.
 
     Attributes:
-        should_stop: Gives a reason to stop, `CHECK` or None, given whether jobs have just finished.
-        describe: Says where the campaign stands, once it has a model.
+        should_stop: Returns a reason to stop, `CHECK` or None, given whether jobs have just ended.
+        describe: Returns the text for the progress bar, once there is a model.
     """
 
     ledger: Ledger
     planner: Planner
-    workers: Workers
+    tracker: RunTracker
     simulators: Sequence[Simulator]
-    pool: Pool
+    executor: ExecutorAdapter
     budget: float
     max_failures: int
     should_stop: Callable[[bool], str | None]
@@ -47,43 +47,42 @@ class Campaign:
         self._is_checking = False
 
     def run(self, progress: bool) -> str:
-        """Run until there is a reason to stop and nothing is awaited. Returns the reason."""
-        budget, workers = self.budget, self.workers
+        """Run until there is a reason to stop and nothing is awaited. Return the reason."""
+        budget, tracker = self.budget, self.tracker
         scale = {"total": budget, "bar_format": _BAR} if budget < math.inf else {}
         start, is_quiet = min(self.ledger.spent, budget), not progress
-        with workers.using(self.pool), tqdm(initial=start, disable=is_quiet, **scale) as bar:
+        with tracker.using(self.executor), tqdm(initial=start, disable=is_quiet, **scale) as bar:
             while True:
-                was_busy = workers.is_busy
-                workers.collect(wait=False)
+                was_busy = tracker.is_busy
+                tracker.collect(wait=False)
                 bar.update(min(self.ledger.spent, budget) - bar.n)
-                if self._review() and progress:
+                if self._update_stop_reason() and progress:
                     bar.set_postfix_str(self.describe())
                 idle_reason = self._start_one()
                 if idle_reason is None:
                     continue
-                if not was_busy and not workers.is_busy:
+                if not was_busy and not tracker.is_busy:
                     return idle_reason
-                workers.collect(wait=True)
+                tracker.collect(wait=True)
 
     @property
     def _free_budget(self) -> float:
-        return self.budget - self.workers.owed
+        return self.budget - self.tracker.cancelled_cost
 
     @property
-    def _results(self) -> list[Result]:
-        """With failure codes as failures."""
-        return self.planner.modeller.screen(list(self.ledger.results))
+    def _cleaned_results(self) -> list[Result]:
+        return self.planner.builder.clean(list(self.ledger.results))
 
     def _start_one(self) -> str | None:
-        """Put one worker to use, or say why not. Jobs that were begun come first."""
+        """Start a pending job, or else plan a new one. Return the reason if neither can be done."""
         if self._stop_reason in ("failures", "stuck"):
             return self._stop_reason
         with LOCK:
-            pending, awaited, spent = self.ledger.pending, self.workers.awaited, self.ledger.spent
+            pending, awaited, spent = self.ledger.pending, self.tracker.awaited, self.ledger.spent
             budget, crashes = self._free_budget, self.ledger.crashes.copy()
-        is_held = not self.pool.has_threads and self.workers.is_held(self.pool)
-        is_full = is_held or len(awaited) >= self.pool.capacity
-        if awaited and (is_full or any(crashes[run] >= _SUSPECT for run in awaited)):
+        is_blocked = not self.executor.has_threads and self.tracker.is_blocked(self.executor)
+        is_full = is_blocked or len(awaited) >= self.executor.capacity
+        if awaited and (is_full or any(crashes[run] >= _SUSPECT_CRASHES for run in awaited)):
             return "busy"
         running = {id for id, _ in awaited}
         in_flight = [job.costs[0] for job in pending if job.id in running]
@@ -93,12 +92,12 @@ class Campaign:
                 return None
             if math.fsum([spent, *in_flight, job.costs[0]]) > budget:
                 continue
-            if awaited and crashes[job.id, job.levels[0]] >= _SUSPECT:
+            if awaited and crashes[job.id, job.levels[0]] >= _SUSPECT_CRASHES:
                 return "busy"
-            if is_held:
+            if is_blocked:
                 self._wait_for_worker()
             else:
-                self.workers.start(job, self.simulators[job.levels[0]], self.pool)
+                self.tracker.start(job, self.simulators[job.levels[0]], self.executor)
             return None
         if self._stop_reason is not None:
             return self._stop_reason
@@ -111,20 +110,19 @@ class Campaign:
         return None
 
     def _has_failed(self, job: Job) -> bool:
-        """Whether the job's last result, below the levels that are left, was a failure."""
-        last = next((r for r in reversed(self._results) if r.job == job.id), None)
+        """Return whether the job's last result, below the levels that are left, was a failure."""
+        last = next((r for r in reversed(self._cleaned_results) if r.job == job.id), None)
         return last is not None and last.failed and last.level < job.levels[0]
 
     def _is_ruled_out(self, job: Job) -> bool:
-        """Whether the job breaks a constraint that was added after it was asked for."""
-        if self.planner.region.contains(job.X):
+        """Return whether the job breaks a constraint added since it was asked for, and warn."""
+        if self.planner.settings.region.contains(job.X):
             return False
-        message = f"Job {job.id}, at {job.inputs}, breaks the constraints, and is cancelled."
-        warn(message)
+        warn(f"Job {job.id}, at {job.inputs}, breaks the constraints, and is cancelled.")
         return True
 
     def _wait_for_worker(self) -> None:
-        if not self.workers.wait_for_worker(self.pool):
+        if not self.tracker.wait_for_worker(self.executor):
             self._stop_reason = "stuck"
             warn(
                 "Stopped, as every worker is held by a run that timed out or was cancelled, and "
@@ -132,12 +130,12 @@ class Campaign:
                 RuntimeWarning,
             )
 
-    def _review(self) -> bool:
-        """Look for a reason to stop asking. Returns whether there was a model to look at."""
+    def _update_stop_reason(self) -> bool:
+        """Look for a reason to stop asking. Return whether there was a model to look at."""
         if self._stop_reason is not None:
             return False
-        limit = self.max_failures  # An output that stays blank fails as much as a whole run.
-        latest = self._results[self._first_result :]
+        limit = self.max_failures  # An output that is blank this often stops the campaign too.
+        latest = self._cleaned_results[self._first_result :]
         for level in range(len(self.simulators)):
             results = [r for r in latest if r.level == level]
             recent = results[-limit:]
@@ -152,12 +150,12 @@ class Campaign:
                 return False
         closed, before = self._count_closed_jobs(), self._closed_jobs
         self._closed_jobs = closed
-        has_news = closed > before or not self.ledger.pending
-        if is_open := has_news and self.planner.has_opened(self._free_budget):
+        is_due = closed > before or not self.ledger.pending
+        if has_model := is_due and self.planner.has_opened(self._free_budget):
             reason = self.should_stop(closed > before)
             self._is_checking = reason == CHECK
             self._stop_reason = None if self._is_checking else reason
-        return is_open
+        return has_model
 
     def _count_closed_jobs(self) -> int:
         with self.ledger.lock:

@@ -26,16 +26,15 @@ from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import arguments
 from rnamf_torch.learning.arguments import ModelOptions
 from rnamf_torch.learning.campaign import Campaign
-from rnamf_torch.learning.frame import as_frame
+from rnamf_torch.learning.executors import ExecutorAdapter, Simulator, with_labels
 from rnamf_torch.learning.ledger import Ledger
+from rnamf_torch.learning.model_builder import ModelBuilder
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.pool import Pool, Simulator, with_labels
-from rnamf_torch.learning.progress import Progress
-from rnamf_torch.learning.records import Job, Result
-from rnamf_torch.learning.reporter import Reporter
-from rnamf_torch.learning.spending import Spending
-from rnamf_torch.learning.stopping import Targets
-from rnamf_torch.learning.workers import LOCK, Workers
+from rnamf_torch.learning.progress import Progress, Spending
+from rnamf_torch.learning.recorder import ResultRecorder
+from rnamf_torch.learning.records import Job, Result, as_frame
+from rnamf_torch.learning.run_tracker import LOCK, RunTracker
+from rnamf_torch.learning.stopping import StoppingRule
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 if TYPE_CHECKING:
@@ -110,9 +109,9 @@ class ActiveLearner:
         **model_options: Any,
     ) -> None:
         # Everything is read now, before a mistake can waste an initial design.
-        functions, prices = arguments.read_levels(simulators, costs)
+        functions, level_costs = arguments.read_levels(simulators, costs)
         options = ModelOptions(kernel=kernel, trend=trend, infer_noise=infer_noise, **model_options)
-        options = options.checked(len(prices))
+        options = options.checked(len(level_costs))
         box, schema = arguments.read_inputs(
             bounds, cat_dims, integer_dims, train_X, journal, candidates, mc_points
         )
@@ -126,52 +125,52 @@ class ActiveLearner:
         )
         if mc_points is not None:
             mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
-        search = SuggestSettings(
+        suggest = SuggestSettings(
             region=region,
-            costs=prices,
+            costs=level_costs,
             goal=goal,
             criterion=criterion,
             nested=arguments.read_nested(nested, goal, criterion, kernel),
-            levels=data.read_level_choice(levels, len(prices)),
+            levels=data.read_level_choice(levels, len(level_costs)),
             mc_points=mc_points,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             reuse_runs=True,
             output_weights=output_weights,
         )
-        settings = arguments.Settings(search, options, initial_sizes, seed)
+        settings = arguments.CampaignSettings(suggest, options, initial_sizes, seed)
         problem = arguments.read_problem(name, train_X, train_Y, train_Yvar, settings)
 
         self._simulators = [with_labels(function, schema) for function in functions]
         with LOCK:
             self._ledger = Ledger(problem, journal)
-            self._planner = Planner(self._ledger, settings)
-            self._reporter = Reporter(self._ledger, settings)
-            self._workers = Workers(self._reporter)
-        self._progress, self._nested = Progress(self._ledger, self._planner), nested
+            self._recorder = ResultRecorder(self._ledger, settings)
+            self._tracker = RunTracker(self._recorder)
+        self._settings, self._builder = settings, ModelBuilder(self._ledger, settings)
+        self._planner = Planner(self._ledger, settings, self._builder)
+        self._progress, self._nested = Progress(self._ledger, settings, self._builder), nested
         self.stop_reason: str | None = None
 
     @property
     def goal(self) -> Goal | None:
         """What further runs are for. It may be changed, and every run so far still counts."""
-        return self._planner.settings.suggest.goal
+        return self._settings.suggest.goal
 
     @goal.setter
     def goal(self, goal: Goal | None) -> None:
-        settings = self._planner.settings
-        search, kernel = settings.suggest, settings.model.kernel
-        nested = arguments.read_nested(self._nested, goal, search.criterion, kernel)
-        settings.suggest = replace(search, goal=goal, nested=nested)
+        suggest, kernel = self._settings.suggest, self._settings.model.kernel
+        nested = arguments.read_nested(self._nested, goal, suggest.criterion, kernel)
+        self._settings.suggest = replace(suggest, goal=goal, nested=nested)
 
     @property
     def model(self) -> RecursiveNonAdditiveModel:
         """The emulator, fitted to every finished run."""
-        return self._planner.modeller.fitted(self.history)
+        return self._builder.full_model(self.history)
 
     @property
     def schema(self) -> data.Schema:
         """What the inputs are called, and which values they take."""
-        return self._planner.region.schema
+        return self._settings.region.schema
 
     @property
     def input_names(self) -> list[str]:
@@ -180,8 +179,8 @@ class ActiveLearner:
 
     @property
     def num_levels(self) -> int:
-        """`L`."""
-        return len(self._planner.costs)
+        """The number of fidelity levels."""
+        return len(self._settings.costs)
 
     @property
     def spent(self) -> float:
@@ -238,8 +237,7 @@ class ActiveLearner:
         if not self._simulators:
             raise ValueError("run needs simulators. Without them, use ask and tell.")
         data.require_count(max_failures, "max_failures")
-        parts = self._ledger, self._planner, self._progress
-        targets = Targets(*parts, sd=target_sd, precision=target_precision, gain=target_gain)
+        rule = StoppingRule(self._progress, target_sd, target_precision, target_gain)
         budget = arguments.read_budget(budget)
         timeout = math.inf if timeout is None else arguments.read_positive(timeout, "timeout")
         self._ledger.require_open()
@@ -248,25 +246,25 @@ class ActiveLearner:
         def should_stop(jobs_finished: bool) -> str | None:
             if jobs_finished and callback is not None and callback(self):
                 return "callback"
-            return targets.reason_to_stop()
+            return rule.reason_to_stop()
 
         self.stop_reason = Campaign(
             ledger=self._ledger,
             planner=self._planner,
-            workers=self._workers,
+            tracker=self._tracker,
             simulators=self._simulators,
-            pool=Pool(executor, workers, timeout, charges_seconds=measure_costs),
+            executor=ExecutorAdapter(executor, workers, timeout, charges_seconds=measure_costs),
             budget=budget,
             max_failures=max_failures,
             should_stop=should_stop,
             describe=self._progress.describe,
         ).run(progress)
         if self.stop_reason in ("budget", "pool"):
-            targets.warn_of_short_table()
+            rule.warn_of_short_table()
         return self
 
     def ask(self, count: int = 1, *, budget: float = math.inf) -> list[Job]:
-        """Up to `count` more jobs. Until they are told, they steer others and hold their cost.
+        """Return up to `count` more jobs. Until told, they steer later ones and hold their cost.
 
         Fewer come back if the budget or pool runs out, or if the initial design is all handed out
         and too little of it is back. `stop_reason` then says which.
@@ -277,7 +275,7 @@ class ActiveLearner:
         self.stop_reason = None
         try:
             while len(jobs) < count:
-                jobs.append(self._planner.next_job(budget - self._workers.owed))
+                jobs.append(self._planner.next_job(budget - self._tracker.cancelled_cost))
         except NoRunAvailable as refusal:
             self.stop_reason = refusal.reason
         return jobs
@@ -298,38 +296,38 @@ class ActiveLearner:
         Args:
             job: The job or its id. None for a run that was not asked for; give `level` and `X`.
             y: One output for each level that the job still lacks, or a mapping from level to
-                output. An output may be a vector, or a mapping by name. None,
-                NaN or inf is a failure.
-            level: Report this level alone.
+                output. An output may be a vector, or a mapping by name. None, NaN or inf is a
+                failure.
+            level: Report only this level.
             X: The input that was really run, if it is not the job's; `d`, `1 x d` or by name.
             cost: What was really paid, like `y`. By default, what `costs` says.
             noise: Known noise variances, like `y`. By default, what `train_Yvar` says.
             error: Why a run failed.
         """
-        self._reporter.tell(job, y, level=level, X=X, cost=cost, noise=noise, error=error)
+        self._recorder.tell(job, y, level=level, X=X, cost=cost, noise=noise, error=error)
 
     def retract(self, result: Result) -> None:
         """Withdraw a result from `history`. Its cost stays spent, and telling it again is free."""
-        self._reporter.retract(result)
+        self._recorder.retract(result)
 
     def cancel(self, job: Job | int) -> None:
         """Give up the levels that a job still lacks, and free their share of the budget.
 
         A run that has started is not waited for, but it is recorded and charged if it finishes.
         """
-        self._ledger.record("cancel", job=self._reporter.id_of(job))
-        self._workers.drop_queued()
+        self._ledger.record("cancel", job=self._recorder.id_of(job))
+        self._tracker.drop_queued()
 
     def uncertainty(self) -> float:
-        """The top level's standard deviation, as a root mean square over region and outputs.
+        """Return the top level's sd, as a root mean square over the region and outputs.
 
-        Outputs count by their `output_weights`. It is infinite while the top level's are all equal,
-        as they then set no scale.
+        Outputs count by their `output_weights`. It is infinite while the top level's outputs are
+        all equal, as they then set no scale.
         """
-        return self._progress.typical_sd(self.model)
+        return self._progress.rms_sd(self.model)
 
     def best(self) -> Result:
-        """The best feasible run of the top level, for `Maximize` or `Minimize`.
+        """Return the best feasible run of the top level, for `Maximize` or `Minimize`.
 
         Noisy runs are judged by the model's mean. A run does not count if it gave a failure code,
         if the model ignores it, or if it lies outside the bounds or constraints.
@@ -340,18 +338,18 @@ class ActiveLearner:
         return self._progress.best()
 
     def standing(self) -> Standing:
-        """The best value or the probability, as a `value` with its `lower` and `upper` ends.
+        """Return the best value or the probability, as a `value` with `lower` and `upper` ends.
 
         Without a goal, all three are `uncertainty()`. They are NaN while no run is feasible.
         """
         return self._progress.standing(self.model)
 
     def trace(self) -> list[tuple[float, Standing]]:
-        """The cost and the standing at each new best run, or else at up to 12 moments."""
+        """Return the cost and the standing at each new best run, or else at up to 12 moments."""
         return self._progress.trace()
 
     def forecast(self, budget: float) -> Standing:
-        """Roughly what `standing()` will be once this much has been spent in all.
+        """Estimate what `standing()` will be once this much has been spent in all.
 
         It plans the further runs, about ten a second, and neither runs nor records any.
         """
@@ -360,7 +358,7 @@ class ActiveLearner:
         return self._progress.forecast(budget)
 
     def spending(self) -> Spending:
-        """What went to each level, and whether each cheap one earned its cost.
+        """Return what went to each level, and whether each cheap one earned its cost.
 
         It prints as a table. Each entry has `level`, `runs`, `cost`, `share`, `correlation`,
         `worth` and `earned_its_cost` (see docs/spending.md).
@@ -368,12 +366,12 @@ class ActiveLearner:
         return self._progress.spending()
 
     def to_frame(self) -> pandas.DataFrame:
-        """`history` as a frame, with a column for each input and output."""
+        """Return `history` as a frame, with a column for each input and output."""
         return as_frame(self.history, self.schema, self._ledger.output_names)
 
     def close(self) -> None:
         """Release the journal, once no run is in flight. Leaving a `with` block does this too."""
-        self._workers.close()
+        self._tracker.close()
 
     def __enter__(self) -> Self:
         return self

@@ -1,4 +1,4 @@
-"""Everything that has happened in a campaign. Its state is a replay of its events."""
+"""A campaign's state, which is a replay of its events."""
 
 from __future__ import annotations
 
@@ -21,21 +21,20 @@ import torch
 
 from rnamf_torch.data import OutputLabels, Space
 from rnamf_torch.learning.journal import Journal
-from rnamf_torch.learning.records import Job, Result, frozen, stored
+from rnamf_torch.learning.records import Job, Result, output_from_json, output_to_json
 
 
 class Ledger:
-    """Results, jobs and the planned opening. Each change reaches the journal before memory.
+    """Holds the results, jobs and planned design. Each change reaches the journal before memory.
 
     Args:
-        problem: As in a journal's header (see docs/formats.md).
-        path: Of a journal. Its stored runs and events are replayed.
+        problem: The campaign's description, as in a journal's header (see docs/formats.md).
+        path: A journal's path, or None. Its stored runs and events are replayed.
 
     Attributes:
-        crashes: For each job and level, how often its pool or worker died while it ran.
-        checks: The jobs that looked for what the model did not suspect, before a stop.
-        output_names: For each level, those of its outputs, or None.
-        awaits_news: Whether a job was asked for since the last result, and is still open.
+        crashes: For each job and level, how often its executor or worker died while it ran.
+        checks: The ids of the jobs that tested the model far from all runs, before a stop.
+        output_names: For each level, the names of its outputs, or None.
         variances: For each level, the known noise variance of a run that has none of its own.
     """
 
@@ -45,21 +44,21 @@ class Ledger:
         self.results: list[Result] = []
         self.jobs: list[Job] = []
         self.plan: list[dict[str, Any]] | None = None
-        self.awaits_news = False
+        self.last_event_was_ask = False
         self.checks: set[int] = set()
         self.crashes: Counter[tuple[int, int]] = Counter()
         self.lock = threading.RLock()  # Executors report from their own threads.
-        self._open: dict[int, list[int]] = {}
+        self._open_levels: dict[int, list[int]] = {}
         self._spent = Fraction()  # Exact, so that a budget is met to the last digit.
         self._problem, self._journal = problem, journal
         self._space = Space.from_description(problem)
         self.output_names = list(header.get("output_names") or [None] * count)
         noise = problem["noise"] or header.get("noise") or [0.0] * count
         self.variances = [fmean(v or [0]) if isinstance(v, list) else v for v in noise]
-        own = [iter(v if isinstance(v, list) else ()) for v in noise]
+        run_noise = [iter(v if isinstance(v, list) else ()) for v in noise]
         given = {"event": "result", "job": None, "error": None}
-        runs = [{**r, "noise": next(own[r["level"]], None)} for r in header["initial_runs"] or ()]
-        events = [(1, given | run) for run in runs]
+        runs = header["initial_runs"] or ()
+        events = [(1, given | run | {"noise": next(run_noise[run["level"]], None)}) for run in runs]
         for line, event in events + ([] if journal is None else journal.events):
             try:
                 self._require_valid(event)
@@ -73,7 +72,7 @@ class Ledger:
                     "Repair it, or restore the file from a copy."
                 ) from error
         if journal is not None:
-            journal.accept()
+            journal.repair()
 
     @property
     def spent(self) -> float:
@@ -84,7 +83,7 @@ class Ledger:
     def pending(self) -> list[Job]:
         """The open jobs, each with only the levels that it still lacks."""
         with self.lock:
-            jobs = [(self.jobs[id], tuple(levels)) for id, levels in self._open.items()]
+            jobs = [(self.jobs[id], tuple(levels)) for id, levels in self._open_levels.items()]
         return [
             replace(
                 job,
@@ -97,35 +96,35 @@ class Ledger:
 
     @property
     def path(self) -> Path | None:
-        """The journal's."""
+        """The journal's path, or None."""
         return None if self._journal is None else self._journal.path
 
     def is_pending(self, id: int, level: int) -> bool:
-        """Whether this level of this job is still expected."""
-        return level in self._open.get(id, ())
+        """Return whether this level of this job is still expected."""
+        return level in self._open_levels.get(id, ())
 
     def results_of(self, id: int | None, level: int) -> list[Result]:
-        """Everything that was told of one level of one job, oldest first."""
+        """Return the results of one level of one job, oldest first."""
         return [result for result in self.results if (result.job, result.level) == (id, level)]
 
     def variance_of(self, result: Result) -> float:
-        """The known noise variance of one run."""
+        """Return the known noise variance of one run."""
         return self.variances[result.level] if result.noise is None else result.noise
 
     def output_size(self, level: int) -> int | None:
-        """How many outputs this level's results have, if any has finished."""
+        """Return this level's number of outputs, or None until one of its runs has finished."""
         found = (r.y for r in self.results if r.level == level and r.y is not None)
         return next((len(y) if isinstance(y, tuple) else 1 for y in found), None)
 
     def outputs(self, level: int) -> OutputLabels | None:
-        """Their number and names, if any of this level's runs has finished."""
+        """Return the number and names of this level's outputs, or None until a run has finished."""
         size = self.output_size(level)
         return OutputLabels(size, self.output_names[level]) if size else None
 
     def remaining(self, budget: float) -> float:
-        """What neither results nor pending jobs have claimed."""
+        """Return the part of the budget that neither results nor pending jobs have claimed."""
         with self.lock:
-            claims = (_as_written(cost) for job in self.pending for cost in job.costs)
+            claims = (_as_decimal(cost) for job in self.pending for cost in job.costs)
             return budget - float(sum(claims, self._spent))
 
     def record(self, event: str, **fields: Any) -> None:
@@ -138,18 +137,17 @@ class Ledger:
             self._apply(entry)
 
     def draft(self) -> Ledger:
-        """A copy without the journal, in which to try things out."""
+        """Return a copy without the journal, in which jobs can be planned and discarded."""
         with self.lock:
-            state = {
-                k: copy.copy(v) for k, v in vars(self).items() if k not in ("lock", "_journal")
-            }
-            state["_open"] = copy.deepcopy(self._open)
+            names = vars(self).keys() - {"lock", "_journal"}
+            state = {name: copy.copy(getattr(self, name)) for name in names}
+            state["_open_levels"] = copy.deepcopy(self._open_levels)
         draft = Ledger.__new__(Ledger)
         draft.__setstate__({**state, "_journal": None})
         return draft
 
     def require_open(self) -> None:
-        """Refuse to start what could not be recorded."""
+        """Raise if the journal is closed, so that no run starts that could not be recorded."""
         if self._journal is not None:
             self._journal.require_open()
 
@@ -178,7 +176,7 @@ class Ledger:
             if (before := self.output_size(event["level"])) not in (None, size):
                 raise ValueError(f"its level has {before} output(s), not {size}")
         if kind == "retract":
-            self._row_of(event)
+            self._retracted_row(event)
 
     def _require_values(self, entry: dict[str, Any]) -> None:
         def is_number(value: Any, low: float = -math.inf) -> bool:
@@ -206,46 +204,41 @@ class Ledger:
             if key in entry and not holds(entry[key]):
                 raise ValueError(f"its {key} cannot be {entry[key]!r}")
 
-    def _row_of(self, event: dict[str, Any]) -> int:
-        """The latest result that a retraction describes. Its place can shift in a damaged file."""
+    def _retracted_row(self, event: dict[str, Any]) -> int:
+        """Find the latest result that a retraction describes. Rows can shift in a damaged file."""
         wanted = event["job"], event["level"], tuple(event["x"]), event["y"], event["cost"]
         for row, r in reversed(list(enumerate(self.results))):
-            if (r.job, r.level, r.x, stored(r.y), r.cost) == wanted and not r.retracted:
+            if (r.job, r.level, r.x, output_to_json(r.y), r.cost) == wanted and not r.retracted:
                 return row
         raise ValueError("no result matches it")
 
     def _apply(self, event: dict[str, Any]) -> None:
         kind = event["event"]
-        self.awaits_news = kind == "ask"
+        self.last_event_was_ask = kind == "ask"
+        labels = {"input_names": self._problem["input_names"], "space": self._space}
         if kind == "plan":
             self.plan = [{"x": job["x"], "levels": job["levels"]} for job in event["jobs"]]
         elif kind == "ask":
             id, X = event["job"], torch.tensor([event["x"]], dtype=torch.float64)
-            levels, names = tuple(event["levels"]), self._problem["input_names"]
-            self.jobs.append(
-                Job(id, X, levels, tuple(event["costs"]), input_names=names, space=self._space)
-            )
-            self._open[id] = list(levels)
+            self.jobs.append(Job(id, X, tuple(event["levels"]), tuple(event["costs"]), **labels))
+            self._open_levels[id] = list(event["levels"])
             if event.get("check"):
                 self.checks.add(id)
         elif kind == "result":
             id, level, cost = event["job"], event["level"], event["cost"]
-            x, y, noise = tuple(event["x"]), frozen(event["y"]), event.get("noise")
+            x, y, noise = tuple(event["x"]), output_from_json(event["y"]), event.get("noise")
             self.output_names[level] = event.get("names", self.output_names[level])
-            self._spent += _as_written(cost)
-            spent = float(self._spent)
-            labels = {"input_names": self._problem["input_names"], "space": self._space}
-            self.results.append(
-                Result(id, level, x, y, cost, spent, event["error"], noise=noise, **labels)
-            )
+            self._spent += _as_decimal(cost)
+            spent, error = float(self._spent), event["error"]
+            self.results.append(Result(id, level, x, y, cost, spent, error, noise=noise, **labels))
             if self.is_pending(id, level):
-                self._open[id].remove(level)
-                if not self._open[id]:
-                    del self._open[id]
+                self._open_levels[id].remove(level)
+                if not self._open_levels[id]:
+                    del self._open_levels[id]
         elif kind == "cancel":
-            self._open.pop(event["job"], None)
+            self._open_levels.pop(event["job"], None)
         elif kind == "retract":
-            old = self.results[row := self._row_of(event)]
+            old = self.results[row := self._retracted_row(event)]
             error = f"retracted: {old.error if old.y is None else old.y}"
             self.results[row] = replace(old, y=None, error=error, retracted=True)
             if self.output_size(old.level) is None:
@@ -264,8 +257,8 @@ class Ledger:
         self.__dict__.update(state, lock=threading.RLock())
 
 
-def _as_written(cost: float) -> Fraction:
-    """The decimal that it stands for, so that six costs of 0.1 add up to 0.6."""
+def _as_decimal(cost: float) -> Fraction:
+    """Return the decimal that a float stands for, so that six costs of 0.1 add up to 0.6."""
     return Fraction(repr(float(cost)))
 
 
@@ -275,19 +268,19 @@ def _is_vector(y: Any) -> bool:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back, so that it cannot come between a run, the journal and memory."""
+    """Delay Ctrl-C, so that it cannot come between a run, the journal and memory."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    held: list[tuple[Any, ...]] = []
+    delayed: list[tuple[Any, ...]] = []
     process = os.getpid()  # A worker that is forked meanwhile inherits the handler.
     signal.signal(
-        signal.SIGINT, lambda *a: held.append(a) if os.getpid() == process else handler(*a)
+        signal.SIGINT, lambda *a: delayed.append(a) if os.getpid() == process else handler(*a)
     )
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])
+        if delayed:
+            handler(*delayed[0])

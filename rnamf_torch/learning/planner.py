@@ -1,4 +1,4 @@
-"""From a ledger to the next job. The same ledger always gives the same job."""
+"""Choosing a campaign's next job. The same ledger always gives the same job."""
 
 from __future__ import annotations
 
@@ -11,52 +11,42 @@ from torch import Tensor
 
 from rnamf_torch.acquisition import NoRunAvailable, best_run
 from rnamf_torch.learning import opening
-from rnamf_torch.learning.allowance import Allowance
-from rnamf_torch.learning.arguments import Settings
-from rnamf_torch.learning.initial_design import InitialDesign
+from rnamf_torch.learning.allowance import CheapLevelAllowance
+from rnamf_torch.learning.arguments import CampaignSettings
 from rnamf_torch.learning.ledger import Ledger
-from rnamf_torch.learning.modeller import Modeller
-from rnamf_torch.learning.paid import PaidCosts
+from rnamf_torch.learning.model_builder import ModelBuilder
+from rnamf_torch.learning.planning_state import CostEstimator, PlannedRun, PlanningState
 from rnamf_torch.learning.records import Job
-from rnamf_torch.learning.scout import Scout
-from rnamf_torch.learning.situation import Run, Situation
 
 
 class Planner:
     """Hands out the initial design, makes up for failures until a model fits, then suggests."""
 
-    def __init__(
-        self, ledger: Ledger, settings: Settings, modeller: Modeller | None = None
-    ) -> None:
-        self.settings, self._ledger = settings, ledger
-        self.region, self.costs = settings.suggest.region, settings.suggest.costs
-        self._top, self._levels = len(self.costs) - 1, range(len(self.costs))
-        self.modeller = modeller or Modeller(ledger, settings)
-        self._design = InitialDesign(ledger, settings, self.modeller)
-        self._scout = Scout(ledger, settings, self.modeller)
-        self._paid = PaidCosts(self.costs, self.region)
+    def __init__(self, ledger: Ledger, settings: CampaignSettings, builder: ModelBuilder) -> None:
+        self._ledger, self.settings, self.builder = ledger, settings, builder
+        self._design = opening.InitialDesign(ledger, settings, builder)
+        self._search_opening = opening.SearchOpening(ledger, settings, builder)
+        self._cost_estimator, self._top = CostEstimator(settings), settings.top
 
     def has_opened(self, budget: float) -> bool:
-        """Whether the initial design has been handed out, and there is a model."""
-        now = self._situation(budget)
-        return self.modeller.short_level(now.results) is None and not self._design.next_run(now)
+        """Return whether the initial design has been handed out, and there is a model."""
+        state = self._state(budget)
+        return self.builder.can_fit(state.results) and not self._design.next_run(state)
 
     def next_job(self, budget: float, *, is_check: bool = False) -> Job:
-        """Record and return one more job. A check looks for what the model does not suspect.
+        """Record and return one more job. A check tests the model far from all runs, before a stop.
 
         Raises:
             NoRunAvailable: For the reason `"budget"`, `"pool"`, or `"waiting"` for results.
         """
-        ledger, now = self._ledger, self._situation(budget)
-        outputs = [own for level in self._levels if (own := ledger.outputs(level))]
-        self.settings.require_room(outputs, now.open_runs.tried.taken)
-        self._design.update(now)
-        if (goal := now.search.goal) and (size := ledger.output_size(self._top)):
+        ledger, state = self._ledger, self._state(budget)
+        outputs = [labels for level in self.settings.levels if (labels := ledger.outputs(level))]
+        self.settings.require_room(outputs, state.open_runs.tried.taken)
+        self._design.update(state)
+        if (goal := state.suggest.goal) and (size := ledger.output_size(self._top)):
             goal.columns(ledger.output_names[-1], size)  # A mistaken name costs one run at most.
-        X, levels = (
-            self._check(now) if is_check else self._design.next_run(now) or self._chosen(now)
-        )
-        costs = [float(now.search.costs.own(X, i)) for i in levels]
+        X, levels = self._check_run(state) if is_check else self._next_run(state)
+        costs = [float(state.suggest.costs.own(X, i)) for i in levels]
         fields: dict[str, Any] = {"x": X[0].tolist(), "levels": levels, "costs": costs}
         fields |= {"check": True} if is_check else {}
         with ledger.lock:
@@ -65,61 +55,68 @@ class Planner:
             ledger.record("ask", job=len(ledger.jobs), **fields)
             return ledger.pending[-1]
 
-    def _situation(self, budget: float) -> Situation:
-        return Situation(self._ledger, self.settings, self.modeller.screen, self._paid, budget)
+    def _state(self, budget: float) -> PlanningState:
+        clean = self.builder.clean
+        return PlanningState(self._ledger, self.settings, clean, self._cost_estimator, budget)
 
-    def _chosen(self, now: Situation) -> Run:
-        if self._scout.is_needed(now):
-            if (level := self.modeller.short_level(now.results, self._top)) is not None:
-                return self._filler(level, now)
-            if scouted := self._scout.next_run(now):
-                return now.run_of(*scouted)
-        if (level := self.modeller.short_level(now.results)) is not None:
-            return self._filler(level, now)
+    def _next_run(self, state: PlanningState) -> PlannedRun:
+        if planned := self._design.next_run(state):
+            return planned
+        if self._search_opening.is_needed(state):
+            if (level := self.builder.short_level(state.results, self._top)) is not None:
+                return self._space_filling_run(level, state)
+            if input_and_level := self._search_opening.next_run(state):
+                return state.with_lower_levels(*input_and_level)
+        if (level := self.builder.short_level(state.results)) is not None:
+            return self._space_filling_run(level, state)
 
-        allowance = Allowance(self.modeller, now)
-        search = replace(
-            now.search,
-            levels=list(filter(allowance.pays_for, now.search.levels)),
-            looks_first=now.search.goal is not None and not now.search.nested,
+        allowance = CheapLevelAllowance(self.builder, state)
+        suggest = replace(
+            state.suggest,
+            levels=list(filter(allowance.allows, state.suggest.levels)),
+            looks_first=state.suggest.goal is not None and not state.suggest.nested,
         )
-        run = best_run(allowance.model, search, now.open_runs, now.seed, self._ledger.awaits_news)
-        levels = allowance.trimmed(run.levels)
-        if search.looks_first:
+        follows_ask = self._ledger.last_event_was_ask
+        run = best_run(allowance.model, suggest, state.open_runs, state.seed, follows_ask)
+        levels = allowance.allowed_levels(run.levels)
+        if suggest.looks_first:
             levels = levels[:1]  # The next choice sees its result before it pays for more.
-        if levels[-1] == self._top and self._is_last_and_early(run.X, now):
+        if levels[-1] == self._top and self._should_await_cheap_runs(run.X, state):
             raise NoRunAvailable("waiting")
         return run.X, levels
 
-    def _is_last_and_early(self, X: Tensor, now: Situation) -> bool:
-        """Whether this run would use up the goal's reserve, while cheap ones may yet move it."""
-        cost = float(now.search.costs.own(X, self._top))
-        is_last = now.remaining - cost < now.search.reserved_runs * cost
-        return is_last and not now.open_runs.tried.pending_levels[:, -1].all()
+    def _should_await_cheap_runs(self, X: Tensor, state: PlanningState) -> bool:
+        """Return whether a top-level run would use the goal's reserve while cheap runs are out."""
+        cost = float(state.suggest.costs.own(X, self._top))
+        uses_reserve = state.remaining - cost < state.suggest.reserved_runs * cost
+        return uses_reserve and not state.open_runs.tried.pending_levels[:, -1].all()
 
-    def _check(self, now: Situation) -> Run:
-        """The open top-level run that is nearest to the goal's blind spot."""
-        goal, runs, region = now.search.goal_in_region, now.open_runs, self.region
+    def _check_run(self, state: PlanningState) -> PlannedRun:
+        """Return the open top-level run that is nearest to the goal's `blind_spot`."""
+        goal, runs, region = state.suggest.goal_in_region, state.open_runs, self.settings.region
         assert goal is not None
-        seen = torch.cat([runs.tried.taken[-1], runs.tried.failed[-1]])
-        model = self.modeller.working(now.results)
-        wanted = goal.blind_spot(model, now.search.inputs, seen, now.seed).to(seen)
+        tried = torch.cat([runs.tried.taken[-1], runs.tried.failed[-1]])
+        model = self.builder.working_model(state.results)
+        wanted = goal.blind_spot(model, state.suggest.inputs, tried, state.seed).to(tried)
         inside = region.space.snapped(wanted.clamp(*region.bounds), region.bounds)
-        X = opening.candidates(region, now.seed)
-        X = torch.cat([inside[opening.is_allowed(inside, region)], X])
+        X = opening.candidates(region, state.seed)
         runs.learn_from(model)
-        if not (is_open := runs.is_open(X, self._top)).any():
-            raise NoRunAvailable("budget" if runs.is_new(X, self._top).any() else "pool")
-        nearest = ((X[is_open] - wanted) / region.widths).norm(dim=-1).argmin()
-        return X[is_open][nearest, None], [self._top]
+        X = _open_rows(torch.cat([inside[opening.is_allowed(inside, region)], X]), self._top, state)
+        nearest = ((X - wanted) / region.widths).norm(dim=-1).argmin()
+        return X[nearest, None], [self._top]
 
-    def _filler(self, level: int, now: Situation) -> Run:
-        """A run for a level that has too few for a model."""
-        if now.pending:
+    def _space_filling_run(self, level: int, state: PlanningState) -> PlannedRun:
+        """Return a run for a level that has too few for a model."""
+        if state.pending:
             raise NoRunAvailable("waiting")
-        points = opening.candidates(self.region, now.seed)
-        usable = points[now.open_runs.is_open(points, level)]
-        if not len(usable):
-            raise NoRunAvailable("budget" if now.open_runs.is_new(points, level).any() else "pool")
-        tried = now.rows([r.x for r in now.results if r.level == level or r.failed])
-        return now.run_of(opening.remote_points(usable, tried, 1, self.region), level)
+        region = self.settings.region
+        X = _open_rows(opening.candidates(region, state.seed), level, state)
+        tried = self.settings.as_rows([r.x for r in state.results if r.level == level or r.failed])
+        return state.with_lower_levels(opening.farthest_points(X, tried, 1, region), level)
+
+
+def _open_rows(X: Tensor, level: int, state: PlanningState) -> Tensor:
+    """Return the rows of `X` at which a run is new and affordable. Raise if there are none."""
+    if not (is_open := state.open_runs.is_open(X, level)).any():
+        raise NoRunAvailable("budget" if state.open_runs.is_new(X, level).any() else "pool")
+    return X[is_open]

@@ -1,10 +1,11 @@
-"""Where a campaign stands, how it got there, and what more budget would buy."""
+"""Reports on a campaign: its answer so far, its spending, and what more budget would buy."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,78 +15,128 @@ from rnamf_torch import data
 from rnamf_torch.acquisition import Goal, NoRunAvailable, Standing, believe
 from rnamf_torch.analysis import TOLERANCE, Probability
 from rnamf_torch.learning import opening
-from rnamf_torch.learning.allowance import correlations
+from rnamf_torch.learning.allowance import TRIAL_RUNS, correlations_with_top
+from rnamf_torch.learning.arguments import CampaignSettings
 from rnamf_torch.learning.ledger import Ledger
-from rnamf_torch.learning.modeller import Modeller
+from rnamf_torch.learning.model_builder import ModelBuilder
 from rnamf_torch.learning.planner import Planner
 from rnamf_torch.learning.records import Result, level_mask
-from rnamf_torch.learning.spending import Spending, spending_of
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_CHECKPOINTS = 12  # Each needs a fit.
+_TRACE_POINTS = 12  # Each needs a fit.
 
 T = TypeVar("T")
 
 
-class Progress:
-    """Reads a ledger in the light of its planner's goal. It changes neither.
+@dataclass(frozen=True)
+class LevelSpending:
+    """What a campaign has spent on one level, and whether that paid.
 
     Attributes:
-        tolerance: Of a probability's sampling error, as a share of it. A target may lower it.
+        level: Its index, from 0 for the cheapest.
+        runs: How many results it has in `history`, the failed ones included.
+        cost: What they cost.
+        share: That cost over the cost of all levels.
+        correlation: A low estimate of its correlation with the top level.
+        worth: The cost of the further top-level runs that would do as much for the emulator.
+            This and `correlation` are None for the top level, and until that has three runs.
     """
 
-    def __init__(self, ledger: Ledger, planner: Planner) -> None:
-        self._ledger, self._planner, self._modeller = ledger, planner, planner.modeller
-        self._top = len(planner.costs) - 1
-        self._latest: dict[str, tuple[object, Any]] = {}
-        self.tolerance = TOLERANCE
+    level: int
+    runs: int
+    cost: float
+    share: float
+    correlation: float | None = None
+    worth: float | None = None
 
-    def typical_sd(self, model: RecursiveNonAdditiveModel) -> float:
-        """See `ActiveLearner.uncertainty`."""
-        search = self._planner.settings.suggest
-        weights = model.schema.outputs[-1].read_weights(search.output_weights)
+    @property
+    def earned_its_cost(self) -> bool | None:
+        """Whether its `worth` exceeds its `cost`, or None if it has no `worth`."""
+        return None if self.worth is None else self.worth > self.cost
+
+
+class Spending(tuple[LevelSpending, ...]):
+    """A tuple with one entry for each level, cheapest first, that prints as a table."""
+
+    def __repr__(self) -> str:
+        lines = ["level   runs       cost  share  correlation      worth  earned its cost"]
+        for entry in self:
+            line = f"{entry.level:5} {entry.runs:6} {entry.cost:10.4g} {entry.share:6.0%}"
+            if entry.worth is not None:
+                verdict = "yes" if entry.earned_its_cost else "no"
+                line += f" {entry.correlation:12.3f} {entry.worth:10.3g}  {verdict}"
+            lines.append(line)
+        return "\n".join(lines)
+
+
+class Progress:
+    """Computes the reports that `ActiveLearner` documents. It never changes the ledger.
+
+    Attributes:
+        tolerance: The relative sampling error allowed in a probability. A target may lower it.
+    """
+
+    def __init__(self, ledger: Ledger, settings: CampaignSettings, builder: ModelBuilder) -> None:
+        self.ledger, self.settings, self.builder = ledger, settings, builder
+        self._top, self.tolerance = settings.top, TOLERANCE
+        self._cache: dict[str, tuple[object, Any]] = {}
+
+    def rms_sd(self, model: RecursiveNonAdditiveModel) -> float:
+        """Return the root mean square of the top level's sd, or infinity if no output varies."""
+        suggest = self.settings.suggest
+        weights = model.schema.outputs[-1].read_weights(suggest.output_weights)
         outputs = model.train_Y[-1].reshape(-1, len(weights))[:, weights > 0]
         if not any(data.varies(y[y.isfinite()]) for y in outputs.T):
             return math.inf
-        points = search.reference_points(seed=0)
+        points = suggest.reference_points(seed=0)
         variances = model.predict(points).sd.reshape(len(points), -1).square()
         return float((variances @ weights).mean().sqrt())
 
     def standing(self, model: RecursiveNonAdditiveModel, quick: bool = False) -> Standing:
-        """See `ActiveLearner.standing`."""
-        search = self._planner.settings.suggest
-        if (goal := search.goal_in_region) is None:
-            return Standing(*[self.typical_sd(model)] * 3)
+        """Return the goal's answer with its interval, or `rms_sd` if there is no goal."""
+        if (goal := self.settings.suggest.goal_in_region) is None:
+            return Standing(*[self.rms_sd(model)] * 3)
         if "target_precision" in goal.targets and self.tolerance < TOLERANCE and not quick:
             value, _, lower, upper = self.probability(model).estimate
             return Standing(value, lower, upper)
-        return goal.standing(model, search.inputs, quick)
+        return goal.standing(model, self.settings.suggest.inputs, quick)
 
     def probability(self, model: RecursiveNonAdditiveModel) -> Probability:
-        """That of a goal which takes `target_precision`."""
-        search = self._planner.settings.suggest
-        assert search.goal is not None
-        return search.goal.probability(model, search.inputs, tolerance=self.tolerance)
+        """Return the probability that a goal with `target_precision` estimates."""
+        suggest = self.settings.suggest
+        assert suggest.goal is not None
+        return suggest.goal.probability(model, suggest.inputs, tolerance=self.tolerance)
 
     def expected_gain(self, model: RecursiveNonAdditiveModel) -> float:
-        """That of a goal which takes `target_gain`."""
-        search = self._planner.settings.suggest
-        goal = search.goal_in_region
+        """Return the improvement that a goal with `target_gain` expects of all further runs."""
+        goal, region = self.settings.suggest.goal_in_region, self.settings.region
         assert goal is not None
-        return goal.expected_gain(model, opening.candidates(search.region, seed=0), search.region)
+        return goal.expected_gain(model, opening.candidates(region, seed=0), region)
 
     def spending(self) -> Spending:
-        """See `ActiveLearner.spending`."""
-        results, search = list(self._ledger.results), self._planner.settings.suggest
-        has_model = self._modeller.short_level(results) is None
-        shown = correlations(self._modeller.fitted(results), search) if has_model else []
-        return spending_of(self._modeller.screen(results), self._top + 1, shown)
+        """Return each level's cost, and each cheap level's value as a control variate."""
+        results, correlations, entries = self.builder.clean(list(self.ledger.results)), [], []
+        if self.builder.can_fit(results):
+            model = self.builder.full_model(results)
+            correlations = correlations_with_top(model, self.settings.suggest)
+        levels = [[run for run in results if run.level == level] for level in self.settings.levels]
+        costs = [math.fsum(run.cost for run in runs) for runs in levels]
+        finished = [sum(run.y is not None for run in runs) for runs in levels]
+        for level, (runs, cost) in enumerate(zip(levels, costs)):
+            share, correlation, worth = cost / (sum(costs) or 1), None, None
+            if level < len(correlations) and finished[-1] >= TRIAL_RUNS:
+                correlation = correlations[level]
+                # The variance with a control variate, over that of the top level's runs only.
+                variance_ratio = 1 - correlation**2 * max(1 - finished[-1] / finished[level], 0)
+                worth = costs[-1] * (1 / variance_ratio - 1)
+            entries.append(LevelSpending(level, len(runs), cost, share, correlation, worth))
+        return Spending(entries)
 
     def describe(self) -> str:
-        """For the progress bar. Without a goal it is empty, and costs nothing."""
-        if (goal := self._planner.settings.suggest.goal) is None:
+        """Return the text for the progress bar. Without a goal it is empty, and needs no model."""
+        if (goal := self.settings.suggest.goal) is None:
             return ""
-        value, lower, upper = self.after_last_top_run(self._quick_standing)
+        value, lower, upper = self.cached(self._quick_standing)
         if math.isnan(value):
             return "no feasible run yet"
         if lower == upper:
@@ -93,79 +144,71 @@ class Progress:
         return f"{goal.label} {value:.4g} ({lower:.4g} to {upper:.4g})"
 
     def best(self) -> Result:
-        """See `ActiveLearner.best`."""
-        goal = self._planner.settings.suggest.goal_in_region
+        """Return the best feasible run of the top level."""
+        goal = self.settings.suggest.goal_in_region
         if goal is None or not goal.answers_with_runs:
             raise ValueError("best needs goal=Maximize() or goal=Minimize().")
-        if not (records := self._records(goal)):
+        if not (improvements := self._improvements(goal)):
             raise RuntimeError(
                 f"No run of the top level is feasible for {goal!r} yet. Raise the budget, or "
                 "loosen the limits."
             )
-        return records[-1][0]
+        return improvements[-1][0]
 
     def trace(self) -> list[tuple[float, Standing]]:
-        """See `ActiveLearner.trace`."""
-        results, goal = list(self._ledger.results), self._planner.settings.suggest.goal_in_region
+        """Return the cost and the standing at each new best run, or else at a few moments."""
+        results, goal = list(self.ledger.results), self.settings.suggest.goal_in_region
         if goal is not None and goal.answers_with_runs:
-            steps = [(run.spent, Standing(y, y, y)) for run, y in self._records(goal)]
-            return [*steps, (self._ledger.spent, steps[-1][1])] if steps else []
-        ends = [
-            i for i, run in enumerate(results, 1) if run.level == self._top or i == len(results)
-        ]
-        results = self._modeller.screen(results)  # What is now known to be a code always was one.
-        past = Modeller(self._ledger, self._planner.settings)  # The present one keeps its models.
+            steps = [(run.spent, Standing(y, y, y)) for run, y in self._improvements(goal)]
+            return [*steps, (self.ledger.spent, steps[-1][1])] if steps else []
+        results, count = self.builder.clean(results), len(results)  # Codes found since count too.
+        ends = [i for i, run in enumerate(results, 1) if run.level == self._top or i == count]
+        past = ModelBuilder(self.ledger, self.settings)  # This spares the campaign's model cache.
         with data.no_data_warnings():
-            ends = [end for end in ends if past.short_level(results[:end]) is None]
-        picks = np.linspace(len(ends) - 1, 0, min(len(ends), _CHECKPOINTS)).round()[::-1]
-        with data.no_data_warnings():
+            ends = [end for end in ends if past.can_fit(results[:end])]
+            picks = np.linspace(len(ends) - 1, 0, min(len(ends), _TRACE_POINTS)).round()[::-1]
             return [
-                (
-                    results[end - 1].spent,
-                    self.standing(past.fitted(results[:end]), end < len(results)),
-                )
+                (results[end - 1].spent, self.standing(past.full_model(results[:end]), end < count))
                 for end in (ends[int(pick)] for pick in picks)
             ]
 
     def forecast(self, budget: float) -> Standing:
-        """See `ActiveLearner.forecast`."""
-        draft, settings = self._ledger.draft(), self._planner.settings
-        model = self._modeller.fitted(draft.results)
-        planner = Planner(draft, settings, self._modeller)
+        """Plan the rest of the budget on a copy of the ledger, and return the expected standing."""
+        draft, suggest = self.ledger.draft(), self.settings.suggest
+        model = believed = self.builder.full_model(draft.results)
+        planner = Planner(draft, self.settings, self.builder)
         with contextlib.suppress(NoRunAvailable):
             while True:
                 planner.next_job(budget)
-        believed = model
         if jobs := draft.pending:
             X = torch.cat([job.X for job in jobs])
             believed = believe(model, X, level_mask(jobs, self._top + 1))
-        if (goal := settings.suggest.goal_in_region) is None:
+        if (goal := suggest.goal_in_region) is None:
             return self.standing(believed)
-        return goal.forecast(model, believed, settings.suggest.inputs)
+        return goal.forecast(model, believed, suggest.inputs)
 
-    def after_last_top_run(self, answer: Callable[[RecursiveNonAdditiveModel], T]) -> T:
-        """One of its methods' answers for the working model, which is cheap to ask for often."""
-        results, name = list(self._ledger.results), answer.__name__
+    def cached(self, method: Callable[[RecursiveNonAdditiveModel], T]) -> T:
+        """Apply one of these methods to the working model, at most once for each top-level run."""
+        results, name = list(self.ledger.results), method.__name__
         top_runs = [run for run in results if run.level == self._top and run.y is not None]
-        key = self._planner.settings.suggest.goal, self.tolerance, top_runs
-        if name not in self._latest or self._latest[name][0] != key:
-            self._latest[name] = key, answer(self._modeller.working(results))
-        return self._latest[name][1]
+        key = self.settings.suggest.goal, self.tolerance, top_runs
+        if name not in self._cache or self._cache[name][0] != key:
+            self._cache[name] = key, method(self.builder.working_model(results))
+        return self._cache[name][1]
 
     def _quick_standing(self, model: RecursiveNonAdditiveModel) -> Standing:
         with data.no_data_warnings():
             return self.standing(model, quick=True)
 
-    def _records(self, goal: Goal) -> list[tuple[Result, float]]:
-        """Each top-level run that improved the goal's answer, and its value."""
-        told, region = list(self._ledger.results), self._planner.region
-        results = self._modeller.screen(told)
+    def _improvements(self, goal: Goal) -> list[tuple[Result, float]]:
+        """Return each top-level run that improved the goal's answer, with its value."""
+        told = list(self.ledger.results)
+        results = self.builder.clean(told)
         rows = [i for i, run in enumerate(results) if run.level == self._top and run.y is not None]
         if not rows:
             return []
-        X = region.bounds.new_tensor([results[row].x for row in rows])
+        X = self.settings.as_rows([results[row].x for row in rows])
         Y = X.new_tensor([results[row].y for row in rows]).reshape(len(rows), -1)
-        has_model = self._modeller.short_level(results) is None
-        model = self._modeller.working(results) if has_model else None
-        counted = goal.counted(X, Y, self._ledger.output_names[-1], model)
+        model = self.builder.working_model(results) if self.builder.can_fit(results) else None
+        counted = goal.counted(X, Y, self.ledger.output_names[-1], model)
         return [(told[rows[i]], value) for i, value in counted]

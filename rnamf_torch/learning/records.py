@@ -1,16 +1,22 @@
-"""What a campaign hands out, and what comes back."""
+"""The jobs that a campaign hands out, the results that come back, and their stored forms."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Space
+from rnamf_torch.data import Schema, Space
+
+if TYPE_CHECKING:
+    import pandas
+
+_RESULT_COLUMNS = ("job", "level", "y", "cost", "spent", "error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +24,10 @@ class Job:
     """A request to run one input.
 
     Attributes:
-        id: Counts the campaign's jobs from 0.
+        id: Its number in the campaign, from 0.
         X: The input, `1 x d`.
         levels: The levels to run there, cheapest first.
-        costs: What each is expected to cost.
+        costs: What each level is expected to cost.
     """
 
     id: int
@@ -85,24 +91,65 @@ class Result:
     @property
     def blanks(self) -> set[int]:
         """The positions of the outputs that it lacks, while it has others."""
-        return (
-            {j for j, v in enumerate(self.y) if math.isnan(v)}
-            if isinstance(self.y, tuple)
-            else set()
-        )
+        outputs = self.y if isinstance(self.y, tuple) else ()
+        return {column for column, value in enumerate(outputs) if math.isnan(value)}
+
+
+def input_of(job: Job) -> tuple[float, ...]:
+    """Return a job's input in the form of `Result.x`."""
+    return tuple(job.X[0].tolist())
 
 
 def level_mask(jobs: Sequence[Job], num_levels: int) -> Tensor:
-    """Which levels each of `m` jobs runs, `m x L`."""
+    """Return which levels each of `m` jobs runs, `m x L`."""
     is_run = [[level in job.levels for level in range(num_levels)] for job in jobs]
     return torch.tensor(is_run, dtype=torch.bool).reshape(-1, num_levels)
 
 
-def frozen(y: Any) -> Any:
-    """An event's output as a `Result` holds it. Blanks are all one NaN, so that tuples compare."""
+def output_from_json(y: Any) -> Any:
+    """Convert an event's output for a `Result`. Blanks share one NaN, so that tuples compare."""
     return tuple(math.nan if v is None else v for v in y) if isinstance(y, list) else y
 
 
-def stored(y: Any) -> Any:
-    """An output as an event holds it."""
+def output_to_json(y: Any) -> Any:
+    """Convert an output for an event, which holds a list with None for each blank."""
     return [v if math.isfinite(v) else None for v in y] if isinstance(y, (list, tuple)) else y
+
+
+def as_frame(
+    results: Sequence[Result], schema: Schema, output_names: Sequence[Sequence[Any] | None]
+) -> pandas.DataFrame:
+    """Return one row a result. Several outputs share `y`, and each also has a column at the end."""
+    import pandas
+
+    space, input_names = schema.space, schema.names
+    inputs = [f"input {name}" if name in _RESULT_COLUMNS else _escape(name) for name in input_names]
+    rows = [
+        (r.job, r.level, *map(_escape, space.decode(r.x)), r.y, r.cost, r.spent, _escape(r.error))
+        for r in results
+    ]
+    frame = pandas.DataFrame(rows, columns=[*_RESULT_COLUMNS[:2], *inputs, *_RESULT_COLUMNS[2:]])
+    for column, codes in space.categories.codes.items():
+        if any(isinstance(label, str) for label in codes):
+            # The order of the labels gives a model of this frame the campaign's codes.
+            labels = [_escape(label) for label in sorted(codes, key=codes.__getitem__)]
+            dtype = pandas.CategoricalDtype([label for label in labels if label is not None])
+            frame[inputs[column]] = frame[inputs[column]].astype(dtype)
+    has_several = any(isinstance(r.y, tuple) for r in results)
+    by_output = [_by_output(r, output_names[r.level]) if has_several else {} for r in results]
+    outputs, taken = pandas.DataFrame(by_output, dtype=float), {*_RESULT_COLUMNS, *input_names}
+    outputs.columns = [f"output {name}" if name in taken else _escape(name) for name in outputs]
+    frame = frame.astype({"job": "Int64", "y": float if outputs.empty else object})
+    return frame if outputs.empty else frame.join(outputs)
+
+
+def _by_output(result: Result, names: Sequence[Any] | None) -> dict[Any, float]:
+    if not isinstance(result.y, tuple):
+        return {names[0]: result.y} if names and result.y is not None else {}
+    return dict(zip(names or (f"y{i}" for i in range(len(result.y))), result.y))
+
+
+def _escape(text: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    is_formula = isinstance(text, str) and re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", text)
+    return f"'{text}" if is_formula else text

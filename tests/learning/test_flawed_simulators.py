@@ -50,7 +50,7 @@ def test_a_huge_value_is_named_once_and_does_not_end_the_campaign(tmp_path):
 def test_the_opening_buys_cheap_runs_alone_only_if_the_model_takes_them(use_lower):
     options = {"use_lower": use_lower, **QUICK}
     learner = ActiveLearner([lambda X: 0.8 * truth(X), truth], SQUARE, [1, 3], **options)
-    learner.run(60, progress=False, callback=lambda own: len(own.history) >= 16)
+    learner.run(60, progress=False, callback=lambda _: len(learner.history) >= 16)
     cheap, costly = (sum(run.level == level for run in learner.history) for level in range(2))
     assert (cheap > costly) is use_lower
 

@@ -230,14 +230,14 @@ def replace(path, data):
 
 
 @pytest.mark.parametrize("put", [replace, Path.write_bytes, lambda path, data: path.unlink()])
-@pytest.mark.parametrize("kept", [slice(None), slice(-1), slice(-200), slice(0)])
-def test_a_journal_replaced_while_open_loses_nothing(tmp_path, put, kept):
+@pytest.mark.parametrize("part", [slice(None), slice(-1), slice(-200), slice(0)])
+def test_a_journal_replaced_while_open_loses_nothing(tmp_path, put, part):
     path = tmp_path / "journal"
     with begun(path) as learner:
-        put(path, path.read_bytes()[kept])
+        put(path, path.read_bytes()[part])
         learner.tell(1, 7.5, level=0)
         assert [event["y"] for event in events(path) if "y" in event] == [5.5, 6.5, 7.5]
-        replace(path, path.read_bytes()[kept])
+        replace(path, path.read_bytes()[part])
     assert learner_for(path).history == learner.history
     assert list(tmp_path.iterdir()) == [path]
 

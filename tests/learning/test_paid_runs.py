@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from rnamf_torch import ActiveLearner, DataWarning, RecursiveNonAdditiveModel
-from rnamf_torch.learning.rounding import Rounding
+from rnamf_torch.learning.planning_state import InputRounding
 from rnamf_torch.test_functions import currin
 from tests.helpers import points, runs_of, tensor
 from tests.learning.test_learner import QUICK, learner_for, run
@@ -244,7 +244,7 @@ def test_rounding_is_learned_only_where_it_happens():
     asked, new = 10 * points(40, 3), 10 * points(200, 3, seed=1)
     told = torch.stack([asked[:, 0].div(2.5).round() * 2.5, asked[:, 1], asked[:, 2]], dim=1)
     told[7, 1], told[[3, 9, 20], 2] = 9.9, 0.1  # A few runs were moved for other reasons.
-    predicted = Rounding(asked, told, tensor([[0] * 3, [10] * 3]))(new)
+    predicted = InputRounding(asked, told, tensor([[0] * 3, [10] * 3]))(new)
     assert predicted[:, 0].equal(new[:, 0].div(2.5).round() * 2.5)
     assert predicted[:, 1:].equal(new[:, 1:])
 
@@ -281,15 +281,15 @@ def test_only_the_allowed_levels_are_chosen(level):
 
 @pytest.mark.filterwarnings("error::rnamf_torch.DataWarning")
 def test_known_noise_reaches_the_model_and_survives_a_restart(tmp_path):
-    (X, Y), own = runs_of("currin", (10, 5)), [0.01, 0.02, 0.03, 0.04, 0.05]
-    learner = learner_for(None, train_Yvar=[0.2, own], journal=tmp_path / "j")
+    (X, Y), variances = runs_of("currin", (10, 5)), [0.01, 0.02, 0.03, 0.04, 0.05]
+    learner = learner_for(None, train_Yvar=[0.2, variances], journal=tmp_path / "j")
     learner.tell(None, Y[0][0] + 0.5, level=0, X=X[0][0])
     learner.tell(None, 5.0, level=1, X=X[0][8], noise=0.7)
     learner.tell(None, 6.0, level=1, X=X[0][9])
     expected = RecursiveNonAdditiveModel(
         [torch.cat([X[0], X[0][:1]]), torch.cat([X[1], X[0][8:]])],
         [[*Y[0], Y[0][0] + 0.5], [*Y[1].tolist(), 5.0, 6.0]],
-        [0.2, [*own, 0.7, 0.03]],
+        [0.2, [*variances, 0.7, 0.03]],
         kernel="rbf",
     ).fit()
     resumed = learner_for(None, start=False, journal=tmp_path / "j")

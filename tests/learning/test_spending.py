@@ -46,13 +46,13 @@ def test_spending_follows_the_evidence(goal):
 
     good, bad = campaign(close, 0), [campaign(unrelated, seed) for seed in range(3)]
     assert good.share > 0.2 and good.earned_its_cost
-    assert np.median([own.share for own in bad]) < min(0.15, good.share / 2)
-    assert all(own.earned_its_cost is False for own in bad)
+    assert np.median([entry.share for entry in bad]) < min(0.15, good.share / 2)
+    assert all(entry.earned_its_cost is False for entry in bad)
 
 
 def test_the_report_adds_up_and_judges_nothing_too_early():
     learner = ActiveLearner(None, SQUARE, [1, 5])
-    assert [(own.runs, own.cost, own.earned_its_cost) for own in learner.spending()] == [
+    assert [(entry.runs, entry.cost, entry.earned_its_cost) for entry in learner.spending()] == [
         (0, 0, None)
     ] * 2
     X = points(12, 2)

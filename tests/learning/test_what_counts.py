@@ -249,4 +249,4 @@ def test_a_cost_function_need_not_be_written_in_torch(cost):
         [1 + run.x[0] ** 0.5 for run in learner.history]
     )
     X = points(5, 2)
-    torch.testing.assert_close(learner._planner.costs.own(X, 0), 1 + X[:, 0].sqrt())
+    torch.testing.assert_close(learner._settings.costs.own(X, 0), 1 + X[:, 0].sqrt())

@@ -49,9 +49,13 @@ RULES = {
     "Fewer chances in the last runs": Rule({OPTIMUM + "_LAST_RUNS": 1}, "optimum", [], 72),
     "Runs kept near the limit": Rule({"acquisition.threshold._FOCUS": 1}, "limit", [], 48),
     "A missed feature": Rule({OPTIMUM + "_DOUBT": 1e-300}, "optimum", BAD_KINDS, 36),
-    "A longer trial": Rule({"learning.scout._MISMATCH": -1}, "optimum", GOOD_KINDS, 72),
-    "The allowance": Rule({ALLOWANCE + "Allowance.pays_for": _always}, "none", ["useless"], 16),
-    "Runs to resolve a level": Rule({ALLOWANCE + "_UNRESOLVED": 1}, "none", ["folded"], 16),
+    "A longer trial": Rule({"learning.opening._MAX_MISMATCH": -1}, "optimum", GOOD_KINDS, 72),
+    "The allowance": Rule(
+        {ALLOWANCE + "CheapLevelAllowance.allows": _always}, "none", ["useless"], 16
+    ),
+    "Runs to resolve a level": Rule(
+        {ALLOWANCE + "_UNRESOLVED_VARIANCE": 1}, "none", ["folded"], 16
+    ),
 }
 
 

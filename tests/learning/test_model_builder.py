@@ -14,7 +14,7 @@ OPTIONS = {"train_X": X, "train_Y": Y, "num_restarts": 1, "raw_samples": 16, "ke
 
 
 def working_model(learner):
-    return learner._planner.modeller.working(learner.history)
+    return learner._builder.working_model(learner.history)
 
 
 def test_held_levels_keep_their_values_and_the_others_are_fitted_as_ever():

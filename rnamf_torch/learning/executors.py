@@ -1,4 +1,4 @@
-"""Where a simulator runs, and what each kind of executor can do (see docs/campaigns.md)."""
+"""Running a simulator, and what each kind of executor can do (see docs/campaigns.md)."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from rnamf_torch.data import Schema, require_count
 
 Simulator = Callable[[Tensor], Any]
 
-# A worker process stops its own run. The driver's clock, which also counts the process's start,
+# A worker process stops its own run. The campaign's clock, which also counts the process's start,
 # is only for code that cannot be interrupted.
 _PROCESS_GRACE = 30.0
 _LONGEST_TIMEOUT = 1e8  # Three years. The system's timer may overflow beyond it.
-_KEPT_CHARACTERS = 1000
+_MAX_OUTPUT_CHARACTERS = 1000
 
 
 class ClientClosed(BrokenExecutor):
@@ -39,10 +39,11 @@ class Outcome(NamedTuple):
     seconds: float | None = None
 
 
-class Pool:
-    """An executor, a Dask client or, for None, this process, as one call of `run` uses it.
+class ExecutorAdapter:
+    """Gives one call of `run` one interface to an executor, a Dask client or this process.
 
     Attributes:
+        source: The executor or client as it was given, or None for this process.
         capacity: How many runs to keep in flight.
         size: How many the executor can take, as far as is known.
         has_queue: Whether its futures tell a waiting run from a started one.
@@ -63,7 +64,7 @@ class Pool:
             )
         self._executor = executor
         self.require_open()
-        size = _size(executor)
+        size = _num_workers(executor)
         if workers is None and not size:
             raise ValueError(
                 "Pass workers=, the number of runs that the executor can take at once."
@@ -90,8 +91,8 @@ class Pool:
         """The seconds past its timeout after which a run is given up."""
         return _PROCESS_GRACE if isinstance(self._executor, ProcessPoolExecutor) else 0.0
 
-    def price_of(self, outcome: Outcome) -> float | None:
-        """What to charge for a run, or None for what the learner's `costs` say."""
+    def cost_of(self, outcome: Outcome) -> float | None:
+        """Return what to charge for a run, or None to charge what the learner's `costs` say."""
         return outcome.seconds if self._charges_seconds else None
 
     def require_open(self) -> None:
@@ -107,7 +108,7 @@ class Pool:
 
 
 def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = None) -> Outcome:
-    """Run one input. This is what a worker executes."""
+    """Run one input in a worker, and return its value or error with the time that it took."""
     start = time.perf_counter()
     try:
         with _alarm(timeout):
@@ -115,7 +116,7 @@ def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = N
     except _TimeIsUp:
         return timed_out(timeout)
     except (Exception, SystemExit) as error:
-        return Outcome(None, describe(error), time.perf_counter() - start)
+        return Outcome(None, describe_error(error), time.perf_counter() - start)
     # A tensor would travel through shared memory, which a worker that retires takes with it.
     return Outcome(_without_tensors(value), None, time.perf_counter() - start)
 
@@ -129,7 +130,7 @@ def _without_tensors(value: Any) -> Any:
 
 
 def with_labels(simulator: Simulator, schema: Schema) -> Simulator:
-    """The simulator, given a frame with the user's labels if any category is text."""
+    """Wrap a simulator so that it gets a frame with the user's labels, if any category is text."""
     return partial(_on_labels, simulator, schema) if schema.categories.has_text else simulator
 
 
@@ -138,7 +139,7 @@ def _on_labels(simulator: Simulator, schema: Schema, X: Tensor) -> Any:
 
 
 def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
-    """`simulate`, in a thread that does not keep the program from ending."""
+    """Start `simulate` in a thread that does not keep the program from ending."""
     future: Future[Outcome] = Future()
     future.set_running_or_notify_cancel()
 
@@ -153,24 +154,24 @@ def in_new_thread(simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
 
 
 def timed_out(timeout: float | None) -> Outcome:
-    """Of a run that took too long."""
+    """Return the outcome of a run that took too long."""
     return Outcome(None, f"TimeoutError: timed out after {timeout:g} s", timeout)
 
 
-def describe(error: BaseException) -> str:
-    """The error's type and message, and the last that a failed program wrote."""
+def describe_error(error: BaseException) -> str:
+    """Return the error's type and message, and the end of a failed program's output."""
     lines = ["".join(traceback.format_exception_only(error)).strip()]
     cause = error if isinstance(error, subprocess.SubprocessError) else error.__cause__
     for stream in ("stdout", "stderr") if isinstance(cause, subprocess.SubprocessError) else ():
         text = getattr(cause, stream, None) or ""
         text = text.decode(errors="replace") if isinstance(text, bytes) else text
         if text.strip():
-            lines.append(f"Its {stream} ends: {text.strip()[-_KEPT_CHARACTERS:]}")
+            lines.append(f"Its {stream} ends: {text.strip()[-_MAX_OUTPUT_CHARACTERS:]}")
     return "\n".join(lines)
 
 
 class _TimeIsUp(BaseException):
-    """Not an `Exception`, which a simulator might catch."""
+    """Ends a run at its timeout. It is not an `Exception`, which a simulator might catch."""
 
 
 @contextmanager
@@ -179,10 +180,10 @@ def _alarm(seconds: float | None) -> Iterator[None]:
         yield
         return
 
-    def ring(*_: Any) -> None:
+    def on_alarm(*_: Any) -> None:
         raise _TimeIsUp
 
-    handler = signal.signal(signal.SIGALRM, ring)
+    handler = signal.signal(signal.SIGALRM, on_alarm)
     signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         yield
@@ -191,8 +192,8 @@ def _alarm(seconds: float | None) -> Iterator[None]:
         signal.signal(signal.SIGALRM, handler)
 
 
-def _size(executor: Any) -> int:
-    """0 if it is not known. No executor says so in public."""
+def _num_workers(executor: Any) -> int:
+    """Return an executor's number of workers, or 0 if unknown. None has a public way to ask."""
     if executor is None:
         return 1
     client = getattr(executor, "_client", None)
