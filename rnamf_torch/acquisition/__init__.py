@@ -1,15 +1,11 @@
 """The criteria and goals, their costs, and `suggest`."""
 
-from rnamf_torch.acquisition.alc import ALC
-from rnamf_torch.acquisition.ald import ALD
-from rnamf_torch.acquisition.alm import ALM
-from rnamf_torch.acquisition.almc import ALMC
-from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.base import Criterion, believe
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
+from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC
 from rnamf_torch.acquisition.goal import Goal, Standing
 from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
 from rnamf_torch.acquisition.optimum import Maximize, Minimize, Optimum
-from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
 from rnamf_torch.acquisition.suggestion import NoRunAvailable, Suggestion, best_run, suggest

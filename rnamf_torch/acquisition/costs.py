@@ -15,7 +15,7 @@ CostLike = Iterable[float | Callable[[Tensor], Any]]
 
 
 class Costs:
-    """Each level's own cost: a positive number, or a function from `n x d` inputs to `n`.
+    """The cost of each level: a positive number, or a function from `n x d` inputs to `n`.
 
     Attributes:
         names: What the levels are called, if they were named or the costs are a labelled Series.
@@ -40,14 +40,14 @@ class Costs:
         return len(self.entries)
 
     def own(self, X: Tensor, level: int) -> Tensor:
-        """Of running this level alone at `n x d` inputs, `n`."""
+        """Return the cost of this one level, without lower levels, at `n x d` inputs, `n`."""
         entry = self.entries[level]
         if not callable(entry):
             return X.new_full((len(X),), entry)
         if not len(X):
             return X.new_empty(0)
-        cost = as_float64(_called(entry, X), f"The cost of level {level}").to(X)
-        if not cost.ndim and len(X) > 1:  # It may have looked at one row only.
+        cost = as_float64(_call_cost_function(entry, X), f"The cost of level {level}").to(X)
+        if not cost.ndim and len(X) > 1:  # The function may have read only one row.
             return torch.cat([self.own(x, level) for x in X.split(1)])
         if cost.shape not in ((), (len(X),), (len(X), 1)):
             raise ValueError(
@@ -64,17 +64,17 @@ class Costs:
         return cost
 
     def total(self, X: Tensor, levels: Iterable[int]) -> Tensor:
-        """Of running all these levels at `n x d` inputs, `n`."""
+        """Return the summed cost of these levels at `n x d` inputs, `n`."""
         return torch.stack([self.own(X, level) for level in levels]).sum(0)
 
 
 def with_slack(amount: float) -> float:
-    """A budget that rounding cannot make too small: 0.6 buys six runs at 0.1, as 6 does at 1."""
+    """Enlarge a budget against rounding, so that 0.6 buys six runs at 0.1, as 6 does at 1."""
     return amount * (1 + 1e-12)
 
 
-def _called(function: Callable[[Tensor], Any], X: Tensor) -> Any:
-    """One that is written with NumPy has no gradient, so a search takes it as locally constant."""
+def _call_cost_function(function: Callable[[Tensor], Any], X: Tensor) -> Any:
+    """Retry without gradients for a NumPy function, which a search then treats as constant."""
     try:
         return function(X)
     except (RuntimeError, TypeError):

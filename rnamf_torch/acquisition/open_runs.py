@@ -1,4 +1,4 @@
-"""The runs that are open to choose: not done, not failed, and affordable."""
+"""Which runs may still be chosen, what they cost, and how likely they are to fail."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition.pending import is_noisy
+from rnamf_torch.acquisition.base import is_noisy
 from rnamf_torch.acquisition.settings import SuggestSettings
 from rnamf_torch.data import match_rows
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_CAUTION = 4
+_FAILURE_WEIGHT = 4  # The power on a run's probability of success, in its score.
 
 
 class Tried(NamedTuple):
-    """Where runs have been started.
+    """The inputs at which runs have been started.
 
     Attributes:
         finished: For each level, `n_l x d` inputs.
@@ -33,22 +33,22 @@ class Tried(NamedTuple):
 
     @property
     def taken(self) -> list[Tensor]:
-        """For each level, the inputs that were run or are running."""
+        """For each level, the inputs that have finished or are pending."""
         running = (self.pending[is_run] for is_run in self.pending_levels.T)
         return [torch.cat(pair) for pair in zip(self.finished, running)]
 
 
 class OpenRuns:
-    """Prices and risks of new runs, given the old ones.
+    """Prices new runs and their risk of failure. An *open* run is new and affordable.
 
     Args:
-        tried: The old ones.
+        tried: The runs so far.
         settings: The costs, the region and the goal.
         max_cost: The most that one suggestion may cost.
-        rounding: From `n x d` inputs that are asked for to those that would really be run.
+        rounding: Maps `n x d` requested inputs to those that would really be run.
 
     Attributes:
-        needed: For each level, those that a run of it pays for.
+        needed: For each level, the levels that a run of it pays for.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class OpenRuns:
         self._reserved_runs = 0
 
     def learn_from(self, model: RecursiveNonAdditiveModel) -> None:
-        """Skip the lower levels that it has no use for, and count its wild outliers as failures.
+        """Skip the lower levels that the model does not use, and count wild outliers as failures.
 
         From then on a noisy run may be repeated, and the goal's reserve is kept.
         """
@@ -82,14 +82,14 @@ class OpenRuns:
         self._may_repeat = [settings.reuse_runs and is_noisy(model, level) for level in levels]
         self._reserved_runs = settings.reserved_runs
         finished, failed = [], []
-        for level, (done, lost) in enumerate(zip(*self.tried[:2])):
+        for level, (done, failures) in enumerate(zip(*self.tried[:2])):
             rows = [run.x.tolist() for run in model.outliers(level) if run.is_wild]
             wild = done.new_tensor(rows).reshape(-1, model.dim)
-            finished.append(done[~self._among(done, wild)])
-            failed.append(torch.cat([lost, wild]))
+            finished.append(done[~self._is_among(done, wild)])
+            failed.append(torch.cat([failures, wild]))
         self.tried = self.tried._replace(finished=finished, failed=failed)
         self._taken = self.tried.taken
-        self._failed = [*failed[:-1], torch.cat([failed[-1], self._blank(model)])]
+        self._failed = [*failed[:-1], torch.cat([failed[-1], self._incomplete_inputs(model)])]
 
     @property
     def reusable(self) -> Tensor:
@@ -98,36 +98,38 @@ class OpenRuns:
         return torch.cat(list(levels))
 
     def missing(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
-        """Which of levels 0 to `level` a run at `n x d` inputs pays for, `n x (level + 1)`.
+        """Return which levels a run at `n x d` inputs must still pay for, `n x (level + 1)`.
 
-        With `nested`, even a top-level run takes those that the model relies on.
+        With `nested`, even a top-level run includes the lower levels that the model relies on.
         """
         missing = torch.zeros(len(X), level + 1, dtype=torch.bool, device=X.device)
         for i in (self._relied_on if nested else self.needed)[level]:
-            missing[:, i] = (i == level and self._may_repeat[i]) | ~self._among(X, self._taken[i])
+            missing[:, i] = (i == level and self._may_repeat[i]) | ~self._is_among(
+                X, self._taken[i]
+            )
         return missing
 
     def price(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
-        """The cost of the missing levels, `n`."""
-        own = torch.stack([self._costs.own(X, lower) for lower in range(level + 1)], dim=-1)
-        return (own * self.missing(X, level, nested)).sum(-1)
+        """Return the cost of the missing levels at `n x d` inputs, `n`."""
+        costs = torch.stack([self._costs.own(X, lower) for lower in range(level + 1)], dim=-1)
+        return (costs * self.missing(X, level, nested)).sum(-1)
 
     def is_new(self, X: Tensor, level: int) -> Tensor:
-        """Whether a run would tell something, and no level that it takes failed there, `n`."""
+        """Return where a run is no exact repeat, and no level that it needs has failed, `n`."""
         closed = [self._failed[i] for i in self._relied_on[level]]
         closed += [] if self._may_repeat[level] else [self._taken[level]]
-        return ~self._among(X, torch.cat(closed))
+        return ~self._is_among(X, torch.cat(closed))
 
     def is_open(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
-        """Whether the run is new and affordable, `n`."""
+        """Return where a run is new and affordable, `n`."""
         price = self.price(X, level, nested)
         if self._reserved_runs and level < self._top:
             reserve = self._reserved_runs * self._costs.own(X, self._top)
-            price = price + reserve * (1 + 1e-9)  # Whatever the rounding.
+            price = price + reserve * (1 + 1e-9)  # The margin guards against rounding.
         return self.is_new(X, level) & (price <= self._max_cost)
 
     def snapped(self, X: Tensor, level: int) -> Tensor:
-        """`n x d` inputs, with those that a lower level has to within rounding made exact."""
+        """Replace each of `n x d` inputs that matches a reusable run by that run's exact input."""
         if not (known := self._taken[: level + self._may_repeat[level]]):
             return X
         lower = torch.cat(known)
@@ -135,17 +137,19 @@ class OpenRuns:
         return torch.where(same[:, None], lower[nearest], X)
 
     def log_safety(self, X: Tensor, level: int) -> Tensor:
-        """0 near successes, and falling steeply towards failures of the levels to run, `n`."""
+        """Return a log penalty, `n`: 0 near successes, and falling steeply towards failures."""
         total = X.new_zeros(len(X))
         for taken, failed in ((self._taken[i], self._failed[i]) for i in self._relied_on[level]):
             if len(failed):
-                taken = taken if (is_lost := self._among(taken, failed)).all() else taken[~is_lost]
-                odds = self._log_nearness(X, taken) - self._log_nearness(X, failed)
-                total = total + _CAUTION * torch.nn.functional.logsigmoid(odds)
+                taken = (
+                    taken if (failing := self._is_among(taken, failed)).all() else taken[~failing]
+                )
+                log_odds = self._log_nearness(X, taken) - self._log_nearness(X, failed)
+                total = total + _FAILURE_WEIGHT * torch.nn.functional.logsigmoid(log_odds)
         return total
 
-    def _blank(self, model: RecursiveNonAdditiveModel) -> Tensor:
-        """The top-level inputs that lack an output which counts. Runs there may lack it again."""
+    def _incomplete_inputs(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """Return the top-level inputs that lack a wanted output, as runs there may fail again."""
         runs, wanted = model.records[-1].runs, self._settings.weights_for(model) > 0
         return runs.X[runs.y[wanted].isnan().any(0)]
 
@@ -154,7 +158,7 @@ class OpenRuns:
         distance = torch.cdist((X - points[0]) / self._widths, (points - points[0]) / self._widths)
         return (-(X.shape[1] + 3) * (distance + 1e-6).log()).logsumexp(-1)
 
-    def _among(self, X: Tensor, table: Tensor) -> Tensor:
+    def _is_among(self, X: Tensor, table: Tensor) -> Tensor:
         if not len(table) or not len(X):
             return torch.zeros(len(X), dtype=torch.bool, device=X.device)
         return self._match(X, table)[1]

@@ -1,4 +1,4 @@
-"""Where runs are allowed, and the search for the best place in it."""
+"""The region where runs are allowed, with sampling and local optimisation in it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from rnamf_torch.acquisition.polytope import SLACK, Polytope, Rows
+from rnamf_torch.acquisition.polytope import SLACK, LinearRows, Polytope
 from rnamf_torch.data import (
     SINGLE_PRECISION,
     InputDistribution,
@@ -34,17 +34,17 @@ Constraint = tuple[Any, Any, float]
 Score = Callable[[Tensor], Tensor]
 
 _OVERSAMPLING = 32
-_MAX_LISTED = 2048  # With no more different inputs than this, all are scored.
-_NEAREST = -2.5  # The shortest step from a good input, as a power of ten of the region's size.
-_MAX_STEPPED = 20  # A whole number with more values is climbed over, and then rounded.
+_MAX_LISTED = 2048  # A region with at most this many distinct inputs is scored exhaustively.
+_LOG_MIN_STEP = -2.5  # log10 of the shortest step in `around`, relative to the region's size.
+_MAX_STEPPED = 20  # An integer with more values is optimised as a real number, then rounded.
 _MAX_STEPS = 4
-_MOST_SLACK = 1e-3  # Of a width. Rounding may be wider than a narrow box that is far from zero.
+_MAX_SLACK = 1e-3  # In widths. Far from zero, rounding error could exceed a narrow box's width.
 
 
 class Region:
     """A box with linear constraints in BoTorch's form, and perhaps a finite pool of inputs.
 
-    It works on the unit cube inside, so that the units of the inputs cannot matter.
+    It computes on the unit cube, so that the units of the inputs cannot matter.
 
     Attributes:
         schema: What its inputs are called, and the values that the discrete ones take in it.
@@ -61,13 +61,12 @@ class Region:
         space: Space = Space(),  # noqa: B008
     ) -> None:
         self.bounds, self.widths, self.space = bounds, box_widths(bounds), space
-        self.schema = Schema(
-            bounds.shape[1], None if input_names is None else [*input_names], space
-        )
+        names = None if input_names is None else [*input_names]
+        self.schema = Schema(bounds.shape[1], names, space)
         self._cube = torch.stack([torch.zeros_like(bounds[0]), torch.ones_like(bounds[0])])
         self._polytope = Polytope(
-            self._read(inequality_constraints, "inequality_constraints"),
-            self._read(equality_constraints, "equality_constraints"),
+            self._read_constraints(inequality_constraints, "inequality_constraints"),
+            self._read_constraints(equality_constraints, "equality_constraints"),
         )
         self.pool, self._has_candidates = candidates, candidates is not None
         if candidates is None and space and space.count(bounds) <= _MAX_LISTED:
@@ -88,7 +87,7 @@ class Region:
 
     @cached_property
     def distribution(self) -> InputDistribution:
-        """Even over the inputs that meet the bounds and constraints, whatever the candidates."""
+        """The uniform distribution within the bounds and constraints. It ignores candidates."""
         uniform = uniform_inputs(self.bounds, self.schema)
         if not self._polytope:
             return uniform
@@ -96,35 +95,35 @@ class Region:
             return MappedInputs(uniform.dim, self._listed_inputs, is_independent=False)
         if self._allows(uniform.draw(2**12)).double().mean() >= 1 / _OVERSAMPLING:
             return replace(uniform, is_independent=False, allowed=self._allows)
-        return SampledInputs(uniform.dim, self._draws_of_thin)
+        return SampledInputs(uniform.dim, self._hit_and_run_on_cpu)
 
     def contains(self, X: Tensor) -> Tensor:
-        """Which of `n x d` inputs meet the bounds and constraints, `n`."""
-        return self._in_box(X) & X.new_tensor(self._polytope.contains(self._unit(X))).bool()
+        """Return which of `n x d` inputs meet the bounds and constraints, `n`."""
+        return self._in_box(X) & X.new_tensor(self._polytope.contains(self._to_cube(X))).bool()
 
     def sample(self, count: int, seed: int) -> Tensor:
-        """`count x d` points that fill the constrained box. Discrete inputs may leave fewer."""
+        """Return `count x d` space-filling allowed points, or fewer with discrete inputs."""
         if not self._polytope:
-            return self._filled(count, seed)
-        filled = self._filled(_OVERSAMPLING * count, seed)
+            return self._sample_box(count, seed)
+        filled = self._sample_box(_OVERSAMPLING * count, seed)
         points = filled[self.contains(filled)]
         if len(points) >= count:
             return points[:count]
-        return self._sample_of_thin(count, seed, points)
+        return self._hit_and_run(count, seed, points)
 
-    def _sample_of_thin(self, count: int, seed: int, points: Tensor) -> Tensor:
-        """By hit-and-run chains, where too few `points` of the box meet the constraints."""
-        is_tied = self.bounds.new_tensor(self._polytope.columns).bool()
-        discrete = [column for column in self.space.columns if is_tied[column]]
-        filled = self._filled(count * (4 if discrete else 1), seed)
+    def _hit_and_run(self, count: int, seed: int, points: Tensor) -> Tensor:
+        """Sample a thin region, of which rejection sampling found too few `points`."""
+        is_constrained = self.bounds.new_tensor(self._polytope.columns).bool()
+        discrete = [column for column in self.space.columns if is_constrained[column]]
+        filled = self._sample_box(count * (4 if discrete else 1), seed)
         inside = self._from_cube(filled.new_tensor(self._polytope.sample(len(filled), seed)))
-        inside = inside.where(is_tied, filled)
+        inside = inside.where(is_constrained, filled)
         if not discrete:
             return inside
-        # Rounding alone would seldom reach a listed number that has close neighbours.
+        # Mere rounding would seldom reach a listed number that has close neighbours.
         X = self.space.snapped(inside, self.bounds)
         X[::2, discrete] = filled[::2, discrete]
-        points = torch.cat([self._mended(X, inside), points])
+        points = torch.cat([self._repair(X, inside), points])
         if not (allowed := self.contains(points)).any():
             raise ValueError(
                 "No whole or listed numbers were found that meet the constraints. Loosen them, or "
@@ -134,11 +133,11 @@ class Region:
 
     @cached_property
     def typical_points(self) -> Tensor:
-        """`64 x d` allowed inputs, always the same."""
+        """A fixed sample of allowed inputs, `64 x d`."""
         return self.sample(64, seed=0)
 
     def around(self, centers: Tensor, samples: Tensor, generator: torch.Generator) -> Tensor:
-        """Up to `n` allowed inputs at every distance from `m x d` others.
+        """Return up to `n` allowed inputs, at log-spaced distances from `m x d` centers.
 
         The steps are differences of `n x d` allowed samples, and so keep to any equalities.
         """
@@ -147,30 +146,30 @@ class Region:
         rows, others = (
             torch.randint(len(X), (len(samples),), generator=generator) for X in (centers, samples)
         )
-        lengths = torch.logspace(_NEAREST, 0, len(samples)).to(samples)
+        lengths = torch.logspace(_LOG_MIN_STEP, 0, len(samples)).to(samples)
         X = centers[rows] + lengths[:, None] * (samples - samples[others])
         X = self.space.snapped(X.clamp(*self.bounds), self.bounds)
         return X[self.contains(X)]
 
     def climb(self, score: Score, starts: Tensor, offset: float, model: Model) -> Tensor:
-        """A local maximum of a log score from each of `r x d` starts, `r x d`.
+        """Find a local maximum of a log score from each of `r x d` starts, `r x d`.
 
-        `offset` is a typical value. Taking it off makes the stopping rule free of units.
+        `offset` is a typical value. Subtracting it makes the stopping rule independent of units.
         """
 
-        def ascend(X: Tensor, held: Sequence[int]) -> Tensor:
-            return self._ascend(lambda X: score(X) - offset, X, held, model)
+        def ascend(X: Tensor, fixed: Sequence[int]) -> Tensor:
+            return self._ascend(lambda X: score(X) - offset, X, fixed, model)
 
         X, discrete = starts, self.space.columns
         values = {column: self.space.values(column, self.bounds) for column in discrete}
         stepped = {
-            column: own
-            for column, own in values.items()
-            if not isinstance(own, range) or len(own) <= _MAX_STEPPED
+            column: choices
+            for column, choices in values.items()
+            if not isinstance(choices, range) or len(choices) <= _MAX_STEPPED
         }
         if len(stepped) < len(discrete):
-            between = ascend(X, [*stepped])
-            rounded = self._mended(self.space.snapped(between, self.bounds), between)
+            relaxed = ascend(X, [*stepped])
+            rounded = self._repair(self.space.snapped(relaxed, self.bounds), relaxed)
             X = self._best(score, torch.stack([X, rounded], dim=1))
         for _ in range(_MAX_STEPS if stepped else 0):
             X, before = self._best(score, self._neighbours(X, stepped)), X
@@ -178,31 +177,30 @@ class Region:
                 break
         return ascend(X, discrete)
 
-    def _ascend(self, score: Score, starts: Tensor, held: Sequence[int], model: Model) -> Tensor:
-        """By gradients, with the `held` columns left as they are."""
-        is_held = starts.new_tensor(np.isin(np.arange(len(self.widths)), held)).bool()
+    def _ascend(self, score: Score, starts: Tensor, fixed: Sequence[int], model: Model) -> Tensor:
+        """Maximise a score by its gradient, over all but the `fixed` columns."""
+        is_fixed = starts.new_tensor(np.isin(np.arange(len(self.widths)), fixed)).bool()
 
         def on_cube(unit: Tensor) -> Tensor:
-            X = self._from_cube(unit)
-            return score(self.space.snapped(X, self.bounds, held))
+            return score(self.space.snapped(self._from_cube(unit), self.bounds, fixed))
 
         def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             value = on_cube(unit := starts.new_tensor(x[None]).requires_grad_()).sum()
             return value.item(), torch.autograd.grad(value, unit)[0][0].cpu().numpy()
 
-        if (is_held | (self.bounds[0] == self.bounds[1])).all():
+        if (is_fixed | (self.bounds[0] == self.bounds[1])).all():
             return starts
-        units = self._unit(starts).clip(0, 1)
+        units = self._to_cube(starts).clip(0, 1)
         with warnings.catch_warnings(), torch.enable_grad():
             # A climb that stalls in rounding error still ends no lower than it began.
             warnings.simplefilter("ignore", OptimizationWarning)
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
             if self._polytope:
-                peaks = [self._polytope.climb(with_gradient, unit, held) for unit in units]
+                peaks = [self._polytope.climb(with_gradient, unit, fixed) for unit in units]
                 unit = starts.new_tensor(np.array(peaks))
             else:
                 unit = optimize_acqf(
-                    _Objective(model, on_cube),
+                    _ScoreAcquisition(model, on_cube),
                     self._cube,
                     q=1,
                     num_restarts=len(starts),
@@ -211,30 +209,30 @@ class Region:
                     return_best_only=False,
                     retry_on_optimization_warning=False,
                 )[0].detach()[:, 0]
-        return starts.where(is_held, self._from_cube(unit).clamp(*self.bounds))
+        return starts.where(is_fixed, self._from_cube(unit).clamp(*self.bounds))
 
     def _neighbours(self, X: Tensor, values: dict[int, Sequence[float]]) -> Tensor:
-        """Each of `r x d` inputs, and then with each other value in one column, `r x m x d`."""
-        moves = [(column, value) for column, own in values.items() for value in own]
+        """Return `r x d` inputs with every change of one discrete column, `r x m x d`."""
+        moves = [(column, value) for column, choices in values.items() for value in choices]
         same = X[:, None].repeat(1, len(moves), 1)
         moved = same.clone()
         for row, (column, value) in enumerate(moves):
             moved[:, row, column] = value
-        moved = self._mended(moved.flatten(0, 1), same.flatten(0, 1)).view_as(same)
+        moved = self._repair(moved.flatten(0, 1), same.flatten(0, 1)).view_as(same)
         return torch.cat([X[:, None], moved], dim=1)
 
     def _best(self, score: Score, options: Tensor) -> Tensor:
-        """The best allowed input of each row of `r x m x d`, whose first is allowed, `r x d`."""
+        """Pick the best allowed input in each row of `r x m x d`. The first must be allowed."""
         allowed = self.contains(options.flatten(0, 1)).view(options.shape[:2])
         values = options.new_full(allowed.shape, -torch.inf)
         values[allowed] = score(options[allowed]).detach()
         return options[torch.arange(len(options)), values.argmax(1)]
 
-    def _mended(self, X: Tensor, inside: Tensor) -> Tensor:
-        """Inputs whose real columns make up for how their discrete ones differ from `inside`."""
+    def _repair(self, X: Tensor, inside: Tensor) -> Tensor:
+        """Move the continuous columns to offset how the discrete ones differ from `inside`."""
         if not self._polytope:
             return X
-        unit = self._polytope.mended(self._unit(X), self._unit(inside), self.space.columns)
+        unit = self._polytope.repair(self._to_cube(X), self._to_cube(inside), self.space.columns)
         return self.space.snapped(self._from_cube(X.new_tensor(unit)), self.bounds)
 
     def _allows(self, X: Tensor) -> Tensor:
@@ -244,18 +242,18 @@ class Region:
         assert self.pool is not None
         return self.pool.cpu()[(unit[:, 0] * len(self.pool)).long()]
 
-    def _draws_of_thin(self, count: int, seed: int) -> Tensor:
-        return self._sample_of_thin(count, seed, self.bounds[:0]).cpu()
+    def _hit_and_run_on_cpu(self, count: int, seed: int) -> Tensor:
+        return self._hit_and_run(count, seed, self.bounds[:0]).cpu()
 
-    def _unit(self, X: Tensor) -> np.ndarray:
+    def _to_cube(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self.bounds[0]) / self.widths).cpu().numpy()
 
-    def _filled(self, count: int, seed: int) -> Tensor:
+    def _sample_box(self, count: int, seed: int) -> Tensor:
         return self.space.from_unit(sobol_points(self._cube, count, seed), self.bounds)
 
     def _in_box(self, X: Tensor) -> Tensor:
         rounding = SINGLE_PRECISION * self.bounds.abs().amax(0)
-        slack = rounding.clamp(SLACK * self.widths, _MOST_SLACK * self.widths)
+        slack = rounding.clamp(SLACK * self.widths, _MAX_SLACK * self.widths)
         inside = (self.bounds[0] - slack <= X) & (self.bounds[1] + slack >= X)
         is_listed = self.space.snapped(X, self.bounds).isclose(X, SINGLE_PRECISION, 0)
         return (inside & is_listed).all(-1)
@@ -263,8 +261,8 @@ class Region:
     def _from_cube(self, unit: Tensor) -> Tensor:
         return torch.lerp(self.bounds[0], self.bounds[1], unit)
 
-    def _read(self, constraints: Any, what: str) -> Rows:
-        """On the unit cube."""
+    def _read_constraints(self, constraints: Any, what: str) -> LinearRows:
+        """Read BoTorch's linear constraints, and rescale them to the unit cube."""
         given = [] if constraints is None else listed(constraints, what)
         weights, limits = np.zeros((len(given), len(self.widths))), np.zeros(len(given))
         for row, constraint in enumerate(given):
@@ -278,10 +276,10 @@ class Region:
         low, high = self.bounds.cpu().numpy()
         scaled = weights * (high - low)
         sizes = np.where(scaled.any(1), np.linalg.norm(scaled, axis=1), 1.0)
-        return Rows(scaled / sizes[:, None], (limits - weights @ low) / sizes)
+        return LinearRows(scaled / sizes[:, None], (limits - weights @ low) / sizes)
 
 
-class _Objective(AcquisitionFunction):
+class _ScoreAcquisition(AcquisitionFunction):
     def __init__(self, model: Model, score: Score) -> None:
         super().__init__(model)
         self._score = score

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.criteria import ALMC
 from rnamf_torch.acquisition.open_runs import OpenRuns
 from rnamf_torch.acquisition.region import Score
 from rnamf_torch.acquisition.settings import SuggestSettings
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_BATCH_SHARE, _FEWEST_SAMPLES = 4, 32
-_CONTENDER = 1.0  # A level whose log score is within this of the best is searched more closely.
+_BATCH_THINNING, _FEWEST_SAMPLES = 4, 32
+_CONTENDER_MARGIN = 1.0  # Levels within this of the best log score are searched more closely.
 
 
 class Scored(NamedTuple):
@@ -38,12 +38,12 @@ class Scored(NamedTuple):
 class RunSearch:
     """Finds the best open input and its score, for each level that has one.
 
-    Under the paper's protocol, `optimize_acqf` climbs at every level. Otherwise samples close in on
-    the best inputs, and it climbs where that is worth the time: for a run of the top level.
+    Under the paper's protocol, `optimize_acqf` climbs at every level. Otherwise the best inputs
+    are refined by sampling around them, and only the top level justifies the time of a climb.
 
     Args:
         in_batch: Whether no result has come since the last choice. The run then fills a gap among
-            others, for which a few samples do.
+            pending runs, for which a few samples are enough.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class RunSearch:
     ) -> None:
         region, count = settings.region, settings.raw_samples
         if in_batch:
-            count = min(count, max(count // _BATCH_SHARE, _FEWEST_SAMPLES))
+            count = min(count, max(count // _BATCH_THINNING, _FEWEST_SAMPLES))
         self.raw = _raw_samples(settings, count, seed) if region.pool is None else region.pool
         self._model, self._settings, self._open_runs = model, settings, open_runs
         self._region, self._reusable, self._in_batch = region, self.raw[:0], in_batch
@@ -67,32 +67,35 @@ class RunSearch:
     def by_level(
         self, criterion_of: Callable[[int], Criterion], levels: Sequence[int]
     ) -> dict[int, Scored]:
-        """Each level has an input of its own."""
+        """Return the best input of each level, searching the levels separately."""
 
         def score(level: int, X: Tensor) -> Tensor:
             return criterion_of(level)(X.unsqueeze(-2)) + self._open_runs.log_safety(X, level)
 
         def scored(level: int, X: Tensor) -> Scored:
-            return self._discounted(self._scored(partial(score, level), X, [level]), level)
+            return self._discount(self._score_open(partial(score, level), X, [level]), level)
 
         if self._region.pool is not None or (self._settings.follows_paper and not self._in_batch):
-            found = {i: self._discounted(self._explore(partial(score, i), [i]), i) for i in levels}
-            return {level: own.top(1) for level, own in found.items() if len(own.X)}
+            found = {i: self._discount(self._explore(partial(score, i), [i]), i) for i in levels}
+            return {level: runs.top(1) for level, runs in found.items() if len(runs.X)}
+
+        def contenders(margin: float) -> list[int]:
+            best = {level: runs.values.max() for level, runs in found.items()}
+            return [level for level in best if best[level] >= max(best.values()) - margin]
 
         X = torch.cat([self.raw, self._reusable, self._around(criterion_of(levels[0]).starts)])
-        found = {level: own for level in levels if len((own := scored(level, X)).X)}
-        for margin in [_CONTENDER, 0.0][: 0 if self._in_batch else 2] if found else ():
-            bar = max(own.values.max() for own in found.values()) - margin
-            for level in (level for level, own in found.items() if own.values.max() >= bar):
-                starts = found[level].top(self._settings.num_restarts)
-                if not margin and level == self._model.num_levels - 1:
-                    found[level] += scored(level, self._climbed(partial(score, level), starts))
-                elif margin:
-                    found[level] += scored(level, self._around(starts.X))
-        return {level: own.top(1) for level, own in found.items()}
+        found = {level: runs for level in levels if len((runs := scored(level, X)).X)}
+        if not self._in_batch:
+            restarts, top = self._settings.num_restarts, self._model.num_levels - 1
+            for level in contenders(_CONTENDER_MARGIN):
+                found[level] += scored(level, self._around(found[level].top(restarts).X))
+            if top in contenders(0.0):
+                peaks = self._climb(partial(score, top), found[top].top(restarts))
+                found[top] += scored(top, peaks)
+        return {level: runs.top(1) for level, runs in found.items()}
 
     def in_two_steps(self, criterion: ALMC, levels: Sequence[int]) -> dict[int, Scored]:
-        """The levels share one input."""
+        """Find one input for all levels by ALMC, and return each level's ALC there."""
         everywhere = torch.cat([self.raw, self._reusable])
         levels = [level for level in levels if self._open_runs.is_open(everywhere, level).any()]
         if not levels:
@@ -102,7 +105,7 @@ class RunSearch:
             if levels[-1] == criterion.level:
                 value = criterion(X.unsqueeze(-2))
             else:
-                # Only the variance that these levels can remove.
+                # Count only the variance that these levels can remove.
                 shares = criterion.uncertainty().shares(X, with_white=True)[:, : levels[-1] + 1]
                 value = shares.sum(-1).clamp_min(TINY).log()
             return value + self._open_runs.log_safety(X, levels[-1])
@@ -110,33 +113,33 @@ class RunSearch:
         x = self._explore(score, levels).top(1).X
         scores = criterion.level_scores(x)[0]
         return {
-            i: self._discounted(Scored(x, scores[i] + self._open_runs.log_safety(x, i)), i)
+            i: self._discount(Scored(x, scores[i] + self._open_runs.log_safety(x, i)), i)
             for i in levels
             if self._open_runs.is_open(x, i)
         }
 
     def _explore(self, score: Score, levels: Sequence[int]) -> Scored:
-        """The raw samples, the local maxima above the best of them, and the runs to reuse."""
-        found, others = self._scored(score, self.raw, levels), self._reusable
+        """Score the raw samples, the local maxima from the best of them, and the reusable runs."""
+        found, others = self._score_open(score, self.raw, levels), self._reusable
         if len(found.X) and self._region.pool is None and not self._in_batch:
-            peaks = self._climbed(score, found.top(self._settings.num_restarts))
+            peaks = self._climb(score, found.top(self._settings.num_restarts))
             others = torch.cat([others, peaks])
-        return found + self._scored(score, others, levels)
+        return found + self._score_open(score, others, levels)
 
-    def _scored(self, score: Score, X: Tensor, levels: Sequence[int]) -> Scored:
-        """Those of the inputs that are open at any of the levels."""
+    def _score_open(self, score: Score, X: Tensor, levels: Sequence[int]) -> Scored:
+        """Score the inputs that are open at any of the levels, and drop the others."""
         X = X[torch.stack([self._open_runs.is_open(X, level) for level in levels]).any(0)]
         return Scored(X, score(X) if len(X) else X.new_empty(0))
 
-    def _climbed(self, score: Score, starts: Scored) -> Tensor:
+    def _climb(self, score: Score, starts: Scored) -> Tensor:
         peaks = self._region.climb(score, starts.X, float(starts.values.max()), self._model)
         return peaks[self._region.contains(peaks)]
 
     def _around(self, centers: Tensor) -> Tensor:
         return self._region.around(centers, self.raw, self._generator)
 
-    def _discounted(self, found: Scored, level: int) -> Scored:
-        """With the runs that exist at lower levels taken off the price."""
+    def _discount(self, found: Scored, level: int) -> Scored:
+        """Raise the scores where lower levels have been run already, and so cost nothing."""
         if not self._settings.reuse_runs or not len(found.X):
             return found
         full = self._settings.costs.total(found.X, self._open_runs.needed[level])
@@ -144,12 +147,12 @@ class RunSearch:
 
 
 def _raw_samples(settings: SuggestSettings, count: int, seed: int) -> Tensor:
-    """Even over the region. Up to half lie where `mc_points` do, which may be a sliver of it."""
+    """Sample the region uniformly. Up to half come from `mc_points`, which may fill little of it."""
     region = settings.region
-    even = region.sample(count, seed)
+    uniform = region.sample(count, seed)
     if settings.mc_points is None or settings.follows_paper:
-        return even
+        return uniform
     points = settings.reference_points(seed)
     rows = torch.randperm(len(points), generator=torch.Generator().manual_seed(seed))
-    likely = points[rows[: len(even) // 2]]
-    return torch.cat([likely[region.contains(likely)], even])[: len(even)]
+    likely = points[rows[: len(uniform) // 2]]
+    return torch.cat([likely[region.contains(likely)], uniform])[: len(uniform)]

@@ -1,4 +1,4 @@
-"""What stays the same from one suggestion to the next, and the criterion that it names."""
+"""The settings that successive suggestions share, and the criteria that they select."""
 
 from __future__ import annotations
 
@@ -12,12 +12,9 @@ from typing import Any
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.acquisition.alc import ALC, REFERENCE_POINTS
-from rnamf_torch.acquisition.ald import ALD
-from rnamf_torch.acquisition.alm import ALM
-from rnamf_torch.acquisition.almc import ALMC
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import Costs
+from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC, REFERENCE_POINTS
 from rnamf_torch.acquisition.goal import Goal, Inputs
 from rnamf_torch.acquisition.region import Region
 from rnamf_torch.models import RecursiveNonAdditiveModel
@@ -34,8 +31,8 @@ class SuggestSettings:
     Attributes:
         nested: Whether a top-level run always pays for the lower ones, as in the paper.
         runs_left: How many top-level runs the rest of a campaign's budget would buy.
-        looks_first: Whether a pending cheap run holds its input for the top level, which is then
-            run there only if the result is worth following up.
+        looks_first: Whether a pending cheap run reserves its input, so that the top level is run
+            there only after a promising result.
     """
 
     region: Region
@@ -71,12 +68,12 @@ class SuggestSettings:
 
     @property
     def follows_paper(self) -> bool:
-        """Whether every step fits afresh and climbs at every level, after a large opening."""
+        """Whether to use the paper's protocol: a large design, then full fits and searches."""
         return self.nested and self.goal is None
 
     @cached_property
     def typical_costs(self) -> list[float]:
-        """Each level's mean over the region."""
+        """The mean cost of each level over the region."""
         points = self.region.typical_points
         return [float(self.costs.own(points, level).mean()) for level in range(len(self.costs))]
 
@@ -93,7 +90,7 @@ class SuggestSettings:
         return goal is not None and goal.answers_with_runs and {top - 1, top} <= {*self.levels}
 
     def weights_for(self, model: RecursiveNonAdditiveModel) -> Tensor:
-        """How much each of the model's `p` top outputs counts: 1 for a goal's, or as was given."""
+        """Return the weights of the `p` top outputs: 1 for a goal's, or else `output_weights`."""
         if self.goal is None:
             return model.schema.outputs[-1].read_weights(self.output_weights)
         weights = model.widths.new_zeros(model.num_outputs)
@@ -101,24 +98,24 @@ class SuggestSettings:
         return weights
 
     def reference_points(self, seed: int) -> Tensor:
-        """The `p x d` points that variances are averaged over."""
+        """Return the `p x d` points that variances are averaged over."""
         if self.mc_points is None:
             return self.region.sample(REFERENCE_POINTS, seed)
         return self.mc_points.reference_points(REFERENCE_POINTS, seed).to(self.region.bounds)
 
     @property
     def inputs(self) -> Inputs:
-        """How the inputs vary, for a goal: as `mc_points` say, or evenly over the region."""
+        """How the inputs vary, for a goal: as `mc_points` say, or uniformly over the region."""
         inputs = self.mc_points or self.region.distribution
         return inputs if inputs.table is None else _as_table(inputs.table.to(self.region.bounds))
 
     @property
     def goal_in_region(self) -> Goal | None:
-        """The goal, for which runs outside the bounds or constraints are no answer."""
+        """The goal, restricted so that runs outside the region cannot be its answer."""
         return None if self.goal is None else self.goal.within(self.region)
 
     def criteria(self, model: RecursiveNonAdditiveModel, seed: int) -> Callable[[int], Criterion]:
-        """From a level to its criterion on this model."""
+        """Return a function from a level to its criterion on this model."""
         costs, kind = self.costs.entries, self.criterion
         if (goal := self.goal_in_region) is not None:
             criterion = goal.criterion(
@@ -137,7 +134,7 @@ class SuggestSettings:
             return lambda _: two_steps
         if isinstance(kind, str):
             return build(model, costs, 0, **options).at_level
-        return cache(lambda level: _checked(build(model, costs, level, **options)))
+        return cache(lambda level: _require_criterion(build(model, costs, level, **options)))
 
     @property
     def _box(self) -> Tensor | None:
@@ -149,11 +146,11 @@ class SuggestSettings:
 
 
 def _as_table(points: Tensor) -> Tensor:
-    """With enough rows that they cannot be read as bounds."""
+    """Repeat one or two points, which would otherwise be read as bounds."""
     return points if len(points) > 2 else points.repeat(3, 1)
 
 
-def _checked(criterion: object) -> Criterion:
+def _require_criterion(criterion: object) -> Criterion:
     if not isinstance(criterion, Criterion):
         raise TypeError(f"criterion must give a Criterion, not {type(criterion).__name__}.")
     return criterion

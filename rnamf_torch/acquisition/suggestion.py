@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.acquisition.almc import ALMC
-from rnamf_torch.acquisition.base import Criterion, require_emulator
+from rnamf_torch.acquisition.base import Criterion, believe, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
+from rnamf_torch.acquisition.criteria import ALMC
 from rnamf_torch.acquisition.goal import Goal
 from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
-from rnamf_torch.acquisition.pending import believe
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.search import RunSearch
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
@@ -89,12 +88,12 @@ def suggest(
     integer_dims: Any = None,
     output_weights: Any = None,
 ) -> Suggestion:
-    """Find the input and level with the best gain per cost. It is never an exact run that exists.
+    """Find the input and level with the best gain per cost. It never repeats an exact run.
 
     Args:
         model: A fitted emulator.
         bounds: `2 x d` lower and upper bounds.
-        costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`.
+        costs: The cost of each level: a number, or a function from `n x d` inputs to `n`.
         goal: `Maximize()`, `Minimize()` or `Threshold(limit)`. By default, accuracy everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         levels: The levels to choose among. By default, all.
@@ -110,7 +109,7 @@ def suggest(
         reuse_runs: Also weigh the inputs of cheaper levels, at the price of the levels they lack,
             and repeats at noisy levels. A goal always does.
         mc_points: How the inputs vary, as for `analysis.probability`, which ALC, ALMC and
-            `Threshold` average over. By default, even over the region.
+            `Threshold` average over. By default, uniformly over the region.
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.
@@ -167,8 +166,8 @@ def suggest(
         output_weights=output_weights,
     )
     pending, is_run = _read_pending(X_pending, pending_levels, schema, len(prices))
-    lost = [read(X, what) for what, X in failed_at.items()]
-    tried = Tried(model.train_X, lost, pending.to(box), is_run.to(box.device))
+    failed_X = [read(X, what) for what, X in failed_at.items()]
+    tried = Tried(model.train_X, failed_X, pending.to(box), is_run.to(box.device))
     return best_run(model, settings, OpenRuns(tried, settings, max_cost=with_slack(max_cost)), seed)
 
 
@@ -180,12 +179,12 @@ def best_run(
     seed: int,
     in_batch: bool = False,
 ) -> Suggestion:
-    """`suggest`, for arguments that have been read. For `in_batch`, see `RunSearch`."""
+    """Carry out `suggest` on arguments that have been read. For `in_batch`, see `RunSearch`."""
     open_runs.learn_from(model)
     region, tried, top = settings.region, open_runs.tried, model.num_levels - 1
     allowed = sorted(list(filter(model.uncertainty().is_used, settings.levels)) or settings.levels)
-    # Variance that is out of reach must not attract runs, so failures are believed too. But a
-    # run that is to be the answer must not have to beat what a failed one was hoped to give.
+    # Condition on failures too, so that variance which no run can remove does not attract runs.
+    # Not so for an optimum: the prediction at a failed run would become the value to beat.
     failed = [] if settings.goal and settings.goal.answers_with_runs else tried.failed
     unseen, is_run = torch.cat([tried.pending, *failed]), tried.pending_levels
     is_run = torch.cat([is_run, is_run.new_ones(len(unseen) - len(is_run), top + 1)])
@@ -207,7 +206,7 @@ def best_run(
     X = open_runs.snapped(best[level].X, level)
     X = X if region.contains(X) else best[level].X
     nested = not settings.nested and level == top and bool(open_runs.is_open(X, top, nested=True))
-    nested = nested and _earns_its_cost(X, criterion, open_runs)
+    nested = nested and _lower_levels_pay(X, criterion, open_runs)
     return Suggestion(
         X,
         level,
@@ -219,8 +218,8 @@ def best_run(
     )
 
 
-def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns) -> bool:
-    """Whether the lower levels hold more of the variance at X than of the cost."""
+def _lower_levels_pay(X: Tensor, criterion: Criterion, open_runs: OpenRuns) -> bool:
+    """Return whether the lower levels' share of the variance at X exceeds their share of cost."""
     shares = criterion.uncertainty().shares(X, True)[0]
     top = len(shares) - 1
     cheap_share = 1 - open_runs.price(X, top) / open_runs.price(X, top, nested=True)
@@ -228,8 +227,8 @@ def _earns_its_cost(X: Tensor, criterion: Criterion, open_runs: OpenRuns) -> boo
 
 
 def _read_pending(X: Any, levels: Any, schema: data.Schema, count: int) -> tuple[Tensor, Tensor]:
-    """`m x d` inputs, and which of `count` levels are being run at each, `m x L`."""
-    if isinstance(levels, (list, tuple)) and any(isinstance(own, tuple) for own in levels):
+    """Return the `m x d` pending inputs, and which of `count` levels run at each, `m x L`."""
+    if isinstance(levels, (list, tuple)) and any(isinstance(entry, tuple) for entry in levels):
         pending = schema.read_points(X, "X_pending")
     else:
         parts = [] if levels is None else [data.read_part(levels, "pending_levels")]
@@ -238,7 +237,7 @@ def _read_pending(X: Any, levels: Any, schema: data.Schema, count: int) -> tuple
     if len(levels) != len(pending):
         raise ValueError("pending_levels must hold one level for each pending row.")
     is_run = torch.zeros(len(pending), count, dtype=torch.bool)
-    for row, own in zip(is_run, levels):
-        run = own if isinstance(own, tuple) else range(data.read_level(own, count) + 1)
+    for row, entry in zip(is_run, levels):
+        run = entry if isinstance(entry, tuple) else range(data.read_level(entry, count) + 1)
         row[data.read_level_choice(run, count)] = True
     return pending, is_run

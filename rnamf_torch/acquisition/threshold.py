@@ -1,4 +1,4 @@
-"""The goal of knowing where an output crosses a limit, and its criterion (see docs/goals.md)."""
+"""The goal `Threshold`, and its misclassification criterion (see docs/goals.md)."""
 
 from __future__ import annotations
 
@@ -27,20 +27,20 @@ from rnamf_torch.emulators import Drop, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-_MISSED_SHARE = 0.1  # Of the probability. Checks look for a way to fail that adds this much.
-_FULL, _QUICK = (128, 2**14), (32, 2**11)  # The paths and samples of a standing.
-_POINTS = 128  # Of the draws, picked by how much is at stake there.
-_FOCUS = 0.4  # The share of each standard deviation that counts, which keeps runs near the limit.
-_FEWEST_IN_DOUBT = 16  # The limit is blurred to take in so many draws.
+_MISSED_SHARE = 0.1  # Checks look for a failure region that adds this share to the probability.
+_FULL, _QUICK = (128, 2**14), (32, 2**11)  # The numbers of paths and samples for `standing`.
+_POINTS = 128  # How many of the draws the variance reduction is averaged over.
+_FOCUS = 0.4  # Each sd is multiplied by this, which keeps runs near the limit.
+_MIN_UNCERTAIN_DRAWS = 16  # The limit is blurred until this many draws are within reach of it.
 
 
 class Threshold(Goal):
-    """Where an output crosses a limit, weighted by how the inputs vary.
+    """Learn where an output crosses a limit, weighted by the inputs, by `Misclassification`.
 
     Args:
-        limit: In the output's units.
-        output: Which of several, by name or position.
-        side: Whose probability is shown, `"above"` or `"below"`. The runs are the same for both.
+        limit: The value to cross, in the output's units.
+        output: The output's name or position, if there are several.
+        side: Report the probability of `"above"` or of `"below"`. The runs are the same for both.
     """
 
     label = "probability"
@@ -80,20 +80,19 @@ class Threshold(Goal):
         quick: bool = False,
         tolerance: float = TOLERANCE,
     ) -> Probability:
-        """`analysis.probability`, with a sampling error within this share of it unless `quick`."""
+        """Run `analysis.probability`, to this relative sampling error unless `quick`."""
         (column,), labels = self.columns_of(model), model.output_labels[-1]
         output = labels[column] if labels else column  # A position may be another output's label.
         paths, samples = _QUICK if quick else _FULL
         question = Question(model, inputs, output, 0.95, paths, samples, seed=0)
-        return estimate_probability(
-            question, self.limit, self.side, math.inf if quick else tolerance
-        )
+        tolerance = math.inf if quick else tolerance
+        return estimate_probability(question, self.limit, self.side, tolerance)
 
     @torch.no_grad()
     def blind_spot(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, seen: Tensor, seed: int
     ) -> Tensor:
-        """On the commoner side of the limit, as far out as another way to fail would matter."""
+        """Check the likelier side of the limit, as far out as a missed failure would matter."""
         X, mass = weighted_draws(model, inputs, seed)
         (column,), top = self.columns_of(model), model.num_levels - 1
         is_above = model.emulator.posterior(X, top, False).mean[:, column] > self.limit
@@ -107,14 +106,9 @@ class Threshold(Goal):
 
 
 class Misclassification(Criterion):
-    """How much of the doubt about the side of a limit a run resolves, per cost.
+    """The expected drop in uncertainty about the side of a limit, per cost: (3) of docs/goals.md.
 
-    It is (3) of docs/goals.md. A top-level run is priced alone.
-
-    Args:
-        goal: The limit.
-        mc_points: How the inputs vary, as for `analysis.probability`. The others are as for
-            `Criterion`.
+    A top-level run is priced without lower levels. `mc_points` says how the inputs vary.
     """
 
     def __init__(
@@ -124,42 +118,36 @@ class Misclassification(Criterion):
         level: int,
         goal: Threshold,
         mc_points: Any,
-        *,
-        log: bool = True,
-        X_pending: Tensor | None = None,
     ) -> None:
         if mc_points is None:
             raise ValueError("Pass mc_points: the inputs' bounds, distributions or draws.")
         (column,) = goal.columns_of(model)
         weights = [float(j == column) for j in range(model.num_outputs)]
-        super().__init__(
-            model, costs, level, log=log, X_pending=X_pending, output_weights=weights, nested=False
-        )
+        super().__init__(model, costs, level, output_weights=weights, nested=False)
         self.goal, self._column = goal, column
         self.inputs = read_distribution(mc_points, "mc_points", model.schema)
 
     @property
     def starts(self) -> Tensor:
-        return self.kept(self._in_doubt)[0]
+        return self.kept(self._reference)[0]
 
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
-        return self.kept(self._in_doubt)[1](X, self.levels_run(known, self.level))
+        return self.kept(self._reference)[1](X, self.levels_run(known, self.level))
 
     @torch.no_grad()
-    def _in_doubt(self) -> tuple[Tensor, Drop]:
-        """Draws of the inputs, each as likely as it is misjudged, and the drop over them."""
+    def _reference(self) -> tuple[Tensor, Drop]:
+        """Resample inputs by their risk of misclassification; return them and their reduction."""
         model, known = self.believed, self.uncertainty()
-        # Fresh draws at each step, so that the limit is not learned at a few points alone.
+        # Fresh draws at each step, so that the limit is not learned at only a few points.
         X, mass = weighted_draws(model, self.inputs, seed=sum(map(len, model.train_X)))
         posterior = model.emulator.posterior(X, model.num_levels - 1, False)
-        gap = posterior.center[:, self._column] - limit_on_scale(
-            self.goal.limit, model, self._column
-        )
+        limit = limit_on_scale(self.goal.limit, model, self._column)
+        gap = posterior.center[:, self._column] - limit
         sd = _FOCUS * posterior.spread[:, self._column].clamp_min(TINY).sqrt()
-        # The limit is blurred alike for all draws. Scaling each one's own sd would raise far tails.
-        width = sd.hypot(gap.abs().kthvalue(min(_FEWEST_IN_DOUBT, len(X))).values)
-        doubt = (mass * sd / width * ndtr(gap / width) * ndtr(-gap / width)).cumsum(0)
-        steps = (torch.arange(_POINTS).to(doubt) + 0.5) / _POINTS * doubt[-1]
-        rows, counts = torch.searchsorted(doubt, steps).unique(return_counts=True)
+        # Blur the limit equally for all draws. Scaling each draw's sd would inflate far tails.
+        width = sd.hypot(gap.abs().kthvalue(min(_MIN_UNCERTAIN_DRAWS, len(X))).values)
+        total_risk = (mass * sd / width * ndtr(gap / width) * ndtr(-gap / width)).cumsum(0)
+        steps = (torch.arange(_POINTS).to(total_risk) + 0.5) / _POINTS * total_risk[-1]
+        rows, counts = torch.searchsorted(total_risk, steps).unique(return_counts=True)
         variances = known.shares(X[rows], True).sum(-1).clamp_min(TINY)
-        return X[rows], known.reduction(X[rows], doubt[-1] * counts / _POINTS / variances)
+        return X[rows], known.reduction(X[rows], total_risk[-1] * counts / _POINTS / variances)

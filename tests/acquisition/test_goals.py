@@ -23,19 +23,19 @@ def model():
 
 
 @pytest.fixture
-def no_doubt(monkeypatch):
-    monkeypatch.setattr(optimum, "_DOUBT", 1e-300)
+def no_missed_feature(monkeypatch):
+    monkeypatch.setattr(optimum, "_MISS_PROBABILITY", 1e-300)
 
 
 @pytest.mark.parametrize("goal", [Maximize(), Minimize()], ids=repr)
-def test_the_top_level_scores_botorchs_expected_improvement(model, goal, no_doubt):
+def test_the_top_level_scores_botorchs_expected_improvement(model, goal, no_missed_feature):
     X, best = points(20, 1, 2), goal.sign * (goal.sign * model.train_Y[1]).max()
     theirs = LogExpectedImprovement(model, best, maximize=goal.sign > 0)(X)
     ours = goal.criterion(model, (1, 4), 1)(X) + math.log(4)
     torch.testing.assert_close(ours[theirs > -100], theirs[theirs > -100])
 
 
-def test_the_last_runs_of_a_search_count_on_less_of_the_doubt(model, no_doubt):
+def test_the_last_runs_of_a_search_count_on_less_of_the_doubt(model, no_missed_feature):
     X, best = points(200, 2), model.train_Y[1].max().item()
     mean, sd = (part.numpy() for part in model.predict(X)[:2])
     slight = 1e-3 * model.predict(torch.cat(model.train_X)).mean.std().item()
@@ -47,7 +47,7 @@ def test_the_last_runs_of_a_search_count_on_less_of_the_doubt(model, no_doubt):
         torch.testing.assert_close(ours, expected)
 
 
-def test_solver_noise_is_no_gain(no_doubt):
+def test_solver_noise_is_no_gain(no_missed_feature):
     X, Z = points(25, 2), points(50, 2, seed=1)
     y = -(X - 0.5).square().sum(1) + 0.05 * (points(25, seed=2) - 0.5)
     rough = Model([X], [y], kernel="rbf", solver_noise=True).fit()
@@ -77,7 +77,7 @@ def test_a_cheap_run_scores_the_best_rule_for_when_to_confirm_it(model):
     torch.testing.assert_close(ours[is_likely], expected[is_likely], rtol=0.1, atol=0)
 
 
-def test_limits_multiply_by_the_chance_of_meeting_them(no_doubt):
+def test_limits_multiply_by_the_chance_of_meeting_them(no_missed_feature):
     X, Y = runs_of("currin", (9, 6))
     Y = [{"a": y, "b": (7 * x[:, 0]).sin() + x[:, 1]} for x, y in zip(X, Y)]
     both, Z = Model(X, Y, kernel="rbf").fit(), points(30, 2)
