@@ -90,10 +90,10 @@ def test_ax_predicts_what_the_emulator_alone_does():
     client = client_for(named())
     client.get_next_trials(1)
     train_Y = [[forrester(x, m) for x in X] for X, m in ((CHEAP_X, COARSE), (COSTLY_X, FINE))]
-    alone = RecursiveNonAdditiveModel([CHEAP_X, COSTLY_X], train_Y, kernel="rbf").fit()
+    direct = RecursiveNonAdditiveModel([CHEAP_X, COSTLY_X], train_Y, kernel="rbf").fit()
     for level, mesh in enumerate(("rough", "fine")):
         (found,) = client.predict([{"x": 18.0, "mesh": mesh}])
-        expected = alone.predict([18.0], level=level)
+        expected = direct.predict([18.0], level=level)
         assert found["drag"] == pytest.approx((expected.mean[0], expected.sd[0]), rel=1e-2)
     assert len(cross_validate(client._generation_strategy.adapter)) == 13
     assert client.get_best_parameterization()[0]["x"] in CHEAP_X
@@ -305,8 +305,8 @@ def test_a_metric_may_come_from_only_some_trials(costs):
 
 def test_a_parameter_that_does_not_count_is_not_modelled(tmp_path):
     def flow(trial):
-        own = {"plain": 0, "fins": trial.get("a", 0) ** 2, "pins": 0.5 - trial.get("b", 0)}
-        return wave(trial) + own[trial["kind"]]
+        effects = {"plain": 0, "fins": trial.get("a", 0) ** 2, "pins": 0.5 - trial.get("b", 0)}
+        return wave(trial) + effects[trial["kind"]]
 
     kinds = ["fins", "plain", "pins"]
     branches = {"fins": ["a"], "pins": ["b"]}
@@ -323,8 +323,8 @@ def test_a_parameter_that_does_not_count_is_not_modelled(tmp_path):
     assert chosen["kind"] == "fins" and "b" not in chosen and flow(chosen) > 1.8
     filled = [{"a": 0.5, "b": 0.5} | trial for trial in trials]
     names = ["x", "kind", "a", "b"]
-    alone = directly(filled, flow, names, cat_dims=[1], kernel="rbf")
+    direct = directly(filled, flow, names, cat_dims=[1], kernel="rbf")
     (found,) = client.predict([{"x": 0.4, "kind": "fins", "a": 0.7, **AT_TOP}])
     assert found["y"][0] == pytest.approx(
-        alone.predict([[0.4, "fins", 0.7, 0.5]]).mean[0], abs=1e-3
+        direct.predict([[0.4, "fins", 0.7, 0.5]]).mean[0], abs=1e-3
     )

@@ -75,10 +75,8 @@ class OpenRuns:
         """
         settings, uncertainty, levels = self._settings, model.uncertainty(), range(self._top + 1)
         self._relied_on = [uncertainty.needed(level) for level in levels]
-        self.needed = [
-            *self._relied_on[:-1],
-            self._relied_on[-1] if settings.nested else [self._top],
-        ]
+        *lower, top = self._relied_on
+        self.needed = [*lower, top if settings.nested else [self._top]]
         self._may_repeat = [settings.reuse_runs and is_noisy(model, level) for level in levels]
         self._reserved_runs = settings.reserved_runs
         finished, failed = [], []
@@ -104,9 +102,8 @@ class OpenRuns:
         """
         missing = torch.zeros(len(X), level + 1, dtype=torch.bool, device=X.device)
         for i in (self._relied_on if nested else self.needed)[level]:
-            missing[:, i] = (i == level and self._may_repeat[i]) | ~self._is_among(
-                X, self._taken[i]
-            )
+            may_repeat = i == level and self._may_repeat[i]
+            missing[:, i] = may_repeat | ~self._is_among(X, self._taken[i])
         return missing
 
     def price(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
@@ -141,9 +138,8 @@ class OpenRuns:
         total = X.new_zeros(len(X))
         for taken, failed in ((self._taken[i], self._failed[i]) for i in self._relied_on[level]):
             if len(failed):
-                taken = (
-                    taken if (failing := self._is_among(taken, failed)).all() else taken[~failing]
-                )
+                has_failed = self._is_among(taken, failed)
+                taken = taken if has_failed.all() else taken[~has_failed]
                 log_odds = self._log_nearness(X, taken) - self._log_nearness(X, failed)
                 total = total + _FAILURE_WEIGHT * torch.nn.functional.logsigmoid(log_odds)
         return total

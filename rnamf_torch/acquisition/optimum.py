@@ -201,13 +201,13 @@ class Optimum(Goal):
 
 
 class Maximize(Optimum):
-    """Maximise an `output` by expected improvement, perhaps `subject_to={other: (lower, upper)}`."""
+    """Maximise an `output` by expected improvement, `subject_to={other: (lower, upper)}`."""
 
     sign = 1
 
 
 class Minimize(Optimum):
-    """Minimise an `output` by expected improvement, perhaps `subject_to={other: (lower, upper)}`."""
+    """Minimise an `output` by expected improvement, `subject_to={other: (lower, upper)}`."""
 
     sign = -1
 
@@ -287,7 +287,7 @@ class Improvement(Criterion):
         return log_gain + log_discount - self._log_screening_price(X, known, mean, sd, share)
 
     def _log_improvement(self, mean: Tensor, sd: Tensor, signal: Tensor | float = 1.0) -> Tensor:
-        """Return log (1) for `... x k` moments; with no feasible run, the log feasibility only."""
+        """Return log (1) for `... x k` moments, or log P(feasible) until a run is feasible."""
         incumbent, total = self.kept(self._incumbent), torch.zeros_like(mean[..., 0])
         if incumbent.best is not None:
             signal_sd = sd[..., 0] * signal**0.5
@@ -306,7 +306,7 @@ class Improvement(Criterion):
     def _log_screening_price(
         self, X: Tensor, known: Uncertainty, mean: Tensor, sd: Tensor, share: Tensor
     ) -> Tensor:
-        """Return the log of the least expected cost in (2), if a run resolves this `share`, `b`."""
+        """Return log((1) / (2)), the expected cost if a cheap run resolves this `share`, `b`."""
         incumbent, share = self.kept(self._incumbent), share.clamp(1e-12, 1 - 1e-6)
         # Importance sampling: centre the outcomes on the likeliest feasible improvement.
         best = -math.inf if incumbent.best is None else incumbent.best

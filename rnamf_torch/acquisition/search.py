@@ -147,7 +147,7 @@ class RunSearch:
 
 
 def _raw_samples(settings: SuggestSettings, count: int, seed: int) -> Tensor:
-    """Sample the region uniformly. Up to half come from `mc_points`, which may fill little of it."""
+    """Sample the region uniformly, but up to half from `mc_points`, which may fill a sliver."""
     region = settings.region
     uniform = region.sample(count, seed)
     if settings.mc_points is None or settings.follows_paper:

@@ -207,14 +207,10 @@ def best_run(
     X = X if region.contains(X) else best[level].X
     nested = not settings.nested and level == top and bool(open_runs.is_open(X, top, nested=True))
     nested = nested and _lower_levels_pay(X, criterion, open_runs)
+    levels = tuple(open_runs.missing(X, level, nested)[0].nonzero()[:, 0].tolist())
+    cost, names = float(open_runs.price(X, level, nested)), region.schema.input_names
     return Suggestion(
-        X,
-        level,
-        tuple(open_runs.missing(X, level, nested)[0].nonzero()[:, 0].tolist()),
-        float(open_runs.price(X, level, nested)),
-        X.new_tensor(scores),
-        input_names=region.schema.input_names,
-        space=region.space,
+        X, level, levels, cost, X.new_tensor(scores), input_names=names, space=region.space
     )
 
 

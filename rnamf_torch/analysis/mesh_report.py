@@ -1,4 +1,4 @@
-"""A mesh study in plain words."""
+"""The text of `Extrapolation.summary`, with Roache's grid convergence index."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 from torch import Tensor
 
-from rnamf_torch.analysis.estimate import Estimate
+from rnamf_torch.analysis.question import Estimate
 
-SURE = 0.8  # Below this probability, the levels are not taken to converge.
+CONVERGENT = 0.8  # Below this probability, the levels are not taken to converge.
 _OBSERVABLE = (0.01, 12.0)  # The orders that are searched.
 
 
-class Findings(NamedTuple):
-    """Of the outputs that share an order. The tensors hold their values at the finest mesh's runs.
+class MeshFindings(NamedTuple):
+    """What was found for outputs that share an order, at the `n` runs of the finest mesh.
 
     Attributes:
-        levels: `n x L`.
-        mean, sd: Of the extrapolated answer, `n`.
+        levels: The levels' means, `n x L`.
+        mean, sd: The moments of the extrapolated answer, `n`.
         removable: The share of its variance between the runs that more runs can remove.
     """
 
@@ -32,8 +32,8 @@ class Findings(NamedTuple):
     removable: float
 
 
-def describe(found: Findings, sizes: Sequence[float], is_order_given: bool) -> list[str]:
-    """One line a fact."""
+def describe(found: MeshFindings, sizes: Sequence[float], is_order_given: bool) -> list[str]:
+    """Return the lines of the summary for one group of outputs."""
     finest, order = found.levels[:, -1], found.order
     if not found.levels.diff().any():
         return ["the same on every mesh"]
@@ -45,7 +45,7 @@ def describe(found: Findings, sizes: Sequence[float], is_order_given: bool) -> l
     lines = [text]
     if len(sizes) > 2:
         lines.append(f"probability that the levels converge {found.converges:.0%}")
-        if found.converges < SURE or (is_observed and order.lower <= 0):
+        if found.converges < CONVERGENT or (is_observed and order.lower <= 0):
             lines.append("no steady convergence: the estimate stays near the finest mesh")
     lines.append(
         f"the finest mesh is off by {_rms(found.mean - finest):.3g} (root mean square), and the "
@@ -60,8 +60,8 @@ def describe(found: Findings, sizes: Sequence[float], is_order_given: bool) -> l
     ]
 
 
-def _grid_convergence_index(found: Findings, sizes: Sequence[float]) -> list[str]:
-    """Roache's, as Celik and others (2008) give it. It holds only for steady convergence."""
+def _grid_convergence_index(found: MeshFindings, sizes: Sequence[float]) -> list[str]:
+    """Report Roache's index, as in Celik and others (2008), if convergence is steady."""
     finest, steps = found.levels[:, -1], found.levels.diff()
     if not len(change := (steps[:, -1] / finest)[finest != 0].abs()):
         return []
@@ -69,7 +69,7 @@ def _grid_convergence_index(found: Findings, sizes: Sequence[float]) -> list[str
     if len(sizes) > 2:
         # The prior pulls the estimate towards the usual orders, which would flatter a slow solver.
         safety, order = 1.25, min(order, _observed_order(steps[:, -2:], sizes[-3:]))
-    if order <= 0 or (len(sizes) > 2 and found.converges < SURE):
+    if order <= 0 or (len(sizes) > 2 and found.converges < CONVERGENT):
         return [
             "no grid convergence index, as that needs steady convergence. The last refinement "
             f"changed the answer by {100 * change.median():.3g}% at the median run, and the error "
@@ -84,7 +84,7 @@ def _grid_convergence_index(found: Findings, sizes: Sequence[float]) -> list[str
 
 
 def _observed_order(steps: Tensor, sizes: Sequence[float]) -> float:
-    """The order that `n x 2` steps between three meshes show, or 0 if they oscillate or grow."""
+    """Return the order of `n x 2` steps between three meshes, or 0 if they oscillate or grow."""
     coarse, middle, fine = (size / sizes[0] for size in sizes)
     if not steps[:, 1].any():
         return math.inf

@@ -1,24 +1,69 @@
-"""What every question starts from: one output of a model, its paths, and how the inputs vary."""
+"""What all analyses share: a `Question` to a model goes in, and an `Estimate` comes out."""
 
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.analysis.estimate import REPLICATES
 from rnamf_torch.inference import progress
 from rnamf_torch.models import OutputSubset, Prediction, RecursiveNonAdditiveModel, SamplePaths
 
+REPLICATES = 8  # Independent samples of the inputs, whose scatter shows the sampling error.
+_ERROR_NODES = 201
 _POINTS_AT_ONCE = 2048
-_LEAST_MARGIN = 0.1  # Of each input's range. This far beyond the runs still counts as among them.
+_LEAST_MARGIN = 0.1  # Draws may lie this share of a range beyond the runs without a warning.
 
 
-class Emulator(Protocol):
-    """A fitted model, some of its outputs, or what `extrapolate` makes of one."""
+class Estimate(NamedTuple):
+    """An answer with its central interval, `lower` to `upper`. Fields are numbers or arrays."""
+
+    mean: Any
+    sd: Any
+    lower: Any
+    upper: Any
+
+    def __float__(self) -> float:
+        return float(self.mean)
+
+    @staticmethod
+    def of(*parts: Tensor) -> Estimate:
+        """Build an estimate from four tensors, in the order of the fields."""
+        return Estimate(*(part.cpu().numpy() if part.ndim else float(part) for part in parts))
+
+    def clipped(self, low: float, high: float) -> Estimate:
+        """Return this estimate with its mean and interval clipped to a range."""
+        mean, lower, upper = (
+            np.clip(part, low, high) if np.ndim(part) else min(max(part, low), high)
+            for part in (self.mean, self.lower, self.upper)
+        )
+        return Estimate(mean, self.sd, lower, upper)
+
+
+def summarise(replicates: Tensor, coverage: float, pooled: Tensor | None = None) -> Estimate:
+    """Summarise `R x S x ...` values: one for each of `R` replicates and `S` paths.
+
+    A path's value is its mean over replicates, or `pooled`, and its sampling error is Student's t.
+    The interval is that of the mixture over paths, so it counts both sources of error.
+    """
+    values = replicates.mean(0) if pooled is None else pooled
+    errors = replicates.std(0) / len(replicates) ** 0.5
+    nodes = stats.t.ppf((np.arange(_ERROR_NODES) + 0.5) / _ERROR_NODES, len(replicates) - 1)
+    draws = values + errors * values.new_tensor(nodes).reshape(-1, *[1] * values.ndim)
+    tail = (1 - coverage) / 2
+    lower, upper = draws.flatten(0, 1).quantile(values.new_tensor([tail, 1 - tail]), dim=0)
+    sd = (values.var(0) + errors.square().mean(0)).sqrt()
+    mean = values.mean(0)
+    return Estimate.of(mean, sd, lower.minimum(mean), upper.maximum(mean))
+
+
+class PathModel(Protocol):
+    """What an analysis needs of a fitted model, an output subset or an `Extrapolation`."""
 
     @property
     def schema(self) -> data.Schema: ...
@@ -33,16 +78,16 @@ class Emulator(Protocol):
 
 
 class Question:
-    """The arguments that the questions share, checked. It computes on the CPU, without gradients.
+    """One output of a model, its paths, and how the inputs vary. Results are on the CPU.
 
     Attributes:
-        names: The inputs'.
+        names: The names of the inputs.
         size: How many inputs one of the `REPLICATES` samples has, a power of 2.
     """
 
     def __init__(
         self,
-        model: Emulator,
+        model: PathModel,
         inputs: Any,
         output: int | str | None,
         coverage: float,
@@ -53,11 +98,8 @@ class Question:
         if not hasattr(model, "sample_paths") or not hasattr(model, "predict"):
             raise TypeError(f"model must be a fitted emulator, not a {type(model).__name__}.")
         data.require_coverage(coverage)
-        for what, value, least in (
-            ("paths", paths, 2),
-            ("samples", samples, 128),
-            ("seed", seed, 0),
-        ):
+        counts = ("paths", paths, 2), ("samples", samples, 128), ("seed", seed, 0)
+        for what, value, least in counts:
             if not isinstance(value, Integral) or value < least:
                 raise ValueError(f"{what} must be a whole number from {least} up, not {value!r}.")
         self._model, self.coverage, schema = model, coverage, model.schema
@@ -70,11 +112,11 @@ class Question:
         self._warn_if_outside(self.inputs.draw(1024))
 
     def unit_points(self, dim: int, size: int | None = None) -> Tensor:
-        """`R x size x dim` Sobol points, scrambled afresh for each replicate."""
+        """Return `R x size x dim` Sobol points, scrambled afresh for each replicate."""
         return torch.stack([data.unit_points(size or self.size, dim, s) for s in self._seeds()])
 
     def draws(self, size: int, most_rows: float) -> tuple[Tensor, Tensor]:
-        """`n x d` inputs, and the replicate of each, `n`.
+        """Return `n x d` draws of the inputs, and the replicate that each belongs to, `n`.
 
         A distribution gives `size` for each replicate, and a table up to `most_rows` in all.
         """
@@ -87,7 +129,7 @@ class Question:
         return torch.cat(parts), torch.cat(replicates)
 
     def top_runs(self) -> tuple[Tensor, Tensor]:
-        """The `n x d` inputs and `n` values of the output at the top level, if any runs give it."""
+        """Return the `n x d` inputs and `n` outputs of the top-level runs that the fit uses."""
         model, column = self._model, self._output
         if isinstance(model, OutputSubset):
             model, column = model.model, model.outputs[column]  # type: ignore[assignment]
@@ -96,19 +138,19 @@ class Question:
             return X[:0], X[:0, 0]
         y = model.records[-1].runs.y[column].detach().cpu()
         ignored = {run.row for run in model.outliers(-1) if run.output in (None, column)}
-        counts = ~y.isnan() & torch.tensor([row not in ignored for row in model.records[-1].rows])
-        return X[counts], y[counts]
+        is_used = ~y.isnan() & torch.tensor([row not in ignored for row in model.records[-1].rows])
+        return X[is_used], y[is_used]
 
     @torch.no_grad()
     def paths(self, X: Tensor) -> Tensor:
-        """The output on each path at `... x d` inputs, `S x ...`."""
+        """Evaluate the output on each of the `S` paths at `... x d` inputs, `S x ...`."""
         chunks = progress("Sample paths", iterable=X.flatten(0, -2).split(_POINTS_AT_ONCE))
         values = torch.cat([self._paths(chunk).flatten(1).cpu() for chunk in chunks], dim=1)
         return values.reshape(len(values), *X.shape[:-1])
 
     @torch.no_grad()
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The output's mean and standard deviation at `... x d` inputs, each `...`."""
+        """Return the output's mean and standard deviation at `... x d` inputs, each `...`."""
         parts = []
         for chunk in progress("Predicting", iterable=X.flatten(0, -2).split(4 * _POINTS_AT_ONCE)):
             both = torch.stack(self._model.predict(chunk)[:2]).reshape(2, len(chunk), -1)

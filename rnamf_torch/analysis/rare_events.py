@@ -15,29 +15,28 @@ import torch
 from torch import Generator, Tensor
 from torch.special import ndtr, ndtri
 
-from rnamf_torch.analysis.estimate import REPLICATES
-from rnamf_torch.analysis.question import Question
+from rnamf_torch.analysis.question import REPLICATES, Question
 from rnamf_torch.data import MappedInputs
 from rnamf_torch.inference import progress, systematic
 
 _STEPS = 8  # Each subset holds one in this many of the points before it.
 _SUBSETS = 9  # So the last has a probability of 8⁻⁸, or 6e-8.
-_ENOUGH = 0.03  # Sampling stops at a subset of which this share is expected to pass the limit.
-_OPTIMISM = 2.0  # Subsets follow the mean plus this many standard deviations.
-_ACCEPTANCE = 0.44  # The share of moves that suits a Metropolis step.
+_ENOUGH_PASSING = 0.03  # Stop at a subset of which this share is expected to pass the limit.
+_RANK_SDS = 2.0  # Subsets rank points by the mean plus this many standard deviations.
+_ACCEPTANCE = 0.44  # The target acceptance rate of the Metropolis steps.
 _REJECTED = -1e100  # The margin of an input that a constraint rules out.
 _CLUSTERS, _CLUSTERED_POINTS, _LLOYD_STEPS = 16, 4096, 10
 
-# From `n x d` inputs to how far the mean passes the limit, and its standard deviation, each `n`.
+# Maps `n x d` inputs to how far the mean passes the limit, and its standard deviation, each `n`.
 Margins = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Sample(NamedTuple):
-    """`n` weighted inputs, in independent replicates that each stand for the whole distribution.
+class WeightedSample(NamedTuple):
+    """`n` weighted inputs, in independent replicates that each represent the whole distribution.
 
     Attributes:
         score: By how many standard deviations the mean passes the limit.
-        normal: The inputs' `z`, `n x d`, if they have any.
+        normal: The inputs' standard normal scores `z`, `n x d`, unless they are plain draws.
     """
 
     X: Tensor
@@ -52,38 +51,38 @@ class Sample(NamedTuple):
         return self.replicate.bincount(self.weight * (self.score > 0))
 
 
-def equally_weighted(X: Tensor, replicate: Tensor, margins: Margins) -> Sample:
-    """Of `n x d` plain draws."""
+def equally_weighted(X: Tensor, replicate: Tensor, margins: Margins) -> WeightedSample:
+    """Return `n x d` plain draws as a sample, with equal weights within each replicate."""
     weight = 1 / replicate.bincount()[replicate].double()
-    return Sample(X, weight, replicate, torch.div(*margins(X)))
+    return WeightedSample(X, weight, replicate, torch.div(*margins(X)))
 
 
-def subset_simulation(question: Question, inputs: MappedInputs, margins: Margins) -> Sample:
-    """Ever rarer subsets, each grown from the best points of the last by Metropolis steps.
+def subset_simulation(question: Question, inputs: MappedInputs, margins: Margins) -> WeightedSample:
+    """Sample ever rarer subsets, each grown from the best of the last by Metropolis steps.
 
-    The points that a subset leaves behind stand for the rest of it, so together they cover all.
+    The points that are not carried on represent the rest of their subset, so all space is covered.
     """
     dim, generator, size = inputs.dim, question.generator, question.size
 
     def evaluate(normal: Tensor) -> Tensor:
         """Append the score and the rank. One more normal value breaks ties, as of categories."""
         margin, sd = _margins_at(normal[..., :dim], inputs, margins)
-        rank = margin + _OPTIMISM * sd
+        rank = margin + _RANK_SDS * sd
         rank = rank + 1e-9 * (rank.abs() + sd) * normal[..., dim]
         return torch.cat([normal, (margin / sd)[..., None], rank[..., None]], dim=-1)
 
     points = evaluate(ndtri(question.unit_points(dim + 1)))
-    kept, weights, weight, step = [], [], 1 / size, 0.6
+    left_behind, weights, weight, step = [], [], 1 / size, 0.6
     for _ in progress("Subsets", iterable=range(_SUBSETS - 1)):
-        if ndtr(points[..., -2]).mean() > _ENOUGH:
+        if ndtr(points[..., -2]).mean() > _ENOUGH_PASSING:
             break
         order = points[..., -1].argsort(dim=1, descending=True)
         current, rest = points.take_along_dim(order[..., None], 1).tensor_split([size // _STEPS], 1)
-        kept.append(rest)
+        left_behind.append(rest)
         weights.append(weight)
         chains, threshold, weight = [current], rest[:, :1, -1], weight / _STEPS
         for _ in range(_STEPS - 1):
-            # This move leaves the standard normal as it is, in any number of inputs.
+            # A preconditioned Crank-Nicolson move preserves the standard normal in any dimension.
             normal = current[..., :-2]
             noise = torch.randn(normal.shape, dtype=normal.dtype, generator=generator)
             proposed = evaluate((1 - step**2) ** 0.5 * normal + step * noise)
@@ -92,28 +91,26 @@ def subset_simulation(question: Question, inputs: MappedInputs, margins: Margins
             step = min(step * math.exp(is_inside.double().mean() - _ACCEPTANCE), 1.0)
             chains.append(current)
         points = torch.cat(chains, dim=1)
-    parts = [*kept, points]
+    parts = [*left_behind, points]
     shares = [torch.full_like(part[..., 0], w) for part, w in zip(parts, [*weights, weight])]
     points = torch.cat(parts, dim=1)
-    return _sample_of(
-        points[..., :dim], torch.cat(shares, dim=1), points[..., -2], question, inputs
-    )
+    normal, score = points[..., :dim], points[..., -2]
+    return _weighted_sample(normal, torch.cat(shares, dim=1), score, question, inputs)
 
 
 def importance_sample(
-    question: Question, inputs: MappedInputs, margins: Margins, pilot: Sample, size: int
-) -> Sample:
-    """`size` inputs a replicate, from a mixture around those of the pilot that pass the limit."""
+    question: Question, inputs: MappedInputs, margins: Margins, pilot: WeightedSample, size: int
+) -> WeightedSample:
+    """Draw `size` inputs a replicate, from a mixture around the pilot's inputs that pass."""
     assert pilot.normal is not None
     passes = pilot.score > 0
     rows = systematic(pilot.weight[passes], _CLUSTERED_POINTS, question.generator)
     proposal = NormalMixture.around(pilot.normal[passes][rows], question.generator)
-    normal = torch.stack(
-        [proposal.from_unit(u) for u in question.unit_points(inputs.dim + 1, size)]
-    )
+    units = question.unit_points(inputs.dim + 1, size)
+    normal = torch.stack([proposal.from_unit(unit) for unit in units])
     log_ratio = torch.stack([-z.square().sum(1) / 2 - proposal.log_density(z) for z in normal])
     score = torch.div(*_margins_at(normal, inputs, margins))
-    return _sample_of(normal, log_ratio.exp() / size, score, question, inputs)
+    return _weighted_sample(normal, log_ratio.exp() / size, score, question, inputs)
 
 
 class NormalMixture(NamedTuple):
@@ -125,9 +122,9 @@ class NormalMixture(NamedTuple):
 
     @staticmethod
     def around(points: Tensor, generator: Generator) -> NormalMixture:
-        """Two normals for each cluster of `n x d` points.
+        """Fit two normals to each cluster of `n x d` points.
 
-        One has about the cluster's own shape, which suits a small region. The other is as wide as
+        One has about the cluster's covariance, which suits a small region. The other is as wide as
         the standard normal, which keeps the importance weights bounded.
         """
         dim, members = points.shape[1], _clusters(points, generator)
@@ -136,9 +133,9 @@ class NormalMixture(NamedTuple):
         covariances = []
         for cluster in clusters:
             # Few distinct points say little of a shape, so it is shrunk towards a sphere.
-            own, count = cluster.T.cov(correction=0).reshape(dim, dim), len(cluster.unique(dim=0))
-            sphere = identity * (own.trace() / dim if count > 1 else 1.0)
-            covariances.append((count * own + dim * sphere) / (count + dim) * (1 + 2 / dim))
+            cov, count = cluster.T.cov(correction=0).reshape(dim, dim), len(cluster.unique(dim=0))
+            sphere = identity * (cov.trace() / dim if count > 1 else 1.0)
+            covariances.append((count * cov + dim * sphere) / (count + dim) * (1 + 2 / dim))
         factors = torch.linalg.cholesky(torch.stack(covariances))
         weights = points.new_tensor([len(cluster) / len(points) / 2 for cluster in clusters])
         means = torch.stack([cluster.mean(0) for cluster in clusters])
@@ -147,7 +144,7 @@ class NormalMixture(NamedTuple):
         )
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """`n x d` draws, from `n x (d + 1)` uniform values whose first picks the component."""
+        """Map `n x (d + 1)` uniform values, whose first picks the component, to `n x d` draws."""
         picks = torch.searchsorted(self.weights.cumsum(0)[:-1], unit[:, 0].contiguous())
         draws = ndtri(unit[:, 1:].clamp(1e-15, 1 - 1e-15))
         for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
@@ -155,16 +152,16 @@ class NormalMixture(NamedTuple):
         return draws
 
     def log_density(self, z: Tensor) -> Tensor:
-        """At `n x d` points, `n`, without the term `-d log(2π) / 2` that every normal has."""
+        """Return the log density at `n x d` points, `n`, without the term `-d log(2π) / 2`."""
         terms = []
         for weight, mean, factor in zip(*self):
-            white = torch.linalg.solve_triangular(factor, (z - mean).T, upper=False)
-            terms.append(weight.log() - factor.diagonal().log().sum() - white.square().sum(0) / 2)
+            scaled = torch.linalg.solve_triangular(factor, (z - mean).T, upper=False)
+            terms.append(weight.log() - factor.diagonal().log().sum() - scaled.square().sum(0) / 2)
         return torch.stack(terms).logsumexp(0)
 
 
 def _clusters(points: Tensor, generator: Generator) -> Tensor:
-    """Each of `n x d` points' cluster, by k-means++, which gives a lone region its own, `n`."""
+    """Label `n x d` points by k-means++, whose seeding also finds small remote regions, `n`."""
     centers = points[:1]
     for _ in range(_CLUSTERS - 1):
         squares = (points[:, None] - centers).square().sum(-1).amin(1)
@@ -177,7 +174,7 @@ def _clusters(points: Tensor, generator: Generator) -> Tensor:
 
 
 def _margins_at(normal: Tensor, inputs: MappedInputs, margins: Margins) -> tuple[Tensor, Tensor]:
-    """At `... x d` scores, each `...`. The model is not asked about rejected inputs."""
+    """Evaluate `margins` at `... x d` scores, skipping the inputs that a constraint rejects."""
     X = inputs.from_unit(ndtr(normal))
     margin, sd = torch.full_like(X[..., 0], _REJECTED), torch.ones_like(X[..., 0])
     if (accepted := inputs.accepts(X)).any():
@@ -185,14 +182,14 @@ def _margins_at(normal: Tensor, inputs: MappedInputs, margins: Margins) -> tuple
     return margin, sd
 
 
-def _sample_of(
+def _weighted_sample(
     normal: Tensor, weight: Tensor, score: Tensor, question: Question, inputs: MappedInputs
-) -> Sample:
-    """From `R x n x d` scores with `R x n` weights, less those that a constraint rejects."""
+) -> WeightedSample:
+    """Flatten `R x n x d` scores and `R x n` weights. Rejected inputs get no weight."""
     if inputs.allowed is not None:
         units = question.unit_points(inputs.dim, 4 * max(question.size, 2**12))
         weight = weight / inputs.accepts(inputs.from_unit(units)).double().mean(1, keepdim=True)
     X = inputs.from_unit(ndtr(normal))
     replicate = torch.arange(REPLICATES)[:, None].expand_as(weight)
     parts = (X, weight * inputs.accepts(X), replicate, score, normal)
-    return Sample(*(part.flatten(0, 1) for part in parts))
+    return WeightedSample(*(part.flatten(0, 1) for part in parts))

@@ -10,23 +10,22 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from rnamf_torch.analysis.estimate import Estimate, summarise
-from rnamf_torch.analysis.question import Emulator, Question
+from rnamf_torch.analysis.question import Estimate, PathModel, Question, summarise
 from rnamf_torch.data import InputDistribution, MappedInputs, varies, warn
 from rnamf_torch.inference import progress
 
-_THINNING = 8
-_DEPENDENT = 0.2  # A rank correlation that matters, if it is also too large to be chance.
-_CHANCE = 1e-4
+_THINNING = 8  # Paths are evaluated at one in this many of the inputs.
+_DEPENDENT = 0.2  # A larger rank correlation gets a warning, if it is also significant.
+_SIGNIFICANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Each `Estimate` has one value an input, in the order of `names`.
+    """Sobol indices. Each `Estimate` has one value an input, in the order of `names`.
 
     Attributes:
-        first: The share of the variance that an input causes alone.
-        total: The share that it has a part in.
+        first: The share of the variance that an input causes by itself.
+        total: That share, plus the input's interactions with the others.
     """
 
     first: Estimate
@@ -46,7 +45,7 @@ class Sensitivity:
 
 
 def sensitivity(
-    model: Emulator,
+    model: PathModel,
     inputs: Any,
     *,
     output: int | str | None = None,
@@ -55,7 +54,7 @@ def sensitivity(
     samples: int = 2**14,
     seed: int = 0,
 ) -> Sensitivity:
-    """The first-order and total Sobol indices of the top level's output, for independent inputs.
+    """Estimate the first-order and total Sobol indices of the top level, for independent inputs.
 
     The model predicts at `samples * (d + 2)` inputs. The arguments are those of `probability`.
     """
@@ -74,13 +73,13 @@ def sensitivity(
         change = _indices(question.paths(X[:, :few])) - _indices(mean[..., :few])
         replicates.append(_indices(mean) + change)
     first, total = (
-        summarise(each, coverage).clipped(0.0, 1.0) for each in torch.stack(replicates, dim=1)
+        summarise(indices, coverage).clipped(0.0, 1.0) for indices in torch.stack(replicates, dim=1)
     )
     return Sensitivity(first, total, question.names)
 
 
 def _indices(values: Tensor) -> Tensor:
-    """Saltelli's estimators, `2 x S x d`, from `S x (2 + d) x n` values at A, B and their mixes."""
+    """Return Saltelli's estimates, `2 x S x d`, from `S x (2 + d) x n` values at A, B and AB."""
     f = values.movedim(1, 0).numpy().copy()
     # SciPy takes the paths as outputs. It gives 0 where there is no variance to share.
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -90,7 +89,7 @@ def _indices(values: Tensor) -> Tensor:
 
 
 def _is_constant(question: Question) -> bool:
-    """Whether the runs show no variance to share. It warns then, and if they show little."""
+    """Return whether the output is constant in the runs. Warn if so, or if it varies little."""
     y = question.top_runs()[1]
     if len(y) and not varies(y):
         warn(
@@ -109,7 +108,7 @@ def _is_constant(question: Question) -> bool:
 
 
 def _independent(inputs: InputDistribution, names: list[str]) -> MappedInputs:
-    """The same marginals, drawn apart. Inputs that depend on each other get a warning."""
+    """Return independent inputs with the same marginals, and warn if that loses a dependence."""
     if isinstance(inputs, MappedInputs) and inputs.is_independent:
         return inputs
     table = inputs.reference_points(2**16)
@@ -127,7 +126,7 @@ def _independent(inputs: InputDistribution, names: list[str]) -> MappedInputs:
 
 
 def _dependence(ranks: Tensor) -> tuple[int, float] | None:
-    """The input that the others predict best from `n x d` ranks in (0, 1), and how well, if so.
+    """Return the most dependent column of `n x d` ranks and its multiple correlation, if any.
 
     Each rank and its square are regressed on those of all the other inputs. That finds a sum that
     is fixed, where no pair need correlate much, and a curve, where none need correlate at all.
@@ -146,6 +145,6 @@ def _dependence(ranks: Tensor) -> tuple[int, float] | None:
         explained = (others @ fit.solution).square().sum(0) / totals
         share = float(explained.where(totals > 1e-12, 0.0).max())
         # For independent inputs, R² has this beta distribution.
-        if stats.beta.sf(share, terms / 2, dof / 2) < _CHANCE / (2 * dim):
+        if stats.beta.sf(share, terms / 2, dof / 2) < _SIGNIFICANCE / (2 * dim):
             best, column = max((best, column), (1 - (1 - share) * (count - 1) / dof, i))
     return (column, best**0.5) if best > _DEPENDENT**2 else None

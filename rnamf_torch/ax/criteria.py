@@ -1,4 +1,4 @@
-"""What Ax maximises: its usual criteria in any units, or entropy search by cost."""
+"""The acquisition functions for Ax: its usual ones in any units, or entropy search by cost."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ from rnamf_torch.acquisition import Region
 from rnamf_torch.ax.surrogate import RecursiveSurrogate
 from rnamf_torch.data import MIN_RUNS, Space
 
-_CANDIDATES = 1000  # For sampling the best value. BoTorch's own choice under Ax.
-_LEAST_GAIN = 1e-12
+_CANDIDATES = 1000  # The best value is sampled over this many points, as BoTorch does under Ax.
+_MEAN_WEIGHT = 1e-12
 
 
 class UnitFreeAcquisition(Acquisition):
-    """Divides each objective and constraint by its spread, so the emulator keeps the user's units.
+    """Standardises each objective and constraint, so that the emulator keeps the user's units.
 
     BoTorch's criteria smooth and clamp with constants that suit values of about 1.
     """
@@ -50,15 +50,15 @@ class UnitFreeAcquisition(Acquisition):
         **arguments: Any,
     ) -> None:
         config = torch_opt_config
-        spreads = torch.stack([_spread(dataset.Y) for dataset in surrogate.training_data])
-        units = config.objective_weights.abs() @ spreads
+        scales = torch.stack([_robust_scale(dataset.Y) for dataset in surrogate.training_data])
+        units = config.objective_weights.abs() @ scales
         config = replace(config, objective_weights=config.objective_weights / units[:, None])
         if config.objective_thresholds is not None:
             config = replace(config, objective_thresholds=config.objective_thresholds / units)
         if config.outcome_constraints is not None:
             weights, limits = config.outcome_constraints
-            units = (weights.abs() @ spreads)[:, None]
-            # A metric that spans decades may have its limit far below its spread.
+            units = (weights.abs() @ scales)[:, None]
+            # A metric that spans decades may have its limit far below its scale.
             units = units.minimum(limits.abs()).where(limits != 0, units)
             config = replace(config, outcome_constraints=(weights / units, limits / units))
         options = dict(botorch_acqf_options or {})
@@ -71,7 +71,7 @@ class UnitFreeAcquisition(Acquisition):
     def get_botorch_objective_and_transform(
         self, botorch_acqf_class: Any, *args: Any, **arguments: Any
     ) -> Any:
-        """Weighs draws wherever it can. Weighing moments would make a log-normal metric normal."""
+        """Weight samples if possible. Weighting moments would make a log-normal metric normal."""
         objective, transform = super().get_botorch_objective_and_transform(
             botorch_acqf_class, *args, **arguments
         )
@@ -80,14 +80,14 @@ class UnitFreeAcquisition(Acquisition):
         return objective, transform
 
 
-def _spread(Y: Tensor) -> Tensor:
-    """The median distance from the median, which a few diverged trials do not move."""
+def _robust_scale(Y: Tensor) -> Tensor:
+    """Return the median nonzero absolute deviation, which a few diverged trials do not move."""
     distances = (Y - Y.median()).abs()
     return distances[distances > 0].median() if distances.any() else Y.new_ones(())
 
 
 def _region(space: SearchSpaceDigest, config: TorchOptConfig) -> Region:
-    """Where a trial may be."""
+    """Return the region that Ax's bounds, fixed features and constraints allow."""
     bounds, fixed = config.objective_weights.new_tensor(space.bounds).T, config.fixed_features or {}
     for column, value in fixed.items():
         bounds[:, column] = value
@@ -96,7 +96,8 @@ def _region(space: SearchSpaceDigest, config: TorchOptConfig) -> Region:
         # Ax has `A x <= b`, and BoTorch `>=`.
         return [(range(len(a)), -a, -float(b)) for a, b in zip(*constraints or ())]
 
-    choices = {i: tuple(sorted(own)) for i, own in space.discrete_choices.items() if i not in fixed}
+    discrete = space.discrete_choices
+    choices = {i: tuple(sorted(values)) for i, values in discrete.items() if i not in fixed}
     return Region(
         bounds,
         inequality_constraints=rows(config.linear_constraints),
@@ -145,23 +146,23 @@ class _WeightedSum(Model):
 
 
 class CostAwareEntropy(qMultiFidelityLowerBoundMaxValueEntropy):
-    """BoTorch's criterion, under a name of its own so that Ax can give it a cost for each level."""
+    """BoTorch's multi-fidelity GIBBON, subclassed so that Ax can give it a cost for each level."""
 
     def __init__(self, X_pending: Tensor | None = None, **arguments: Any) -> None:
         super().__init__(**arguments)
         self.set_X_pending(X_pending)  # BoTorch's constructor drops them.
         with torch.no_grad():
             means = self._top_mean(self.candidate_set.unsqueeze(-2))
-        self._typical, self._unit = means.median(), _spread(means)
+        self._typical, self._unit = means.median(), _robust_scale(means)
 
     def forward(self, X: Tensor) -> Tensor:
-        """Its logarithm. Where a sure model rounds the gain to 0, the mean leads the search."""
+        """Return the log gain per cost. Where that gain rounds to 0, the mean leads the search."""
         lead = ((self._top_mean(X) - self._typical) / self._unit).asinh()
         with warnings.catch_warnings():
             # GPyTorch raises a variance below 1e-10 to that, with a warning at every step.
             warnings.simplefilter("ignore", NumericalWarning)
             gain = super().forward(X)
-        return (gain.clamp_min(0) + _LEAST_GAIN * lead.exp()).log()
+        return (gain.clamp_min(0) + _MEAN_WEIGHT * lead.exp()).log()
 
     def _top_mean(self, X: Tensor) -> Tensor:
         posterior: Any = self.model.posterior(self.project(X))
@@ -181,7 +182,12 @@ def _entropy_inputs(
     target_fidelities: Any = None,  # Ax may pass it, but the model knows its top level.
 ) -> dict[str, Any]:
     metrics: list[Any] = list(model.models) if isinstance(model, ModelList) else [model]
-    _require_costs_apply(metrics, costs, bool(constraints_tuple or ref_point is not None))
+    if constraints_tuple or ref_point is not None:
+        raise ValueError(
+            "Choosing the fidelity by cost needs one objective and no outcome constraints. Leave "
+            "out costs, and pass the fidelity in get_next_trials(fixed_parameters=)."
+        )
+    _require_costed_levels(metrics, costs)
     first = metrics[0]
     tried = first.train_inputs[0]
     region = region or Region(tried.new_tensor(bounds).T)
@@ -201,12 +207,7 @@ def _entropy_inputs(
     }
 
 
-def _require_costs_apply(metrics: Sequence[Any], costs: Sequence[float], has_more: bool) -> None:
-    if has_more:
-        raise ValueError(
-            "Choosing the fidelity by cost needs one objective and no outcome constraints. Leave "
-            "out costs, and pass the fidelity in get_next_trials(fixed_parameters=)."
-        )
+def _require_costed_levels(metrics: Sequence[Any], costs: Sequence[float]) -> None:
     fidelities = metrics[0].fidelities
     for level, fidelity in enumerate(fidelities):
         if not any(fidelity in metric.model.fidelities for metric in metrics):

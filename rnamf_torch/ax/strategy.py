@@ -1,4 +1,4 @@
-"""Ax's generation strategy, with the emulator in place of its own model and transforms."""
+"""Ax's generation strategy, with the emulator in place of Ax's model and transforms."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def generation_strategy(
     seed: int | None = None,
     **options: Any,
 ) -> GenerationStrategy:
-    """For `Client.set_generation_strategy`: Sobol trials, and then the emulator's choices.
+    """Return a strategy for `Client.set_generation_strategy`: Sobol trials, then the emulator.
 
     Args:
         fidelity: The name of an ordered choice with one value a level. Text is listed cheapest
@@ -40,7 +40,7 @@ def generation_strategy(
             search chooses the fidelity too. Without, Ax uses its usual criteria, which allow
             constraints and several objectives, and you fix the fidelity in `get_next_trials`.
         initial_trials: How many trials come before the emulator's, counting any that you attach.
-        seed: For the Sobol trials.
+        seed: The seed of the Sobol trials.
         options: The keyword arguments of `RecursiveNonAdditiveModel`.
     """
     require_count(initial_trials, "initial_trials")
@@ -59,8 +59,8 @@ def generation_strategy(
     settings = strategy.nodes_by_name["MBM"].generator_specs[0].generator_kwargs
     # Ax's default clips and centres the metrics, which hides their sign, zero and outliers.
     takes_categories = not isinstance(options.get("kernel"), Kernel)
-    of_inputs = [step for step in MBM_X_trans if step is not OneHot or not takes_categories]
-    settings["transforms"] = [CastKeepingFreeParameters, *of_inputs, Derelativize]
+    input_steps = [step for step in MBM_X_trans if step is not OneHot or not takes_categories]
+    settings["transforms"] = [CastKeepingFreeParameters, *input_steps, Derelativize]
     settings["transform_configs"] |= {
         Cast.__name__: {"flatten_hss": False},
         CastKeepingFreeParameters.__name__: {"flatten_hss": not takes_categories},
@@ -77,7 +77,7 @@ def generation_strategy(
 class CastKeepingFreeParameters(Cast):
     """Takes the place of Ax's `Cast`, which comes first in every list of transforms.
 
-    With dependent parameters, that fills up `fixed_parameters` too, and so fixes every input.
+    With dependent parameters, `Cast` would fill in `fixed_parameters`, and so fix every input.
     """
 
     def __init__(self, *, adapter: Adapter, **arguments: Any) -> None:
@@ -90,9 +90,9 @@ class CastKeepingFreeParameters(Cast):
         given = {id(point): {*point.parameters} for point in observation_features}
         points = super().transform_observation_features(observation_features)
         for point in points if self.search_space.is_hierarchical else ():
-            own = given[id(point)]
-            if own and {*self.search_space.cast_observation_features(point).parameters} - own:
-                point.parameters = {name: point.parameters[name] for name in own}
+            names = given[id(point)]
+            if names and {*self.search_space.cast_observation_features(point).parameters} - names:
+                point.parameters = {name: point.parameters[name] for name in names}
         return points
 
 

@@ -22,7 +22,7 @@ from rnamf_torch import data
 from rnamf_torch.fitting import Choices
 from rnamf_torch.models import FidelityView, RecursiveNonAdditiveModel
 
-# A parameter's column, its parent's, the parent's values under which it counts, and its stand-in.
+# A parameter's column, its parent's column, the parent's values that activate it, and a fill value.
 Dependent = tuple[int, int, Sequence[float], float]
 
 
@@ -39,9 +39,9 @@ class RecursiveSurrogate(FidelityView):
         column: Where the fidelity is.
         fidelities: Its values, cheapest first. One with too few trials of this metric is
             answered by the next level up that has enough, or failing that by the highest.
-        dependents: The parameters that count only under some values of another, parents first.
+        dependents: The parameters that are active only under some values of another, parents first.
         trials: The `n` trials' indices, by which warnings name their rows.
-        options: Those of `RecursiveNonAdditiveModel`.
+        options: The keyword arguments of `RecursiveNonAdditiveModel`.
     """
 
     def __init__(
@@ -57,27 +57,27 @@ class RecursiveSurrogate(FidelityView):
         cat_dims: Any = None,
         **options: Any,
     ) -> None:
-        X = self.fidelity_last(_without_idle(train_X, dependents), column)
+        X = self.fidelity_last(_fill_inactive(train_X, dependents), column)
         table = data.read_fidelity_table(X, train_Y, train_Yvar, fidelities, cat_dims)
         if trials is not None:
             table = table._replace(rows=[trials.to(rows)[rows] for rows in table.rows])
-        every, (table, kept) = table.fidelities, _with_enough_runs(table)
+        all_fidelities, (table, modelled) = table.fidelities, _with_enough_runs(table)
         for name in {"infer_noise", *Choices._fields} & {*options}:
-            flags = data.read_flags(options[name], name, len(every), optional=True)
-            options[name] = [flags[level] for level in kept]
+            flags = data.read_flags(options[name], name, len(all_fidelities), optional=True)
+            options[name] = [flags[level] for level in modelled]
         with warnings.catch_warnings():
             # Ax spreads its first trials evenly, so the top level often has the most.
             warnings.filterwarnings("ignore", "The levels look reversed")
             model = RecursiveNonAdditiveModel(table, (), **options)
         super().__init__(model, column=column)
-        self.fidelities, self._dependents = every, dependents
+        self.fidelities, self._dependents = all_fidelities, dependents
         self._answered_by = [
-            every[next((own for own in kept if own >= level), kept[-1])]
-            for level in range(len(every))
+            all_fidelities[next((above for above in modelled if above >= level), modelled[-1])]
+            for level in range(len(all_fidelities))
         ]
 
     def levels_of(self, X: Tensor) -> Tensor:
-        """Those that `... x n x (d + 1)` inputs name, `... x n`."""
+        """Return the level that each of `... x n x (d + 1)` inputs names, `... x n`."""
         return data.levels_of(self.fidelity_last(X, self.column), self.fidelities, "X")
 
     def posterior(
@@ -87,14 +87,14 @@ class RecursiveSurrogate(FidelityView):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """As for `FidelityView`."""
+        """Return the posterior at `... x q x (d + 1)` inputs, each at its fidelity."""
         X = self._as_modelled(X)
         return super().posterior(X, output_indices, observation_noise, posterior_transform)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> Model:
-        """As for `FidelityView`."""
+        """Return a copy with more trials, and the same hyperparameters."""
         view = super().condition_on_observations(self._as_modelled(X), Y, noise, **kwargs)
         if not isinstance(view, FidelityView):
             return view
@@ -102,13 +102,13 @@ class RecursiveSurrogate(FidelityView):
         return surrogate
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        """Fits instead where Ax's cross-validation has left a level too few trials to keep."""
+        """Load the state, or fit afresh if Ax's cross-validation left a level too few trials."""
         if len(self.model.fidelities) == len(self.fidelities):
             return super().load_state_dict(state_dict, *args, **kwargs)
         self.model.fit()
 
     def _as_modelled(self, X: Tensor) -> Tensor:
-        X = _without_idle(X, self._dependents)
+        X = _fill_inactive(X, self._dependents)
         X[..., self.column] = X.new_tensor(self._answered_by)[self.levels_of(X)]
         return X
 
@@ -116,7 +116,7 @@ class RecursiveSurrogate(FidelityView):
     def construct_inputs(  # type: ignore[override]
         cls, training_data: SupervisedDataset, fidelity_features: Sequence[int], **options: Any
     ) -> dict[str, Any]:
-        """The constructor's arguments, from BoTorch's form of the runs."""
+        """Return the constructor's arguments, from BoTorch's dataset of the runs."""
         if len(fidelity_features) != 1:
             raise ValueError(
                 f"The emulator needs one fidelity parameter, not {len(fidelity_features)}. Name it "
@@ -125,32 +125,31 @@ class RecursiveSurrogate(FidelityView):
         return super().construct_inputs(training_data) | {"column": fidelity_features[0]} | options
 
 
-def _without_idle(X: Tensor, dependents: Sequence[Dependent]) -> Tensor:
-    """With one fixed value wherever a parameter does not count. Ax leaves any value there."""
-    is_idle = torch.zeros_like(X, dtype=torch.bool)
-    stand_ins = X.new_zeros(X.shape[-1])
-    for column, parent, values, stand_in in dependents:
-        is_idle[..., column] = is_idle[..., parent] | ~torch.isin(
-            X[..., parent], X.new_tensor(values)
-        )
-        stand_ins[column] = stand_in
-    return torch.where(is_idle, stand_ins, X)
+def _fill_inactive(X: Tensor, dependents: Sequence[Dependent]) -> Tensor:
+    """Give every inactive parameter one fixed value. Ax leaves arbitrary values there."""
+    is_inactive = torch.zeros_like(X, dtype=torch.bool)
+    fill_values = X.new_zeros(X.shape[-1])
+    for column, parent, values, fill_value in dependents:
+        is_activated = torch.isin(X[..., parent], X.new_tensor(values))
+        is_inactive[..., column] = is_inactive[..., parent] | ~is_activated
+        fill_values[column] = fill_value
+    return torch.where(is_inactive, fill_values, X)
 
 
 def _with_enough_runs(table: data.Table) -> tuple[data.Table, list[int]]:
-    """The levels that can be fitted, and their numbers. A metric may be reported by only some."""
+    """Return the table of the levels that have enough trials of a metric, and those levels."""
     counts = [len(runs.X.unique(dim=0)) for runs in table.levels]
-    kept = [level for level, count in enumerate(counts) if count >= data.MIN_RUNS]
-    kept = kept or [max(level for level, count in enumerate(counts) if count)]
-    if any(count for level, count in enumerate(counts) if level not in kept) or not counts[-1]:
+    usable = [level for level, count in enumerate(counts) if count >= data.MIN_RUNS]
+    usable = usable or [max(level for level, count in enumerate(counts) if count)]
+    if any(count for level, count in enumerate(counts) if level not in usable) or not counts[-1]:
         data.warn(
             f"A metric has {counts} trials at the levels, and each needs {data.MIN_RUNS}. Until "
-            f"they have, it is predicted from the levels {kept} alone."
+            f"they have, it is predicted from the levels {usable} alone."
         )
     by_level = ("levels", "rows", "fidelities", "row_labels", "output_labels")
-    parts: dict[str, Any] = {key: [getattr(table, key)[i] for i in kept] for key in by_level}
+    parts: dict[str, Any] = {key: [getattr(table, key)[i] for i in usable] for key in by_level}
     table = table._replace(**parts)
-    if counts[kept[0]] < data.MIN_RUNS:
+    if counts[usable[0]] < data.MIN_RUNS:
         # One input sets no scale, so it is joined by a made-up run that says next to nothing.
         (X, y, _), rows = table.levels[0].take(torch.tensor([0])), table.rows[0]
         is_number = [column not in table.categories.codes for column in range(X.shape[1])]
@@ -158,7 +157,7 @@ def _with_enough_runs(table: data.Table) -> tuple[data.Table, list[int]]:
         table = table._replace(
             levels=[table.levels[0].extended(vague)], rows=[torch.cat([rows, rows[:1]])]
         )
-    return table, kept
+    return table, usable
 
 
 @submodel_input_constructor.register(RecursiveSurrogate)
@@ -169,7 +168,7 @@ def _surrogate_inputs(
     search_space_digest: SearchSpaceDigest,
     surrogate: Any,
 ) -> dict[str, Any]:
-    """Unlike Ax's own, this adds no transforms, as the emulator scales its runs itself."""
+    """Build the surrogate's arguments without Ax's transforms, as the emulator scales its runs."""
     space, options = search_space_digest, dict(model_config.model_options)
     name, columns = options.pop("fidelity", None), space.fidelity_features
     if name is not None:
@@ -194,7 +193,7 @@ def _surrogate_inputs(
 
 
 def _fidelities(space: SearchSpaceDigest, column: int) -> list[float]:
-    """Cheapest first."""
+    """Return the values of the fidelity parameter, cheapest first."""
     name = space.feature_names[column]
     if column not in space.ordinal_features:
         kind = "has no order" if column in space.discrete_choices else "is continuous"
@@ -213,7 +212,7 @@ def _fidelities(space: SearchSpaceDigest, column: int) -> list[float]:
 
 
 def _dependents(space: SearchSpaceDigest, fidelity: int) -> list[Dependent]:
-    """Parents first. The levels must share their inputs, so the fidelity's own stay as they are."""
+    """List the dependent parameters, parents first. Levels share inputs, so skip the fidelity's."""
     found = {}
     for parent, branches in (space.hierarchical_dependencies or {}).items():
         for column in {child for children in branches.values() for child in children}:

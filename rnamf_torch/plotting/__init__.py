@@ -1,4 +1,4 @@
-"""Pictures of an emulator and its campaign. They need matplotlib, the `plot` extra.
+"""Plots of an emulator and its campaign. They need matplotlib, the `plot` extra.
 
 Each function draws on `ax`, or on new axes, and returns them. A *slice* varies the input `along`
 (a column or its name) over `bounds`, by default the range of the runs, and holds the others `at` a
@@ -13,12 +13,13 @@ except ImportError as error:
 from rnamf_torch.plotting.answers import plot_convergence, plot_sensitivity
 from rnamf_torch.plotting.campaign import plot_criterion, plot_error, plot_progress, plot_runs
 from rnamf_torch.plotting.emulator import (
+    plot_curve,
     plot_decomposition,
+    plot_field,
     plot_fit,
     plot_leave_one_out,
     plot_link,
 )
-from rnamf_torch.plotting.fields import plot_curve, plot_field
 
 __all__ = [
     "plot_convergence",

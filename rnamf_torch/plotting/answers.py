@@ -1,4 +1,4 @@
-"""Pictures of what `rnamf_torch.analysis` gives."""
+"""Plots of the results of `rnamf_torch.analysis`."""
 
 from __future__ import annotations
 
@@ -10,25 +10,29 @@ from matplotlib.axes import Axes
 
 from rnamf_torch.analysis import Extrapolation, Sensitivity, extrapolate
 from rnamf_torch.data import no_data_warnings
-from rnamf_torch.plotting.arguments import read_at, read_box
-from rnamf_torch.plotting.drawing import axes_or_new, draw_band, label_axes
+from rnamf_torch.plotting.common import (
+    NO_TEX,
+    axes_or_new,
+    draw_band,
+    label_axes,
+    read_at,
+    read_box,
+)
 
 _SIZES = 13
 
 
 def plot_sensitivity(indices: Sensitivity, *, ax: Axes | None = None) -> Axes:
-    """Bars of each input's Sobol indices with their intervals, the largest total first."""
+    """Plot each input's Sobol indices as bars with intervals, the largest total first."""
     if not isinstance(indices, Sensitivity):
         raise TypeError("Pass what analysis.sensitivity(model, inputs) gives.")
     ax, order = axes_or_new(ax), np.argsort(indices.total.mean, kind="stable")
     places = np.arange(len(order))
-    for shift, label, index in (
-        (0.2, "first-order", indices.first),
-        (-0.2, "total", indices.total),
-    ):
+    bars = (0.2, "first-order", indices.first), (-0.2, "total", indices.total)
+    for shift, label, index in bars:
         errors = np.stack([index.mean - index.lower, index.upper - index.mean])[:, order]
         ax.barh(places + shift, index.mean[order], 0.4, xerr=errors, label=label)
-    ax.set_yticks(places, [indices.names[i] for i in order], parse_math=False, usetex=False)
+    ax.set_yticks(places, [indices.names[i] for i in order], **NO_TEX)
     return label_axes(ax, "share of the output's variance", "")
 
 
@@ -36,18 +40,16 @@ def plot_sensitivity(indices: Sensitivity, *, ax: Axes | None = None) -> Axes:
 def plot_convergence(
     limit: Extrapolation, at: Any = None, *, output: int | str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One input's answer against the mesh size: each level's, and the estimate at any size."""
+    """Plot the answer `at` one input against the mesh size, with each level's prediction."""
     if not isinstance(limit, Extrapolation):
         raise TypeError("Pass what analysis.extrapolate(model, mesh_sizes) gives.")
     model, sizes = limit.model, limit.mesh_sizes
     x, column = read_at(model, at, read_box(model, None))[None], model.schema.output_column(output)
 
     def summarise(predictions: list[Any]) -> torch.Tensor:
-        """The means, the lower and the upper ends."""
-        table = [
-            torch.stack([p.mean, p.lower, p.upper]).view(3, -1)[:, column] for p in predictions
-        ]
-        return torch.stack(table, dim=1).cpu()
+        """Stack the means, lower ends and upper ends of `n` predictions, `3 x n`."""
+        table = [torch.stack([p.mean, p.lower, p.upper]).view(3, -1) for p in predictions]
+        return torch.stack(table, dim=1)[..., column].cpu()
 
     grid = sorted({*(sizes[0] * np.linspace(0, 1, _SIZES) ** 2).tolist(), *sizes})
     with no_data_warnings():

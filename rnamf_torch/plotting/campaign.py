@@ -1,4 +1,4 @@
-"""A campaign: its criteria, runs and errors."""
+"""Plots of a campaign: its criteria, runs, progress and errors."""
 
 from __future__ import annotations
 
@@ -9,18 +9,17 @@ import torch
 from matplotlib.axes import Axes
 
 from rnamf_torch.acquisition import Criterion
-from rnamf_torch.data import (
-    line_up,
-    listed,
-    read_part,
-)
+from rnamf_torch.data import line_up, listed, read_part
 from rnamf_torch.inference import TINY
 from rnamf_torch.learning import ActiveLearner
-from rnamf_torch.plotting.arguments import (
+from rnamf_torch.plotting.common import (
+    NO_TEX,
+    axes_or_new,
+    draw_dots,
+    label_axes,
     read_level_names,
     read_slice,
 )
-from rnamf_torch.plotting.drawing import axes_or_new, draw_dots, label_axes
 
 
 @torch.no_grad()
@@ -33,24 +32,17 @@ def plot_criterion(
     level_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Criteria on a slice, usually one a level, as gain per cost. A star marks the best."""
+    """Plot criteria on a slice, usually one a level, as gain per cost. A star marks the best."""
     criteria = [criteria] if isinstance(criteria, Criterion) else list(criteria)
     model = criteria[0].model
-    ax, cut, names = (
-        axes_or_new(ax),
-        read_slice(model, along, at, bounds),
-        read_level_names(model.num_levels, level_names),
-    )
+    ax, cut = axes_or_new(ax), read_slice(model, along, at, bounds)
+    names = read_level_names(model.num_levels, level_names)
     best = (0.0, TINY)
     for criterion in criteria:
         values = criterion(cut.X[:, None])
         values = values.exp() if criterion.is_log else values
-        ax.plot(
-            cut.values.cpu(),
-            values.cpu(),
-            color=f"C{criterion.level}",
-            label=names[criterion.level],
-        )
+        level = criterion.level
+        ax.plot(cut.values.cpu(), values.cpu(), color=f"C{level}", label=names[level])
         if values.max() > best[1]:
             best = (float(cut.values[values.argmax()]), float(values.max()))
     ax.plot(*best, "k*", markersize=11)
@@ -64,21 +56,17 @@ def plot_runs(
     level_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where a campaign ran: in two `inputs`, or in one against the cost so far.
+    """Plot where a campaign ran: in two `inputs`, or in one against the cost so far.
 
     Rings grow with the level, runs that were given are faint, and failures are crosses.
     """
-    ax, names, schema = (
-        axes_or_new(ax),
-        read_level_names(learner.num_levels, level_names),
-        learner.schema,
-    )
+    ax, schema = axes_or_new(ax), learner.schema
+    names = read_level_names(learner.num_levels, level_names)
     wanted = [] if inputs is None else listed(inputs, "inputs")
     columns = [schema.input_column(which, "inputs") for which in (wanted or schema.names)[:2]]
-    chosen = [(column, schema.names[column]) for column in columns]
     history = learner.history
     table = torch.tensor(
-        [[*(r.x[i] for i, _ in chosen), r.spent][:2] for r in history], dtype=torch.float64
+        [[*(r.x[i] for i in columns), r.spent][:2] for r in history], dtype=torch.float64
     ).reshape(-1, 2)
     for level, name in enumerate(names):
         for given in (True, False):
@@ -86,22 +74,19 @@ def plot_runs(
                 r.level == level and r.y is not None and (r.job is None) == given for r in history
             ]
             if any(rows):
-                label = f"{name}, given" if given else name
-                draw_dots(
-                    ax, table[rows, 0], table[rows, 1], level, label, alpha=0.3 if given else 1
-                )
+                label, alpha = (f"{name}, given", 0.3) if given else (name, 1)
+                draw_dots(ax, table[rows, 0], table[rows, 1], level, label, alpha)
     if any(failed := [result.y is None for result in history]):
         ax.plot(table[failed, 0], table[failed, 1], "kx", label="failed")
     for axis, column in zip((ax.xaxis, ax.yaxis), columns):
         if codes := schema.categories.codes.get(column):
-            axis.set_ticks([*codes.values()], [*map(str, codes)], parse_math=False, usetex=False)
-    return label_axes(
-        ax, chosen[0][1], chosen[1][1] if len(chosen) > 1 else "cost so far", outside=True
-    )
+            axis.set_ticks([*codes.values()], [*map(str, codes)], **NO_TEX)
+    labels = [*(schema.names[column] for column in columns), "cost so far"]
+    return label_axes(ax, labels[0], labels[1], outside=True)
 
 
 def plot_progress(learner: ActiveLearner, *, ax: Axes | None = None) -> Axes:
-    """The best value, or the probability and its interval, against the cost so far.
+    """Plot the best value, or the probability and its interval, against the cost so far.
 
     Without a goal it shows the top level's typical standard deviation.
     """
@@ -119,7 +104,7 @@ def plot_progress(learner: ActiveLearner, *, ax: Axes | None = None) -> Axes:
 def plot_error(
     costs: Any, errors: Any, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
+    """Plot errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
     ax = axes_or_new(ax)
     parts = [read_part(costs, "costs"), read_part(errors, "errors")]
     # Only the labels and lengths are checked: an error that is missing is a gap in the line.

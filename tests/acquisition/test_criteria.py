@@ -37,8 +37,8 @@ def test_alc_matches_the_reference_reduction(name):
     model, cohn = case_model(CASES[name]), CASES[name]["cohn"]
     X, expected = tensor(cohn["X"])[:, None], tensor(cohn["reduction"])
     for level, price in enumerate((1, 4)):
-        ours = ALC(model, [1, 3], level, tensor(cohn["mc_points"]), log=False)(X) * price
-        assert (ours - expected[:, level]).abs().max() < 0.05 * expected[:, level].max()
+        actual = ALC(model, [1, 3], level, tensor(cohn["mc_points"]), log=False)(X) * price
+        assert (actual - expected[:, level]).abs().max() < 0.05 * expected[:, level].max()
 
 
 @pytest.mark.parametrize("name", ["perdikaris", "currin"])
@@ -55,8 +55,8 @@ def test_alc_with_a_rough_link_agrees_with_conditioning_on_each_outcome(name):
         ..., 0
     ].mean(-1)
     expected = model.posterior(reference).variance.mean() - left
-    ours = 2 * ALC(model, [1, 1], 1, reference, log=False)(X)
-    assert (ours - expected).abs().max() < 0.05 * expected.max()
+    actual = 2 * ALC(model, [1, 1], 1, reference, log=False)(X)
+    assert (actual - expected).abs().max() < 0.05 * expected.max()
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -77,8 +77,8 @@ def test_alc_agrees_with_brute_force_refits_at_three_levels(kernel, level):
         )
         after += probability * refit.posterior(reference).variance.mean()
     expected = model.posterior(reference).variance.mean() - after
-    ours = ALC(model, [1, 1, 1], level, reference, log=False)(x[None]) * (level + 1)
-    assert ours.item() == pytest.approx(expected.item(), rel=0.07)
+    actual = ALC(model, [1, 1, 1], level, reference, log=False)(x[None]) * (level + 1)
+    assert actual.item() == pytest.approx(expected.item(), rel=0.07)
 
 
 @pytest.mark.parametrize("level", [0, 1, 2])
@@ -164,8 +164,8 @@ def test_alc_on_unrelated_runs_ranks_inputs_as_refits_do():
         drops.append(
             (model.posterior(reference).variance - refit.posterior(reference).variance).mean()
         )
-    ours = build("alc", model, log=False)(X[:, None])
-    assert torch.stack([ours, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
+    actual = build("alc", model, log=False)(X[:, None])
+    assert torch.stack([actual, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
 
 
 @pytest.mark.parametrize(

@@ -30,21 +30,21 @@ def no_missed_feature(monkeypatch):
 @pytest.mark.parametrize("goal", [Maximize(), Minimize()], ids=repr)
 def test_the_top_level_scores_botorchs_expected_improvement(model, goal, no_missed_feature):
     X, best = points(20, 1, 2), goal.sign * (goal.sign * model.train_Y[1]).max()
-    theirs = LogExpectedImprovement(model, best, maximize=goal.sign > 0)(X)
-    ours = goal.criterion(model, (1, 4), 1)(X) + math.log(4)
-    torch.testing.assert_close(ours[theirs > -100], theirs[theirs > -100])
+    expected = LogExpectedImprovement(model, best, maximize=goal.sign > 0)(X)
+    actual = goal.criterion(model, (1, 4), 1)(X) + math.log(4)
+    torch.testing.assert_close(actual[expected > -100], expected[expected > -100])
 
 
-def test_the_last_runs_of_a_search_count_on_less_of_the_doubt(model, no_missed_feature):
+def test_the_last_runs_of_a_search_shrink_the_sd(model, no_missed_feature):
     X, best = points(200, 2), model.train_Y[1].max().item()
     mean, sd = (part.numpy() for part in model.predict(X)[:2])
     slight = 1e-3 * model.predict(torch.cat(model.train_X)).mean.std().item()
     for runs_left, share, margin in ((60, 1, slight), (8, 1 / 2, slight), (1, 1 / 16, 0)):
         u = (mean - best - margin) / (share * sd)
         expected = tensor(share * sd * (u * stats.norm.cdf(u) + stats.norm.pdf(u)))
-        ours = Maximize().criterion(model, COSTS, 1, runs_left=runs_left)(X[:, None]).exp()
+        actual = Maximize().criterion(model, COSTS, 1, runs_left=runs_left)(X[:, None]).exp()
         assert expected.max() > 0.01
-        torch.testing.assert_close(ours, expected)
+        torch.testing.assert_close(actual, expected)
 
 
 def test_solver_noise_is_no_gain(no_missed_feature):
@@ -57,9 +57,9 @@ def test_solver_noise_is_no_gain(no_missed_feature):
     shown = (sd * (pairs[:, 0, 1] / sd**2).sqrt()).detach().numpy()
     u = (mean - y.max()).numpy() / shown
     expected = tensor(shown * (u * stats.norm.cdf(u) + stats.norm.pdf(u)))
-    ours = Maximize().criterion(rough, [1], 0)(Z[:, None]).exp()
+    actual = Maximize().criterion(rough, [1], 0)(Z[:, None]).exp()
     assert (shown < 0.7 * sd.numpy()).any()
-    torch.testing.assert_close(ours, expected, rtol=0.05, atol=1e-6)
+    torch.testing.assert_close(actual, expected, rtol=0.05, atol=1e-6)
 
 
 def test_a_cheap_run_scores_the_best_rule_for_when_to_confirm_it(model):
@@ -69,15 +69,15 @@ def test_a_cheap_run_scores_the_best_rule_for_when_to_confirm_it(model):
     sd = shares[:, 1:].sqrt()
     u = (mean[:, None] + shares[:, :1].sqrt() * z - best) / sd
     gains = sd * (u * torch.special.ndtr(u) + (-(u**2) / 2).exp() / math.sqrt(2 * math.pi))
-    chance = torch.arange(1, 4001) / 4000
-    expected = (gains.cumsum(-1) / 4000 / (0.1 + chance)).amax(-1)
+    probability = torch.arange(1, 4001) / 4000
+    expected = (gains.cumsum(-1) / 4000 / (0.1 + probability)).amax(-1)
     is_likely = (best - mean) / shares.sum(-1).sqrt() < 2.5
-    ours = Maximize().criterion(model, COSTS, 0)(X[:, None]).exp()
+    actual = Maximize().criterion(model, COSTS, 0)(X[:, None]).exp()
     assert is_likely.sum() > 3
-    torch.testing.assert_close(ours[is_likely], expected[is_likely], rtol=0.1, atol=0)
+    torch.testing.assert_close(actual[is_likely], expected[is_likely], rtol=0.1, atol=0)
 
 
-def test_limits_multiply_by_the_chance_of_meeting_them(no_missed_feature):
+def test_limits_multiply_by_the_probability_of_meeting_them(no_missed_feature):
     X, Y = runs_of("currin", (9, 6))
     Y = [{"a": y, "b": (7 * x[:, 0]).sin() + x[:, 1]} for x, y in zip(X, Y)]
     both, Z = Model(X, Y, kernel="rbf").fit(), points(30, 2)
@@ -89,11 +89,11 @@ def test_limits_multiply_by_the_chance_of_meeting_them(no_missed_feature):
         best = Y[1]["a"][(lower <= Y[1]["b"]) & (Y[1]["b"] <= upper)].max()
         is_feasible = (lower <= draws[..., 1]) & (draws[..., 1] <= upper)
         expected = ((draws[..., 0] - best).clamp_min(0) * is_feasible).mean(0)
-        ours = goal.criterion(both, COSTS, 1)(Z[:, None]).exp()
-        torch.testing.assert_close(ours, expected, rtol=0.03, atol=0.005)
+        actual = goal.criterion(both, COSTS, 1)(Z[:, None]).exp()
+        torch.testing.assert_close(actual, expected, rtol=0.03, atol=0.005)
 
 
-def test_a_limit_ranks_runs_by_the_doubt_that_refits_remove(model):
+def test_a_limit_ranks_runs_by_the_uncertainty_that_refits_remove(model):
     draws, X = points(2000, 2, seed=4), points(24, 2, seed=3)
 
     def after(x):
@@ -103,8 +103,8 @@ def test_a_limit_ranks_runs_by_the_doubt_that_refits_remove(model):
     mean, sd = model.predict(draws)[:2]
     p = torch.special.ndtr((mean - 9) / (threshold._FOCUS * sd))
     drops = [(p * (1 - p) * (1 - (after(x) / sd) ** 2)).mean() for x in X[:, None]]
-    ours = Threshold(9).criterion(model, COSTS, 1, mc_points=draws)(X[:, None]).exp()
-    assert torch.stack([ours, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
+    actual = Threshold(9).criterion(model, COSTS, 1, mc_points=draws)(X[:, None]).exp()
+    assert torch.stack([actual, torch.stack(drops)]).corrcoef()[0, 1] > 0.9
 
 
 def test_a_limit_that_is_well_known_is_not_sought_in_far_tails():
@@ -210,7 +210,7 @@ def test_a_run_that_is_pending_is_not_chosen_again(model, goal, level):
     assert len(X.unique(dim=0)) == 5
 
 
-def test_a_cheap_run_that_was_made_is_worth_next_to_nothing(model):
+def test_a_cheap_run_that_was_made_gains_next_to_nothing(model):
     criterion, made = Minimize().criterion(model, COSTS, 0), model.train_X[0][6:, None]
     assert (criterion(made + 1e-4) < criterion(points(64, 1, 2)).max() - 2).all()
     assert criterion(made).exp().eq(0).all()

@@ -50,9 +50,9 @@ def model_of(error, sizes=SIZES, outputs=1, runs=(14, 11, 9), **options):
 
 
 def scores(limit, expected):
-    ours, top = limit.predict(X), limit.model.predict(X)
-    held = (ours.lower <= expected) & (expected <= ours.upper)
-    return (ours.mean - expected).norm() / (top.mean - expected).norm(), held.double().mean()
+    actual, top = limit.predict(X), limit.model.predict(X)
+    held = (actual.lower <= expected) & (expected <= actual.upper)
+    return (actual.mean - expected).norm() / (top.mean - expected).norm(), held.double().mean()
 
 
 @pytest.mark.parametrize(
@@ -101,8 +101,8 @@ def test_no_index_is_below_the_error_and_only_steady_convergence_has_one(error, 
 def test_levels_that_agree_are_left_as_they_are():
     inputs = nested_design([16, 10, 7], [[0, 0], [1, 1]], seed=0)
     model, at = Model(inputs, [truth(x) for x in inputs], kernel="rbf").fit(), points(200, 2)
-    ours, top = analysis.extrapolate(model, SIZES).predict(at), model.predict(at)
-    assert ((ours.mean - top.mean).abs() < 0.1 * top.sd).all() and (ours.sd < 2 * top.sd).all()
+    actual, top = analysis.extrapolate(model, SIZES).predict(at), model.predict(at)
+    assert ((actual.mean - top.mean).abs() < 0.1 * top.sd).all() and (actual.sd < 2 * top.sd).all()
 
 
 def test_any_size_can_be_asked_for():

@@ -30,16 +30,16 @@ def exact():
     return Model(frames, Y, kernel="rbf").fit()
 
 
-@pytest.mark.parametrize("chance", [0.3, 1e-5])
+@pytest.mark.parametrize("probability", [0.3, 1e-5])
 @pytest.mark.parametrize("output", ["line", "bowl"])
-def test_a_probability_is_that_of_the_closed_form(output, chance):
+def test_a_probability_is_that_of_the_closed_form(output, probability):
     """The bowl fails in two regions, far apart."""
-    limit = {"above": stats.chi2.isf(chance, 1)}
+    limit = {"above": stats.chi2.isf(probability, 1)}
     if output == "line":
-        limit = {"below": stats.norm.ppf(chance, scale=5)}
+        limit = {"below": stats.norm.ppf(probability, scale=5)}
     found = analysis.probability(exact(), NORMALS, output=output, **limit, **QUICK)
-    assert found.lower <= chance <= found.upper
-    assert found.upper - found.lower < (0.05 if chance > 0.1 else 2) * chance
+    assert found.lower <= probability <= found.upper
+    assert found.upper - found.lower < (0.05 if probability > 0.1 else 2) * probability
 
 
 def test_the_interval_is_that_of_joint_draws_with_a_common_error():
@@ -49,10 +49,14 @@ def test_the_interval_is_that_of_joint_draws_with_a_common_error():
         posterior = model.posterior(X)
         errors = 0.75**0.5 * (posterior.sample(torch.Size([1000])) - posterior.mean)
         errors += 0.5 * torch.randn(1000, 1, 1) * posterior.variance.sqrt()
-        chances = (posterior.mean + errors > 0.5).double().mean((1, 2))
+        probabilities = (posterior.mean + errors > 0.5).double().mean((1, 2))
     found = analysis.probability(model, SQUARE, above=0.5, paths=400, samples=1024)
-    expected = [chances.mean(), chances.std(), *np.quantile(chances, [0.025, 0.975])]
-    np.testing.assert_allclose(found, expected, atol=0.4 * chances.std())
+    expected = [
+        probabilities.mean(),
+        probabilities.std(),
+        *np.quantile(probabilities, [0.025, 0.975]),
+    ]
+    np.testing.assert_allclose(found, expected, atol=0.4 * probabilities.std())
 
 
 def test_a_table_counts_its_own_sampling_error():
@@ -113,7 +117,7 @@ def test_a_seed_fixes_the_answer_and_global_state_is_left_alone():
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_doubtful_inputs_get_a_warning():
+def test_suspect_inputs_get_a_warning():
     model, small = three_levels(), {"paths": 2, "samples": 128}
     with pytest.warns(DataWarning, match="outside the runs.*'x1'"):
         analysis.statistics(model, [(0, 1), stats.norm(3, 1)], quantiles=0.5, **small)
@@ -144,7 +148,7 @@ def fitted_to(function, sizes, bounds=SQUARE, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("response", "limit", "chance"),
+    ("response", "limit", "probability"),
     [
         (lambda X: (X.sum(1) - 1.5).clamp_min(0), {"above": 0}, 0.125),
         (lambda X: (X.sum(1) - 1.5).clamp_min(0), {"below": 0}, 0),
@@ -156,10 +160,13 @@ def fitted_to(function, sizes, bounds=SQUARE, seed=0):
         (lambda X: (X.sum(1) - 0.8).clamp_min(0.1).float().double(), {"above": 0.1}, 0.595),
     ],
 )
-def test_a_plateau_at_the_limit_does_not_pass_it(response, limit, chance):
+def test_a_plateau_at_the_limit_does_not_pass_it(response, limit, probability):
     with pytest.warns(DataWarning, match="equal the limit"):
         found = analysis.probability(fitted_to(response, [60, 24]), SQUARE, **limit, **QUICK)
-    assert found.lower - 0.01 <= chance <= found.upper + 0.01 and abs(found.mean - chance) < 0.05
+    assert (
+        found.lower - 0.01 <= probability <= found.upper + 0.01
+        and abs(found.mean - probability) < 0.05
+    )
 
 
 def test_an_output_that_does_not_vary_is_sensitive_to_nothing():

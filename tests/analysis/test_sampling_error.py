@@ -50,7 +50,7 @@ def total(X):
 
 
 AT_MOST_ONE = {"inequality_constraints": [([0, 1], [-1, -1], -1)]}
-# The function, the number of inputs, how they vary, the limit, and the chance of passing it.
+# The function, the number of inputs, how they vary, the limit, and the probability of passing it.
 CASES = {
     "a plane": (total, 2, normals(2), 2**0.5 * stats.norm.isf(1e-5), 1e-5),
     "a plane in ten inputs": (total, 10, normals(10), 10**0.5 * stats.norm.isf(1e-3), 1e-3),
@@ -75,10 +75,10 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_an_exact_emulator_gives_a_probability_to_three_percent(name):
-    function, dim, inputs, limit, chance = CASES[name]
+    function, dim, inputs, limit, probability = CASES[name]
     found = analysis.probability(Exact(function, dim), inputs, above=limit, paths=2)
-    rarer = min(chance, 1 - chance)
-    assert abs(found.mean - chance) < max(4 * found.sd, 1e-3 * rarer)
+    rarer = min(probability, 1 - probability)
+    assert abs(found.mean - probability) < max(4 * found.sd, 1e-3 * rarer)
     assert found.upper - found.lower < 2 * 0.033 * rarer
 
 
@@ -100,7 +100,7 @@ def test_a_tail_beyond_a_density_estimates_draws_is_not_ruled_out():
 
 
 @pytest.mark.parametrize(
-    ("bounds", "options", "goal", "chance"),
+    ("bounds", "options", "goal", "probability"),
     [
         ([[-6, -6], [6, 6]], {"mc_points": normals(2)}, Threshold(4), stats.norm.sf(4)),
         (
@@ -113,13 +113,13 @@ def test_a_tail_beyond_a_density_estimates_draws_is_not_ruled_out():
         ([[0, 0], [1, 1]], AT_MOST_ONE, Threshold(0.78), 0.0025),
     ],
 )
-def test_no_runs_are_bought_to_shrink_a_sampling_error(bounds, options, goal, chance):
+def test_no_runs_are_bought_to_shrink_a_sampling_error(bounds, options, goal, probability):
     def margin(X):
         return 0.6 * X[:, 0] + 0.8 * X[:, 1]
 
     learner = ActiveLearner([margin], bounds, [1], goal=goal, **options, **QUICK)
     assert learner.run(20, target_precision=0.1, progress=False).stop_reason == "target"
-    assert abs(learner.standing().value - chance) < 0.1 * min(chance, 1 - chance)
+    assert abs(learner.standing().value - probability) < 0.1 * min(probability, 1 - probability)
 
 
 def test_a_fine_target_gets_more_draws():

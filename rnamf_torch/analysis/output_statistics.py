@@ -1,4 +1,4 @@
-"""The mean, spread and quantiles of an output whose inputs vary."""
+"""The mean, standard deviation and quantiles of an output whose inputs vary."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.analysis.estimate import REPLICATES, Estimate, summarise
-from rnamf_torch.analysis.question import Emulator, Question
+from rnamf_torch.analysis.question import REPLICATES, Estimate, PathModel, Question, summarise
 from rnamf_torch.data import as_float64, warn
 
 
 class Statistics(NamedTuple):
-    """Of the output over the inputs. `quantiles` has one value for each that was asked for."""
+    """The output's statistics over the inputs. `quantiles` has one value for each probability."""
 
     mean: Estimate
     sd: Estimate
@@ -22,7 +21,7 @@ class Statistics(NamedTuple):
 
 
 def statistics(
-    model: Emulator,
+    model: PathModel,
     inputs: Any,
     *,
     quantiles: Any = (0.05, 0.5, 0.95),
@@ -32,7 +31,7 @@ def statistics(
     samples: int = 2**13,
     seed: int = 0,
 ) -> Statistics:
-    """The mean, standard deviation and `quantiles` of the top level's output, each an `Estimate`.
+    """Estimate the mean, standard deviation and `quantiles` of the top level's output.
 
     `quantiles` is a probability or a list of them. The other arguments are those of `probability`.
     """
@@ -43,20 +42,19 @@ def statistics(
     X, replicate = question.draws(question.size, REPLICATES * question.size)
     values = question.paths(X)
     replicate = replicate % max(len(X) // 2, 2)  # Each needs two draws for a standard deviation.
-    parts = [values[:, replicate == each] for each in replicate.unique()]
+    parts = [values[:, replicate == index] for index in replicate.unique()]
     if (rarest := float(torch.minimum(shares, 1 - shares).min())) * values.shape[1] < REPLICATES:
         warn(
             f"{values.shape[1]:,} draws of the inputs are too few for a quantile that leaves out "
             f"{rarest:g} of them. Raise samples=, give a longer table, or use probability()."
         )
 
-    def of(outputs: Tensor) -> Tensor:
-        own = np.quantile(outputs.numpy(), shares.flatten().numpy(), axis=1, method="hazen")
-        return torch.column_stack(
-            [outputs.mean(1), outputs.std(1, correction=0), torch.from_numpy(own.T)]
-        )
+    def compute(outputs: Tensor) -> Tensor:
+        found = np.quantile(outputs.numpy(), shares.flatten().numpy(), axis=1, method="hazen")
+        moments = outputs.mean(1), outputs.std(1, correction=0)
+        return torch.column_stack([*moments, torch.from_numpy(found.T)])
 
-    every = summarise(torch.stack([of(part) for part in parts]), coverage, of(values))
-    mean, sd = (Estimate(*(float(part[i]) for part in every)) for i in (0, 1))
-    rest = Estimate(*(part[2:] if shares.ndim else float(part[2]) for part in every))
+    estimates = summarise(torch.stack([compute(part) for part in parts]), coverage, compute(values))
+    mean, sd = (Estimate(*(float(part[i]) for part in estimates)) for i in (0, 1))
+    rest = Estimate(*(part[2:] if shares.ndim else float(part[2]) for part in estimates))
     return Statistics(mean, sd.clipped(0.0, np.inf), rest)
