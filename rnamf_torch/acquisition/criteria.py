@@ -10,7 +10,7 @@ from torch import Tensor
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.data import read_distribution
-from rnamf_torch.emulators import Drop
+from rnamf_torch.emulators import ReductionFunction
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty
 
@@ -69,7 +69,7 @@ class ALC(Criterion):
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
         return self.kept(self._reduction)(X, self.levels_run(known, self.level))
 
-    def _reduction(self) -> Drop:
+    def _reduction(self) -> ReductionFunction:
         return self.uncertainty().reduction(self.mc_points)
 
 

@@ -20,9 +20,9 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 Output = str | int | None
 Inputs = InputDistribution | Tensor  # How the inputs vary, or `p x d` draws of them.
 
-# A log scale cannot represent a limit beyond zero, so it is replaced by this share of the output
-# nearest to zero. That attracts runs, and the first one to cross zero ends the log scale.
-_TOWARDS_ZERO = 0.1
+# A limit beyond the end of a scale, such as zero for a logarithm, moves this share of the way from
+# that end to the nearest run. That attracts runs, and the first one to cross zero ends a log scale.
+_INSIDE = 0.1
 _DRAWS = 2**11
 _UNSEEN_SHARE = 0.05  # This share of the region is farther from the runs than a check is.
 
@@ -169,9 +169,12 @@ def read_limit(value: Any, what: str) -> float:
 
 def limit_on_scale(limit: float, model: RecursiveNonAdditiveModel, column: int) -> float:
     """Map a limit on a top-level output to the scale on which that output is normal."""
-    scale = model.emulator.scale(model.num_levels - 1)
-    sign = float(scale.sign.expand(model.num_outputs)[column])
-    if sign and sign * limit <= 0:
-        sizes = model.records[-1].runs.y[column].abs()
-        limit = sign * _TOWARDS_ZERO * float(sizes.nan_to_num(math.inf).min())
-    return float(scale(model.widths.new_full((model.num_outputs,), limit))[column])
+    scale, value = (
+        model.emulator.scale(model.num_levels - 1).column(column),
+        model.widths.new_tensor(limit),
+    )
+    if not scale.contains(value):  # Move it inside, between that end and the nearest run.
+        end = value.clamp(*scale.support())
+        gaps = model.records[-1].runs.y[column].detach() - end
+        value = end + _INSIDE * gaps[gaps.abs().nan_to_num(math.inf).argmin()]
+    return float(scale(value))

@@ -269,7 +269,10 @@ class Improvement(Criterion):
     def _log_gain_per_cost(self, X: Tensor, known: Uncertainty) -> Tensor:
         incumbent, top = self.kept(self._incumbent), self._top
         posterior = self.believed.emulator.posterior(X, top, False)
-        mean, variance = posterior.center[:, self._columns], posterior.spread[:, self._columns]
+        mean, variance = (
+            posterior.latent_mean[:, self._columns],
+            posterior.latent_variance[:, self._columns],
+        )
         damping = self._boundary_factor(X)[:, None] * self._sd_factors
         sd = damping * variance.clamp_min(TINY).sqrt()
         noise_share = incumbent.solver_noise_variance / variance[:, 0].clamp_min(TINY)
@@ -352,7 +355,9 @@ class Improvement(Criterion):
         """Return the share of a run's variance that is not observation noise, `b`."""
         if not self._is_noisy[level]:
             return X.new_ones(len(X))
-        clean, noisy = (self.believed.emulator.posterior(X, level, n).spread for n in (False, True))
+        clean, noisy = (
+            self.believed.emulator.posterior(X, level, n).latent_variance for n in (False, True)
+        )
         share = (clean / noisy.clamp_min(TINY)).clamp(1e-12, 1)
         return share[:, self._columns[0]] if level == self._top else share.mean(-1)
 
@@ -371,7 +376,7 @@ class Improvement(Criterion):
         inputs = torch.cat([runs, model.train_X[0]])
         posterior = model.emulator.posterior(inputs, self._top, False)
         if best is None and not limits:  # No run is allowed yet, so any is better than the worst.
-            best = float((goal.sign * posterior.center[:, columns[0]]).min())
+            best = float((goal.sign * posterior.latent_mean[:, columns[0]]).min())
         merits = goal.merit(posterior.mean[len(runs) :, columns])
         order = merits.where(goal.allows(model.train_X[0]), -math.inf).argsort(descending=True)
         starts = torch.cat([runs[row, None], model.train_X[0][order[:_STARTS]]])
@@ -381,7 +386,7 @@ class Improvement(Criterion):
         noise = model.emulator.solver_noise()[columns[0]]
         runs = runs[-_MISS_RUNS:]
         gram = self._miss_correlation(runs, runs) + 1e-6 * torch.eye(len(runs)).to(runs)
-        variance = posterior.center[:, columns].var(0)
+        variance = posterior.latent_mean[:, columns].var(0)
         if best is not None:
             best += self._min_gain * float(variance[0].sqrt())
         cholesky = torch.linalg.cholesky(gram)
@@ -411,12 +416,12 @@ def _read_interval(output: Any, ends: Any) -> tuple[float, float]:
 def _ends_on_scale(
     ends: tuple[float, float], model: RecursiveNonAdditiveModel, column: int
 ) -> tuple[float, float]:
-    """Map an interval to the output's scale. An end that a log scale always meets is infinite."""
-    sign = model.emulator.scale(model.num_levels - 1).sign.expand(model.num_outputs)[column]
+    """Map an interval to the output's scale. An end that the scale always meets is infinite."""
+    support = model.emulator.scale(model.num_levels - 1).column(column).support()
     lower, upper = (
         side * math.inf
-        if math.isinf(end) or (sign == -side and side * end >= 0)
+        if math.isinf(end) or side * end >= side * bound
         else limit_on_scale(end, model, column)
-        for end, side in zip(ends, (-1, 1))
+        for end, bound, side in zip(ends, support, (-1, 1))
     )
     return lower, upper

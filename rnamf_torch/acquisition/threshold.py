@@ -23,7 +23,7 @@ from rnamf_torch.acquisition.goal import (
 )
 from rnamf_torch.analysis import TOLERANCE, Probability, Question, estimate_probability
 from rnamf_torch.data import read_distribution
-from rnamf_torch.emulators import Drop, Uncertainty
+from rnamf_torch.emulators import ReductionFunction, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
@@ -135,15 +135,15 @@ class Misclassification(Criterion):
         return self.kept(self._reference)[1](X, self.levels_run(known, self.level))
 
     @torch.no_grad()
-    def _reference(self) -> tuple[Tensor, Drop]:
+    def _reference(self) -> tuple[Tensor, ReductionFunction]:
         """Resample inputs by their risk of misclassification; return them and their reduction."""
         model, known = self.believed, self.uncertainty()
         # Fresh draws at each step, so that the limit is not learned at only a few points.
         X, mass = weighted_draws(model, self.inputs, seed=sum(map(len, model.train_X)))
         posterior = model.emulator.posterior(X, model.num_levels - 1, False)
         limit = limit_on_scale(self.goal.limit, model, self._column)
-        gap = posterior.center[:, self._column] - limit
-        sd = _FOCUS * posterior.spread[:, self._column].clamp_min(TINY).sqrt()
+        gap = posterior.latent_mean[:, self._column] - limit
+        sd = _FOCUS * posterior.latent_variance[:, self._column].clamp_min(TINY).sqrt()
         # Blur the limit equally for all draws. Scaling each draw's sd would inflate far tails.
         width = sd.hypot(gap.abs().kthvalue(min(_MIN_UNCERTAIN_DRAWS, len(X))).values)
         total_risk = (mass * sd / width * ndtr(gap / width) * ndtr(-gap / width)).cumsum(0)

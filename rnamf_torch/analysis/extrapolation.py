@@ -31,7 +31,7 @@ from rnamf_torch.models import (
     as_prediction,
     positions_by_keyword,
 )
-from rnamf_torch.posteriors import OutputsPosterior, RecursivePosterior, ScaledPosterior, Source
+from rnamf_torch.posteriors import ErrorTerm, OutputsPosterior, RecursivePosterior, ScaledPosterior
 from rnamf_torch.scales import LINEAR
 
 _MAX_SEPARATE_ORDERS = 8  # More outputs are a field, which shares one order and one mesh error.
@@ -331,7 +331,10 @@ class Extrapolation(BaseModel):
 
     def _posterior(self, X: Tensor, top: ScaledPosterior) -> ScaledPosterior:
         parts, waves = self.parts(X), self._features(X)
-        gain, sd = parts.gain * (top.variance / top.spread).sqrt(), parts.residual_variance.sqrt()
+        gain, sd = (
+            parts.gain * (top.variance / top.latent_variance).sqrt(),
+            parts.residual_variance.sqrt(),
+        )
         if isinstance(top, RecursivePosterior):
 
             def covariance() -> Tensor:
@@ -339,14 +342,14 @@ class Extrapolation(BaseModel):
 
             return RecursivePosterior(parts.mean, parts.runs + parts.mesh, covariance)
         assert isinstance(top, OutputsPosterior)
-        sources = {
-            key: Source(error.on_scale(), effects * gain.unsqueeze(-2))
-            for key, (error, effects) in top.sources.items()
+        terms = {
+            key: ErrorTerm(error.on_scale(), effects * gain.unsqueeze(-2))
+            for key, (error, effects) in top.terms.items()
         }
         ones = torch.ones_like(sd[..., :1])
         error = RecursivePosterior(0 * ones, ones, lambda: waves @ waves.mT)
-        sources["mesh"] = Source(error, sd.unsqueeze(-2) if self._is_field else sd.diag_embed())
-        return OutputsPosterior(parts.mean, sources, LINEAR)
+        terms["mesh"] = ErrorTerm(error, sd.unsqueeze(-2) if self._is_field else sd.diag_embed())
+        return OutputsPosterior(parts.mean, terms, LINEAR)
 
     def _paths(
         self, top: SamplePaths, draws: Tensor, outputs: list[int], X: Tensor, with_noise: bool

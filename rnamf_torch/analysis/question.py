@@ -49,7 +49,7 @@ def summarise(replicates: Tensor, coverage: float, pooled: Tensor | None = None)
     """Summarise `R x S x ...` values: one for each of `R` replicates and `S` paths.
 
     A path's value is its mean over replicates, or `pooled`, and its sampling error is Student's t.
-    The interval is that of the mixture over paths, so it counts both sources of error.
+    The interval is that of the mixture over paths, so it counts both terms of error.
     """
     values = replicates.mean(0) if pooled is None else pooled
     errors = replicates.std(0) / len(replicates) ** 0.5

@@ -124,18 +124,13 @@ class _WeightedSum(Model):
     def forward(self, X: Tensor, observation_noise: bool | Tensor = False) -> MultivariateNormal:
         mean = covariance = X.new_zeros(())
         for weight, metric in zip(self._weights, self._metrics):
-            own: Any = metric.posterior(X, observation_noise=observation_noise)
-            if len(self._metrics) > 1:
-                factor, center, matrix = weight[None], own.mean, own.distribution.covariance_matrix
-            else:
+            part: Any = metric.posterior(X, observation_noise=observation_noise)
+            factor = weight[None]
+            if len(self._metrics) == 1:
                 # The best logarithm is at the best value, and it is exactly normal.
-                is_log = own.scale.floor.expand_as(own.center)[..., 0] != 0
-                factor, center, matrix = (
-                    weight.sign().where(is_log, weight),
-                    own.center,
-                    own.covariance(),
-                )
-            mean = mean + factor * center[..., 0]
+                is_log = part.scale.is_log.to(X.device).expand_as(part.mean)[..., 0]
+                factor, part = weight.sign().where(is_log, weight), part.on_scale()
+            mean, matrix = mean + factor * part.mean[..., 0], part.distribution.covariance_matrix
             covariance = covariance + factor.unsqueeze(-1) * matrix * factor.unsqueeze(-2)
         return MultivariateNormal(mean, to_linear_operator(covariance))
 

@@ -13,9 +13,9 @@ from rnamf_torch.scales import Transforms
 
 
 class Scaling(NamedTuple):
-    """The middle and size of each column's range, lower output last, and of the outputs.
+    """How a level standardises its runs, once they are on the scales of `transforms`.
 
-    All are on the scales of `transforms`.
+    `center` and `width` are the middle and size of each input's range, with the lower output last.
     """
 
     transforms: Transforms
@@ -23,13 +23,14 @@ class Scaling(NamedTuple):
     width: Tensor
     output_center: Tensor
     output_unit: Tensor
+    has_link: bool = False  # Whether there is a lower output.
 
 
 @torch.no_grad()
 def scaling_of(
     levels: Sequence[Runs], level: int, transforms: Transforms, centered: bool
 ) -> Scaling:
-    """That of one level. It does not depend on the order of the rows."""
+    """Return the scaling of one level. It does not depend on the order of the rows."""
     columns = [_range([transforms.inputs(runs.X) for runs in levels])]
     if level > 0:
         columns.append(_range([transforms.lower(levels[level - 1].y)[:, None]]))
@@ -39,32 +40,32 @@ def scaling_of(
     if not centered:
         output = (torch.zeros_like(middle[0]), middle[0].abs() + extent[0] / 4)
     centers, widths = zip(*columns)
-    return Scaling(transforms, torch.cat(centers), torch.cat(widths), *output)
+    return Scaling(transforms, torch.cat(centers), torch.cat(widths), *output, has_link=level > 0)
 
 
 def box_of(levels: Sequence[Runs]) -> tuple[Tensor, Tensor]:
-    """The middle and size of each input's range, each `d`."""
+    """Return the middle and the size of each input's range, each `d`."""
     return _range([runs.X.detach() for runs in levels])
 
 
 def extremes(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the greatest in each column of `n x k` values, blanks aside, each `k`."""
+    """Return the least and the greatest value in each column of `n x k` values, blanks aside."""
     blank = values.isnan()
-    return values.masked_fill(blank, torch.inf).amin(0), values.masked_fill(blank, -torch.inf).amax(
-        0
-    )
+    least = values.masked_fill(blank, torch.inf).amin(0)
+    return least, values.masked_fill(blank, -torch.inf).amax(0)
 
 
 def varies(values: Tensor) -> Tensor:
-    """Which columns of `n x k` values differ by more than float64's rounding, `k`."""
+    """Return which columns of `n x k` values differ by more than float64's rounding, `k`."""
     low, high = extremes(values)
     return high - low > 1e-14 * high.abs()
 
 
 def _range(tables: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     low, high = torch.cat(list(tables)).aminmax(dim=0)
-    # A column that each level holds fixed may still be rounded differently between them.
-    moves = torch.stack([varies(table) for table in tables]).any(0)
-    moves |= high - low > ROUNDING * high.abs()
+    is_varying = high - low > ROUNDING * high.abs()
+    if not is_varying.all():
+        # A column that each level holds fixed may still be rounded differently between them.
+        is_varying |= torch.stack([varies(table) for table in tables]).any(0)
     fallback = torch.where(high == 0, 1.0, high.abs())
-    return (low + high) / 2, torch.where(moves, high - low, fallback)
+    return (low + high) / 2, torch.where(is_varying, high - low, fallback)

@@ -15,26 +15,26 @@ from torch.nn import Module
 
 from rnamf_torch import data
 from rnamf_torch.data import Runs
-from rnamf_torch.emulators.paths import Paths
+from rnamf_torch.emulators.posterior import Paths
 from rnamf_torch.emulators.uncertainty import Uncertainty
-from rnamf_torch.emulators.validation import LeaveOneOut, held_out
+from rnamf_torch.emulators.validation import LeaveOneOut, PredictFrom, held_out
 from rnamf_torch.fitting import Choices, probes_among
+from rnamf_torch.formats import METHODS, VERSION, upgrade_emulator
 from rnamf_torch.inference import Chain
 from rnamf_torch.kernels import Factor
-from rnamf_torch.levels import MAX_EXACT_RUNS, VERSION, require_version
+from rnamf_torch.levels import MAX_EXACT_RUNS
 from rnamf_torch.posteriors import ScaledPosterior
 from rnamf_torch.scales import LINEAR, Scale
 
 Values = Sequence[Mapping[str, Any]]  # Hyperparameters, as one dictionary a level.
 SETTLED_RUNS = 100  # With so many, no one run sways a fit.
 
-_METHODS = (None, "map", "mle")  # As a state dict numbers them.
 _PROBES = 1024
-_MOST_REFITS = 10  # Folds, where validation fits each anew.
+MOST_REFITS = 10  # Folds, where validation fits each anew.
 
 
 class Options(NamedTuple):
-    """The model's arguments, read. `choices` and `outputs` have one entry a level."""
+    """The model's checked arguments. `choices` and `outputs` have one entry a level."""
 
     kernel: str | Factor | Kernel | None
     trend: str
@@ -43,16 +43,16 @@ class Options(NamedTuple):
     outputs: Sequence[data.OutputLabels] = ()
 
     def choosing(self, **flags: bool | None) -> Options:
-        """With these choices at every level."""
-        return self._replace(choices=[own._replace(**flags) for own in self.choices])
+        """Return the options with these choices at every level."""
+        return self._replace(choices=[level._replace(**flags) for level in self.choices])
 
     def choices_for(self, method: str) -> list[Choices]:
-        """Only the default kernel and method leave any choice to the runs."""
+        """Return each level's choices. Only the default kernel and method leave any open."""
         is_automatic = self.kernel is None and method == "map"
-        return [own if is_automatic else own.settled() for own in self.choices]
+        return [level if is_automatic else level.settled() for level in self.choices]
 
 
-class Record(NamedTuple):
+class RunRecord(NamedTuple):
     """All of one level's runs.
 
     Attributes:
@@ -75,8 +75,8 @@ class Record(NamedTuple):
         """Empty, unless the runs are fantasies."""
         return torch.broadcast_shapes(*(part.shape[:-2] for part in self.runs))
 
-    def take(self, mask: Tensor) -> Record:
-        """The runs under a mask."""
+    def take(self, mask: Tensor) -> RunRecord:
+        """Select the runs under a mask."""
         rows = list(compress(self.rows, mask.tolist()))
         return self._replace(runs=self.runs.take(mask), rows=rows)
 
@@ -93,7 +93,7 @@ class Outlier(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of every level: `... x n x L`, or for several outputs a list of `... x n x p`."""
+    """The moments of every level: `... x n x L`, or for several outputs a list of `... x n x p`."""
 
     mean: Any
     variance: Any
@@ -116,52 +116,52 @@ class Emulator(Module, ABC):
 
     @property
     @abstractmethod
-    def records(self) -> list[Record]:
-        """For each level."""
+    def records(self) -> list[RunRecord]:
+        """All the runs of each level."""
 
     @abstractmethod
-    def set_record(self, level: int, record: Record) -> None:
+    def set_record(self, level: int, record: RunRecord) -> None:
         """Replace one level's runs, and keep the hyperparameters."""
 
     @abstractmethod
     def fit(self, method: str, restarts: int | None, start: Emulator | None, held: Values) -> None:
-        """See the model's. The cheapest levels may keep `held` values, to save time."""
+        """Fit, with more starts from any `start`. The cheapest levels may keep `held` values."""
 
     @abstractmethod
     def hyperparameters(self) -> list[dict[str, Any]]:
-        """One dictionary a level."""
+        """Return the fitted values as one dictionary a level."""
 
     @abstractmethod
     def assign(self, values: Values) -> None:
-        """The inverse of `hyperparameters`."""
+        """Take the values that `hyperparameters` returned."""
 
     @abstractmethod
     def posterior(self, X: Tensor, level: int | Tensor, noise: bool) -> ScaledPosterior:
-        """At `... x q x d` inputs, all of one level or each of its own, `... x q`."""
+        """Return the posterior at `... x q x d` inputs, of one level or of `... x q` levels."""
 
     @abstractmethod
     def sample_paths(self, count: int, top: int, outputs: list[int], seed: int) -> Paths:
-        """`count` draws of these outputs at the levels up to `top`, as functions."""
+        """Draw `count` functions for these outputs, at the levels up to `top`."""
 
     @abstractmethod
     def predict_from(self, levels: Sequence[Runs], X: Tensor) -> ScaledPosterior:
-        """The last of the first few levels, given only these runs, with any inferred noise."""
+        """Predict the last of these levels from only these runs, with any inferred noise."""
 
     @abstractmethod
     def decomposition(self, X: Tensor) -> Tensor:
-        """Each level's share of the top variances at `... x n x d` inputs, `... x n x p x L`."""
+        """Split the top variances at `... x n x d` inputs by level, `... x n x p x L`."""
 
     @abstractmethod
     def uncertainty(self, weights: Tensor) -> Uncertainty:
-        """What the criteria score, with these weights on the `p` top outputs."""
+        """Return what the criteria score, with these weights on the `p` top outputs."""
 
     @abstractmethod
     def outliers(self, level: int) -> list[Outlier]:
-        """The runs of one level that the fit ignores."""
+        """List the runs of one level that the fit ignores."""
 
     @abstractmethod
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
-        """In plain words, given the names of the inputs and of the top outputs."""
+        """Describe the fit in plain words, given the names of the inputs and of the top outputs."""
 
     @abstractmethod
     def admit(self, level: int, new: Runs) -> None:
@@ -169,44 +169,46 @@ class Emulator(Module, ABC):
 
     @abstractmethod
     def scale(self, level: int) -> Scale:
-        """That on which one level's `p` outputs are normal."""
+        """Return the scale on which one level's `p` outputs are normal."""
 
     def solver_noise(self) -> Tensor:
-        """Its variance in the `p` top outputs, on their scales. 0 if they do not keep it apart."""
+        """Return the solver noise's variance in the `p` top outputs, on their scales, if known."""
         return torch.zeros_like(self.records[-1].runs.y[:, 0])
 
     def subset(self, outputs: Sequence[int]) -> Emulator | None:
-        """An emulator of only these top outputs, or None if they cannot do without the others."""
+        """Return an emulator of only these top outputs, or None if they need the others."""
         return None
 
     def expected_noise(self, level: int, X: Tensor) -> Tensor:
-        """The known variances of new runs at `... x q x d` inputs that come without any."""
+        """Return the known variances of new runs at `... x q x d` inputs that come without any."""
         noise = self.records[level].runs.noise.mean(-1, keepdim=True)
         return noise.expand(*noise.shape[:-1], X.shape[-2])
 
     def moments(self, X: Tensor) -> Moments:
-        """At `... x n x d` inputs."""
-        each = [self.posterior(X, level, False) for level in range(len(self.sizes))]
-        return Moments([own.mean for own in each], [own.variance for own in each])
+        """Return every level's means and variances at `... x n x d` inputs."""
+        levels = [self.posterior(X, level, False) for level in range(len(self.sizes))]
+        return Moments([level.mean for level in levels], [level.variance for level in levels])
 
     def leave_one_out(self, level: int) -> LeaveOneOut:
-        """One level's runs, each predicted from the others, given the lower outputs there."""
-        return self._held_out(level, level)
+        """Predict each of one level's runs from the others, given the lower outputs there."""
+        return self._held_out(level, level, self.predict_from, self.most_folds)
 
     def cross_validate(self, refit: bool | None = None) -> LeaveOneOut:
-        """The top level's runs, each predicted with its input left out at every level."""
+        """Predict each of the top level's runs with its input left out at every level."""
         self.require_fitted()
         if refit is None:
             refit = self.method is not None and len(self.records[-1].rows) < SETTLED_RUNS
-        return self._held_out(len(self.sizes) - 1, 0, refit)
+        anew = partial(self.predict_anew, method=self.method or "map")
+        predict, folds = (anew, MOST_REFITS) if refit else (self.predict_from, self.most_folds)
+        return self._held_out(len(self.sizes) - 1, 0, predict, folds)
 
     def predict_anew(self, levels: Sequence[Runs], X: Tensor, method: str) -> ScaledPosterior:
-        """`predict_from`, by an emulator that is fitted to only these runs, if they are enough."""
+        """Do `predict_from` with an emulator that is fitted to these runs, if they are enough."""
         if min(int((~runs.blanks).sum(-1).min()) for runs in levels) < data.MIN_RUNS:
             return self.predict_from(levels, X)
         records = [
-            Record(runs.detached(), list(map(str, range(len(runs.X)))), own.infer_noise)
-            for runs, own in zip(levels, self.records)
+            RunRecord(runs.detached(), list(map(str, range(len(runs.X)))), record.infer_noise)
+            for runs, record in zip(levels, self.records)
         ]
         other = type(self)(records, self.options)  # type: ignore[call-arg]
         other.fit(method, None, None, self._settled_values())
@@ -214,15 +216,15 @@ class Emulator(Module, ABC):
 
     @torch.no_grad()
     def expected_variance(self) -> Tensor:
-        """The top level's mean variance at new inputs that are spread like the runs, `p`."""
+        """Return the top level's mean variance at new inputs like those of the runs, `p`."""
         X = torch.cat([record.runs.X for record in self.records])
         probes = probes_among(X, LINEAR, self.options.categorical, _PROBES)
         top = len(self.sizes) - 1
-        each = [self.posterior(some, top, False).variance.sum(0) for some in probes.split(64)]
-        return torch.stack(each).sum(0) / len(probes)
+        sums = [self.posterior(some, top, False).variance.sum(0) for some in probes.split(64)]
+        return torch.stack(sums).sum(0) / len(probes)
 
     def _settled_values(self) -> Values:
-        """Those of the cheapest levels, if a fold of the costly inputs could hardly move them."""
+        """Return the values of the cheap levels that a fold of costly inputs could hardly move."""
         return ()
 
     def add_runs(self, level: int, new: Runs) -> None:
@@ -253,18 +255,18 @@ class Emulator(Module, ABC):
         data.require_size(count, level, MAX_EXACT_RUNS if is_exact else self.most_runs)
 
     def chains(self) -> list[Chain]:
-        """The parts, factorised. Each stays the same object until a parameter or run changes."""
+        """Return the parts' chains. Each stays the same object until a parameter or run changes."""
         self.require_fitted()
         return [part.chain() for part in self.parts]
 
     @property
     def method(self) -> str | None:
-        """That of its fit, or None if its hyperparameters were given."""
-        return _METHODS[int(self.estimator)]
+        """The method of its fit, or None if its hyperparameters were given."""
+        return METHODS[int(self.estimator)]
 
     @method.setter
     def method(self, method: str | None) -> None:
-        self.estimator = self.widths.new_tensor(_METHODS.index(method))
+        self.estimator = self.widths.new_tensor(METHODS.index(method))
 
     @property
     def sizes(self) -> list[int]:
@@ -282,32 +284,32 @@ class Emulator(Module, ABC):
         return bool(len(self.parts)) and all(part.is_ready for part in self.parts)
 
     def require_fitted(self) -> None:
-        """Refuse an emulator that is not."""
+        """Refuse to go on without hyperparameters."""
         if not len(self.parts):
             raise RuntimeError(
                 "The model is not fitted. Call fit() first, or pass hyperparameters=."
             )
 
     def set_differentiable(self, value: bool) -> None:
-        """Whether gradients reach the hyperparameters and the runs."""
-        for each in (self, *self.parts):
-            each.differentiable = value
+        """Set whether gradients reach the hyperparameters and the runs."""
+        for module in (self, *self.parts):
+            module.differentiable = value
 
     def graph_tensors(self) -> list[Tensor]:
-        """The runs that hold an autograd graph. A copy must share them."""
-        own = [*self.buffers(), *(t for part in self.parts for t in part.run_tensors())]
-        return [tensor for tensor in own if tensor.requires_grad]
+        """List the runs that hold an autograd graph. A copy must share them."""
+        tensors = [*self.buffers(), *(t for part in self.parts for t in part.run_tensors())]
+        return [tensor for tensor in tensors if tensor.requires_grad]
 
-    def _begin(self, records: Sequence[Record], options: Options) -> None:
+    def _begin(self, records: Sequence[RunRecord], options: Options) -> None:
         for level, record in enumerate(records):
             data.require_size(len(record.rows), level, self.most_runs)
         self.options, self.differentiable = options, False
         widths = data.box_of([record.runs for record in records])[1]
         self.register_buffer("widths", widths, persistent=False)
         self.register_buffer("version", widths.new_tensor(VERSION))
-        self.register_buffer("estimator", widths.new_tensor(_METHODS.index("map")))
+        self.register_buffer("estimator", widths.new_tensor(METHODS.index("map")))
 
-    def _held_out(self, level: int, lowest: int, refit: bool = False) -> LeaveOneOut:
+    def _held_out(self, level: int, lowest: int, predict: PredictFrom, folds: int) -> LeaveOneOut:
         self.chains()
         levels = []
         for index, record in enumerate(self.records[: level + 1]):
@@ -318,17 +320,10 @@ class Emulator(Module, ABC):
                 if run.output is not None:
                     y[run.output, record.rows.index(run.row)] = torch.nan
             levels.append(record.runs._replace(y=y).take(used))
-        anew = partial(self.predict_anew, method=self.method or "map")
-        predict, folds = (anew, _MOST_REFITS) if refit else (self.predict_from, self.most_folds)
         return held_out(predict, levels, lowest, self.scale(level), self.widths, folds)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        require_version(
-            int(torch.as_tensor(state.get(prefix + "version", 1))), "The state dict has"
-        )
-        state[prefix + "version"] = self.widths.new_tensor(VERSION)
-        # Before version 4 the estimator was not stored.
-        state.setdefault(prefix + "estimator", self.widths.new_tensor(_METHODS.index("map")))
+        upgrade_emulator(state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

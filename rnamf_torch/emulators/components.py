@@ -29,11 +29,11 @@ class Components(ModuleList):
 
     @property
     def levels(self) -> list[Level]:
-        """Cheapest first."""
+        """The levels, cheapest first."""
         return list(self)  # type: ignore[arg-type]
 
     def at(self, level: int) -> list[LevelGP]:
-        """The components of one level."""
+        """Return the components of one level."""
         return self.levels[level].components
 
     @property
@@ -47,7 +47,7 @@ class Components(ModuleList):
         return all(gp.is_ready for gp in self.heaviest)
 
     def run_tensors(self) -> list[Tensor]:
-        """Every component's inputs, outputs and known noise. A repeat is left empty."""
+        """List every component's inputs, outputs and known noise. A repeat is left empty."""
         components = [gp for level in self.levels for gp in level.components]
         tensors = [t for gp in components for t in (gp.inputs, gp.train_targets, gp.noise.known)]
         last, empty = {id(t): i for i, t in enumerate(tensors)}, self.widths[:0]
@@ -62,7 +62,7 @@ class Components(ModuleList):
                 )
 
     def chain(self) -> Chain:
-        """The factorised emulator, rebuilt if any parameter or run has changed in any way."""
+        """Return the factorised emulator, rebuilt if any parameter or run has changed."""
         built = () if self.differentiable else self._built
         is_same = [snapshot.matches(level) for (snapshot, _), level in zip(built, self.levels)]
         if is_same == [True] * len(self):
@@ -88,7 +88,7 @@ class Components(ModuleList):
         is_single = is_plain_call and not any(any(runs.batch_shapes) for runs in all_runs)
         needs_grad = (has_graph or self.differentiable) and torch.is_grad_enabled() and fit is None
         # A chain that holds a graph could serve only one backward pass.
-        is_kept = is_plain_call and not has_graph and not self.differentiable
+        is_cached = is_plain_call and not has_graph and not self.differentiable
         built = list(self._built[: [*unchanged, False].index(False)])
         chain = built[-1][1] if built else Chain()
         # A chain made in inference mode could not serve gradients later.
@@ -110,9 +110,9 @@ class Components(ModuleList):
                 elif is_single and lower is not None:
                     # In place, or the graph would grow with every prediction.
                     level.heaviest.inputs.data[:, -1] = lower_output
-                if is_kept:
+                if is_cached:
                     built.append((Snapshot(level), chain))
-        if is_kept:
+        if is_cached:
             self._built = built
         return chain
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -13,12 +14,12 @@ from torch.nn import ModuleList
 from torch.nn.utils.rnn import pad_sequence
 
 from rnamf_torch.data import MIN_RUNS, Runs, quantities_of, varies
-from rnamf_torch.emulators.base import Emulator, Options, Outlier, Record, Values
-from rnamf_torch.emulators.paths import IndependentPaths, Paths, chain_paths
+from rnamf_torch.emulators.base import Emulator, Options, Outlier, RunRecord, Values
+from rnamf_torch.emulators.posterior import IndependentPaths, Paths, chain_paths
 from rnamf_torch.emulators.several import RunTable, SeveralOutputs
 from rnamf_torch.emulators.uncertainty import ChainTerm, Uncertainty
-from rnamf_torch.posteriors import OutputsPosterior, RecursivePosterior, Source
-from rnamf_torch.scales import Scale, scale_of
+from rnamf_torch.posteriors import ErrorTerm, OutputsPosterior, RecursivePosterior
+from rnamf_torch.scales import Scale, rearranged
 
 
 class IndependentOutputs(SeveralOutputs):
@@ -27,7 +28,7 @@ class IndependentOutputs(SeveralOutputs):
     A quantity that has one value at each level needs no part: it is predicted as that.
     """
 
-    def __init__(self, records: Sequence[Record], options: Options) -> None:
+    def __init__(self, records: Sequence[RunRecord], options: Options) -> None:
         super().__init__()
         self._hold([RunTable(record) for record in records], options)
 
@@ -38,13 +39,13 @@ class IndependentOutputs(SeveralOutputs):
         varying = [
             columns
             for columns in quantities
-            if any(own[j] for own, j in zip(moves, columns) if j is not None)
+            if any(mask[j] for mask, j in zip(moves, columns) if j is not None)
         ]
         if all(columns[-1] is None for columns in varying):
             varying.insert(0, quantities[0])
         for table, columns in zip(self.tables, zip(*varying)):
             outputs = range(table.record.size)
-            table.scoring = table.y.new_tensor([[j == i for i in outputs] for j in columns])
+            table.projection = table.y.new_tensor([[j == i for i in outputs] for j in columns])
         self.method = method
         self._build_parts()
         for index, part in enumerate(self.parts):
@@ -67,17 +68,17 @@ class IndependentOutputs(SeveralOutputs):
         return IndependentPaths([paths.get(j, constants[:, j]) for j in outputs], count)
 
     def predict_from(self, levels: Sequence[Runs], X: Tensor) -> OutputsPosterior:
-        each = [part.predict_from(own, X) for part, own in self._with_their_runs(levels)]
-        return self._joined(each, len(levels) - 1)
+        parts = [part.predict_from(runs, X) for part, runs in self._with_their_runs(levels)]
+        return self._joined(parts, len(levels) - 1)
 
     def predict_anew(self, levels: Sequence[Runs], X: Tensor, method: str) -> OutputsPosterior:
-        each = [part.predict_anew(own, X, method) for part, own in self._with_their_runs(levels)]
-        return self._joined(each, len(levels) - 1)
+        parts = [part.predict_anew(runs, X, method) for part, runs in self._with_their_runs(levels)]
+        return self._joined(parts, len(levels) - 1)
 
     def decomposition(self, X: Tensor) -> Tensor:
         self.require_fitted()
         shares = torch.cat([part.decomposition(X) for part in self.parts], dim=-2)
-        return self.tables[-1].scoring.T @ shares
+        return self.tables[-1].projection.T @ shares
 
     def uncertainty(self, weights: Tensor) -> Uncertainty:
         terms = []
@@ -90,11 +91,11 @@ class IndependentOutputs(SeveralOutputs):
         return Uncertainty(terms)
 
     def scale(self, level: int) -> Scale:
-        floors = torch.cat([part.scale(level).floor for part in self.parts])
-        return scale_of(floors @ self.tables[level].scoring)
+        projection = self.tables[level].projection
+        return rearranged(partial(_placed, projection), *(part.scale(level) for part in self.parts))
 
     def solver_noise(self) -> Tensor:
-        return torch.cat([part.solver_noise() for part in self.parts]) @ self.tables[-1].scoring
+        return torch.cat([part.solver_noise() for part in self.parts]) @ self.tables[-1].projection
 
     def outliers(self, level: int) -> list[Outlier]:
         pairs = self._by_output(level).items()
@@ -111,11 +112,13 @@ class IndependentOutputs(SeveralOutputs):
         self.require_fitted()
         parts = self._by_output(level)
         for j in range(new.y.shape[-2]):
-            own, constant = new.output(j), self._constants[level, j]
+            output, constant = new.output(j), self._constants[level, j]
             if j in parts:
-                parts[j].admit(level, own.take(~new.blanks[j]).as_outputs())
+                parts[j].admit(level, output.take(~new.blanks[j]).as_outputs())
                 continue
-            differs = ~own.y.isclose(constant, 1e-9, 1e-50) & (own.noise == 0) & ~new.blanks[j]
+            differs = (
+                ~output.y.isclose(constant, 1e-9, 1e-50) & (output.noise == 0) & ~new.blanks[j]
+            )
             if differs.any():
                 raise ValueError(
                     f"Output {j} of level {level} was fitted as the constant {float(constant):g}, "
@@ -128,45 +131,42 @@ class IndependentOutputs(SeveralOutputs):
         if all(part.levels[level].surface is None for part in self.parts):
             return noise
         rows = noise.expand(*noise.shape[:-2], self.sizes[level], -1).split(1, dim=-2)
-        each = (
+        columns = (
             parts[j].expected_noise(level, X) if j in parts else row for j, row in enumerate(rows)
         )
-        return torch.cat(torch.broadcast_tensors(*each), dim=-2)
+        return torch.cat(torch.broadcast_tensors(*columns), dim=-2)
 
     def subset(self, outputs: Sequence[int]) -> Emulator | None:
         parts = self._by_output(-1)
-        if len(set(self.sizes)) > 1 or not (kept := [j for j in outputs if j in parts]):
+        if len(set(self.sizes)) > 1 or not (varying := [j for j in outputs if j in parts]):
             return None
         if len(outputs) == 1:
-            return parts[kept[0]]
+            return parts[varying[0]]
         records = [
-            own._replace(runs=Runs(X, y[..., outputs, :], noise.expand_as(y)[..., outputs, :]))
-            for own in self.records
-            for X, y, noise in [own.runs]
+            RunRecord(Runs(X, y[..., outputs, :], noise.expand_as(y)[..., outputs, :]), rows, infer)
+            for (X, y, noise), rows, infer in self.records
         ]
         result = copy.copy(self)
         vars(result).update(_modules={}, _buffers=dict(self._buffers))
-        labels = [own.subset(outputs) for own in self.options.outputs]
+        labels = [level.subset(outputs) for level in self.options.outputs]
         result.options = self.options._replace(outputs=labels)
-        result.tables, result.parts = (
-            ModuleList(map(RunTable, records)),
-            ModuleList(parts[j] for j in kept),
-        )
+        result.tables = ModuleList(map(RunTable, records))
+        result.parts = ModuleList(parts[j] for j in varying)
         for table in result.tables:
-            table.scoring = table.y.new_ones(len(outputs)).diag()[[j in parts for j in outputs]]
+            table.projection = table.y.new_ones(len(outputs)).diag()[[j in parts for j in outputs]]
         return result
 
     @property
     def _columns(self) -> list[tuple[int | None, ...]]:
         """For each part, its column at each level, or None where the level lacks it."""
         by_level = [
-            [row.index(1) if any(row) else None for row in table.scoring.tolist()]
+            [row.index(1) if any(row) else None for row in table.projection.tolist()]
             for table in self.tables
         ]
         return list(zip(*by_level))
 
     def _by_output(self, level: int) -> dict[int, Any]:
-        """The parts, by their column at one level."""
+        """Return the parts by their column at one level."""
         pairs = ((columns[level], part) for columns, part in zip(self._columns, self.parts))
         return {column: part for column, part in pairs if column is not None}
 
@@ -181,40 +181,44 @@ class IndependentOutputs(SeveralOutputs):
         medians = [y.nanmedian(-1).values.nan_to_num(0) for y in firsts]
         return pad_sequence(medians, batch_first=True)
 
-    def _records_of_parts(self, level: int) -> list[Record]:
+    def _records_of_parts(self, level: int) -> list[RunRecord]:
         record = self.tables[level].record
-        each = (_values_of(record.runs, columns[level]) for columns in self._columns)
+        pairs = (_values_of(record.runs, columns[level]) for columns in self._columns)
         return [
             record._replace(runs=runs, rows=[*compress(record.rows, has.tolist())])
-            for runs, has in each
+            for runs, has in pairs
         ]
 
-    def _joined(self, each: Sequence[RecursivePosterior], level: int | Tensor) -> OutputsPosterior:
+    def _joined(self, parts: Sequence[RecursivePosterior], level: int | Tensor) -> OutputsPosterior:
         # Points at different levels are only asked of levels that have the same outputs.
-        scoring = self.tables[level if isinstance(level, int) else -1].scoring
-        center, floor = (
-            torch.cat(torch.broadcast_tensors(*values), dim=-1) @ scoring
-            for values in zip(*((p.center, torch.atleast_1d(p.scale.floor)) for p in each))
-        )
-        sources = {
-            j: Source(own, row[None, None]) for j, (own, row) in enumerate(zip(each, scoring))
-        }
-        if not scoring.any(0).all():
-            center = center.where(scoring.any(0), self._constants[:, : scoring.shape[1]][level])
-        return OutputsPosterior(center, sources, scale_of(floor))
+        projection = self.tables[level if isinstance(level, int) else -1].projection
+        mean = _placed(projection, *(part.latent_mean for part in parts))
+        if not projection.any(0).all():
+            mean = mean.where(projection.any(0), self._constants[:, : projection.shape[1]][level])
+        terms = {j: ErrorTerm(part, projection[None, j, None]) for j, part in enumerate(parts)}
+        scale = rearranged(partial(_placed, projection), *(part.scale for part in parts))
+        return OutputsPosterior(mean, terms, scale)
+
+
+def _placed(projection: Tensor, *values: Tensor) -> Tensor:
+    """Put each part's number or `... x 1` values in its output's column, giving `... x p`."""
+    columns = torch.broadcast_tensors(*(torch.atleast_1d(v.to(projection)) for v in values))
+    return torch.cat(columns, dim=-1) @ projection
 
 
 def _values_of(runs: Runs, column: int | None) -> tuple[Runs, Tensor]:
-    """The runs that have one output, and their mask.
+    """Return the runs that have one output, and their mask.
 
     With too few, or no column, it is a constant at all runs, which tells the next level nothing.
     """
-    own, has = runs.output(column or 0).as_outputs(), ~runs.blanks[column or 0]
+    output, has = runs.output(column or 0).as_outputs(), ~runs.blanks[column or 0]
     every = torch.ones_like(has)
     if column is None:
-        return own._replace(y=torch.ones_like(own.y), noise=0 * own.noise), every
+        return output._replace(y=torch.ones_like(output.y), noise=0 * output.noise), every
     if has.all():
-        return own, has
+        return output, has
     if has.sum() >= MIN_RUNS:
-        return own.take(has), has
-    return own._replace(y=own.y.nan_to_num(0).sum(-1, keepdim=True).expand_as(own.y)), every
+        return output.take(has), has
+    return output._replace(
+        y=output.y.nan_to_num(0).sum(-1, keepdim=True).expand_as(output.y)
+    ), every

@@ -15,7 +15,7 @@ FEW_OUTPUTS = 8  # Up to this many outputs, each has an emulator of its own.
 def kind_for(
     outputs: Sequence[OutputLabels], stored: Container[str] | None = None
 ) -> type[SingleOutput | IndependentOutputs | Field]:
-    """The kind for these outputs, one entry a level.
+    """Return the class of emulator for these outputs, which have one entry a level.
 
     Where the levels have different numbers of outputs, either kind of several may have written the
     `stored` values, which are given by their names. It is then the kind that did.

@@ -1,27 +1,28 @@
-"""From a chain's states to its posterior."""
+"""A chain's posterior, as a distribution and as sample paths."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from rnamf_torch.inference import Chain, State
+from rnamf_torch.inference import Chain, ChainPaths, LevelState
 from rnamf_torch.posteriors import RecursivePosterior
-from rnamf_torch.scales import scale_of
+from rnamf_torch.scales import rearranged
 
 
 def level_moments(chain: Chain, X: Tensor, top: int | None = None) -> tuple[Tensor, ...]:
-    """The means and variances of levels 0 to `top` on their scales, each `... x n x L`."""
+    """Return the means and variances of levels 0 to `top` on their scales, each `... x n x L`."""
     return chain.map(partial(_packed, chain), X, top).chunk(2, dim=-1)
 
 
 def chain_posterior(
     chain: Chain, X: Tensor, level: int | Tensor, noise: bool
 ) -> RecursivePosterior:
-    """See `Emulator.posterior`."""
+    """Return the posterior at `... x q x d` inputs, of one level or of one for each input."""
     levels = level if isinstance(level, Tensor) else None
     top = int(level.max()) if isinstance(level, Tensor) else level
     X = X.clone()
@@ -38,14 +39,15 @@ def chain_posterior(
     if states:
         outputs = [chain.levels[index].marginals(states[index])[:2] for index in wanted]
     else:
-        centers, spreads = level_moments(chain, X, top)
-        outputs = [(centers[..., index], spreads[..., index]) for index in wanted]
+        means, variances = level_moments(chain, X, top)
+        outputs = [(means[..., index], variances[..., index]) for index in wanted]
 
-    def at_own_level(values: Sequence[Tensor]) -> Tensor:
+    def select(values: Sequence[Tensor]) -> Tensor:
+        """Take each point's value from its level."""
         if levels is None:
             return values[0].unsqueeze(-1)
-        *each, index = torch.broadcast_tensors(*values, levels)
-        return torch.stack(each, dim=-1).gather(-1, index.unsqueeze(-1))
+        *columns, index = torch.broadcast_tensors(*values, levels)
+        return torch.stack(columns, dim=-1).gather(-1, index.unsqueeze(-1))
 
     def covariance() -> Tensor:
         return (
@@ -53,29 +55,68 @@ def chain_posterior(
         )
 
     scales = [mixture.transforms.outputs for mixture in mixtures]
-    scale = scales[0] if levels is None else scale_of(at_own_level([own.floor for own in scales]))
-    center, spread = torch.broadcast_tensors(*map(at_own_level, zip(*outputs)))
-    result = RecursivePosterior(center.contiguous(), spread.contiguous(), covariance, scale)
+    scale = (
+        scales[0]
+        if levels is None
+        else rearranged(lambda *parts: select([part.to(X) for part in parts]), *scales)
+    )
+    mean, variance = torch.broadcast_tensors(*map(select, zip(*outputs)))
+    result = RecursivePosterior(mean.contiguous(), variance.contiguous(), covariance, scale)
     if not noise:
         return result
     noises = [
-        mixture.known_noise(X) + mixture.inferred_noise_at(*own.moments(*output))
-        for mixture, own, output in zip(mixtures, scales, outputs)
+        mixture.known_noise(X)
+        + mixture.inferred_noise(*mixture.transforms.outputs.moments(*output))
+        for mixture, output in zip(mixtures, outputs)
     ]
-    return result.with_noise(at_own_level(noises))
+    return result.with_noise(select(noises))
 
 
 def _in_chunks(chain: Chain, X: Tensor, top: int, levels: Tensor | None) -> Tensor:
-    """The joint covariances of many batches, a few batches at a time."""
+    """Return the joint covariances of many batches, a few batches at a time."""
     count = X.shape[-2]
     size = max(chain.chunk_size // count, 1)
     batches = X.reshape(-1, *X.shape[-2:]).split(size)
     choices = [None] * len(batches) if levels is None else levels.reshape(-1, count).split(size)
-    parts = [chain.joint_covariance(chain.states(x, top), own) for x, own in zip(batches, choices)]
+    parts = [chain.joint_covariance(chain.states(x, top), k) for x, k in zip(batches, choices)]
     return torch.cat(parts).reshape(*X.shape[:-1], count)
 
 
-def _packed(chain: Chain, states: Sequence[State]) -> Tensor:
+def _packed(chain: Chain, states: Sequence[LevelState]) -> Tensor:
     outputs = [mixture.marginals(state) for mixture, state in zip(chain.levels, states)]
     columns = [output.mean for output in outputs] + [output.variance for output in outputs]
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
+
+
+class Paths(Protocol):
+    """`S` joint draws of the levels up to some top. They no longer follow the emulator."""
+
+    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
+        """Return `S x m x p` outputs at `m x d` inputs, or at a set for each path, `S x m x d`."""
+
+
+class IndependentPaths(NamedTuple):
+    """For each output its chain's paths, or if it is constant its value at each level."""
+
+    outputs: Sequence[ChainPaths | Tensor]
+    number: int
+
+    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
+        columns = [
+            output[level].expand(self.number, X.shape[-2])
+            if isinstance(output, Tensor)
+            else output(X, level, with_solver_noise)
+            for output in self.outputs
+        ]
+        return torch.stack(columns, dim=-1)
+
+
+def generator_for(seed: int, part: int) -> Generator:
+    """Return a generator for one part, so that its paths do not depend on which others are drawn."""
+    seeds = torch.randint(2**31, (part + 1,), generator=Generator().manual_seed(seed))
+    return Generator().manual_seed(int(seeds[-1]))
+
+
+def chain_paths(chain: Chain, count: int, top: int, seed: int, part: int = 0) -> ChainPaths:
+    """Draw `count` paths of one of an emulator's parts."""
+    return ChainPaths(chain, count, top, generator_for(seed, part))

@@ -10,45 +10,43 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 
 from rnamf_torch.data import Runs, as_float64
-from rnamf_torch.emulators.base import Emulator, Options, Record, Values
+from rnamf_torch.emulators.base import Emulator, Options, RunRecord, Values
 from rnamf_torch.emulators.single import SingleOutput
-from rnamf_torch.levels import VERSION, require_version
+from rnamf_torch.formats import VERSION, require_version, upgrade_table
 
 
 class RunTable(Module):
     """One level's runs. Its tensors are replaced and never written into.
 
     Attributes:
-        scoring: The weight of each output in each of `K` parts, `K x p`.
+        projection: The weight of each output in each of `K` parts, `K x p`.
         stored: The names of the tensors that a fit sets.
-        optional: Those of them that version 2 lacks. They are empty by default.
     """
 
     X: Tensor
     y: Tensor
     noise: Tensor
-    scoring: Tensor
-    stored: tuple[str, ...] = ("scoring",)
-    optional: tuple[str, ...] = ()
+    projection: Tensor
+    stored: tuple[str, ...] = ("projection",)
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: RunRecord) -> None:
         super().__init__()
         for name in (*Runs._fields, *self.stored):
             self.register_buffer(name, record.runs.X.new_zeros(0), persistent=name in self.stored)
         self.set_record(record)
 
     @property
-    def record(self) -> Record:
-        """With any outliers."""
-        return Record(Runs(self.X, self.y, self.noise), self.rows, self.infer_noise)
+    def record(self) -> RunRecord:
+        """All its runs, outliers included."""
+        return RunRecord(Runs(self.X, self.y, self.noise), self.rows, self.infer_noise)
 
-    def set_record(self, record: Record) -> None:
+    def set_record(self, record: RunRecord) -> None:
         """Replace the runs."""
         (self.X, self.y, self.noise), self.rows, self.infer_noise = record
 
     def restore(self, values: dict[str, Tensor]) -> None:
         """Take the `stored` tensors, whose shapes the fit has set."""
-        if (size := values["scoring"].shape[-1]) not in (0, self.record.size):
+        if (size := values["projection"].shape[-1]) not in (0, self.record.size):
             raise ValueError(
                 f"The values are for {size} outputs, not {self.record.size}. Call fit()."
             )
@@ -69,21 +67,21 @@ class SeveralOutputs(Emulator):
         self.tables, self.parts = ModuleList(tables), ModuleList()
 
     @abstractmethod
-    def _records_of_parts(self, level: int) -> list[Record]:
-        """What each part takes of one level's runs."""
+    def _records_of_parts(self, level: int) -> list[RunRecord]:
+        """Return what each part takes of one level's runs."""
 
     @property
     def _options_of_parts(self) -> Options:
         return self.options
 
     @property
-    def records(self) -> list[Record]:
+    def records(self) -> list[RunRecord]:
         return [table.record for table in self.tables]
 
-    def set_record(self, level: int, record: Record) -> None:
+    def set_record(self, level: int, record: RunRecord) -> None:
         self.tables[level].set_record(record)
-        for part, own in zip(self.parts, self._records_of_parts(level) if self.parts else ()):
-            part.set_record(level, own)
+        for part, runs in zip(self.parts, self._records_of_parts(level) if self.parts else ()):
+            part.set_record(level, runs)
 
     def hyperparameters(self) -> list[dict[str, Any]]:
         self.require_fitted()
@@ -96,37 +94,38 @@ class SeveralOutputs(Emulator):
 
     def assign(self, values: Values) -> None:
         self.method = None
-        for level, (table, own) in enumerate(zip(self.tables, values)):
+        for level, (table, entries) in enumerate(zip(self.tables, map(dict, values))):
             what = f"hyperparameters at level {level}"
-            require_version(own.get("version", 1), f"{what} have")
-            own = {key: [] for key in table.optional} | dict(own)
-            if missing := [key for key in ("parts", *table.stored) if key not in own]:
+            require_version(entries.get("version", 1), f"{what} have")
+            upgrade_table(entries, "", table.stored)
+            if missing := [key for key in ("parts", *table.stored) if key not in entries]:
                 raise ValueError(
                     f"{what} has no {missing[0]!r}. Pass those of a fitted model with the same "
                     "outputs, or call fit() instead."
                 )
-            table.restore({key: as_float64(own[key], f"{what}, {key!r},") for key in table.stored})
+            table.restore(
+                {key: as_float64(entries[key], f"{what}, {key!r},") for key in table.stored}
+            )
         self._build_parts()
         for index, part in enumerate(self.parts):
-            part.assign([own["parts"][index] for own in values])
+            part.assign([entries["parts"][index] for entries in values])
 
     def _build_parts(self) -> None:
         by_level = map(self._records_of_parts, range(len(self.tables)))
-        parts = (SingleOutput(own, self._options_of_parts) for own in zip(*by_level))
+        parts = (SingleOutput(records, self._options_of_parts) for records in zip(*by_level))
         self.parts = ModuleList(parts).train(self.training)
         self.set_differentiable(self.differentiable)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        """The tables come first, as they say which parts there are."""
+        """Load the tables first, as they say which parts there are."""
         super()._load_from_state_dict(state, prefix, *args)
         for level, table in enumerate(self.tables):
-            for name in table.optional:
-                state.setdefault(f"{prefix}tables.{level}.{name}", table.X.new_zeros(0))
+            upgrade_table(state, f"{prefix}tables.{level}.", table.stored)
         stored = [
             {name: state.get(f"{prefix}tables.{level}.{name}") for name in table.stored}
             for level, table in enumerate(self.tables)
         ]
-        if all(value is not None for own in stored for value in own.values()):
-            for table, own in zip(self.tables, stored):
-                table.restore(own)
+        if all(value is not None for entries in stored for value in entries.values()):
+            for table, entries in zip(self.tables, stored):
+                table.restore(entries)
             self._build_parts()

@@ -18,21 +18,26 @@ from rnamf_torch.emulators.base import (
     Moments,
     Options,
     Outlier,
-    Record,
+    RunRecord,
     Values,
 )
 from rnamf_torch.emulators.components import Components
-from rnamf_torch.emulators.paths import IndependentPaths, Paths, chain_paths
-from rnamf_torch.emulators.posterior import chain_posterior, level_moments
-from rnamf_torch.emulators.repeats import Groups, estimate_surface, pooled
+from rnamf_torch.emulators.posterior import (
+    IndependentPaths,
+    Paths,
+    chain_paths,
+    chain_posterior,
+    level_moments,
+)
+from rnamf_torch.emulators.repeats import Repeats, estimate_surface, pooled
 from rnamf_torch.emulators.uncertainty import ChainTerm, Uncertainty
 from rnamf_torch.emulators.validation import LeaveOneOut, left_out, without
-from rnamf_torch.fitting import Choices, FitOptions, fit_level
+from rnamf_torch.fitting import Choices, FitOptions, fit_level, is_far_outside
 from rnamf_torch.inference import Chain
 from rnamf_torch.kernels import families_of
-from rnamf_torch.levels import Level, assign_hyperparameters, read_hyperparameters, trend_terms
+from rnamf_torch.levels import Level, assign_dictionary, to_dictionary, trend_terms
 from rnamf_torch.posteriors import RecursivePosterior
-from rnamf_torch.scales import Scale, Transforms, scale_of
+from rnamf_torch.scales import Scale, Transforms
 
 
 class SingleOutput(Components, Emulator):
@@ -43,19 +48,18 @@ class SingleOutput(Components, Emulator):
 
     most_folds = 50
 
-    def __init__(self, records: Sequence[Record], options: Options) -> None:
+    def __init__(self, records: Sequence[RunRecord], options: Options) -> None:
         super().__init__()
         self._begin(records, options)
-        self._repeats: dict[int, tuple[Record, Groups]] = {}
+        self._repeats: dict[int, tuple[RunRecord, Repeats]] = {}
         runs = [record.runs.output(0) for record in records]
         families = families_of(options.kernel, options.categorical)
-        for i, (own, (_, rows, infer)) in enumerate(zip(runs, records)):
-            scaling = data.scaling_of(runs, i, Transforms.linear(own.X), self._is_centered)
-            level = Level(own, rows, scaling, families, trend_terms(options.trend, i), infer)
+        for i, (_, rows, infer) in enumerate(records):
+            scaling = data.scaling_of(runs, i, Transforms(), self._is_centered)
+            level = Level(runs[i], rows, scaling, families, trend_terms(options.trend, i), infer)
             if i:
-                level.set_runs(
-                    own, runs[i - 1].y[data.match_rows(own.X, runs[i - 1].X, self.widths)[0]]
-                )
+                nearest, _ = data.match_rows(runs[i].X, runs[i - 1].X, self.widths)
+                level.set_runs(runs[i], runs[i - 1].y[nearest])
             self.append(level)
 
     @property
@@ -67,44 +71,36 @@ class SingleOutput(Components, Emulator):
         return [1] * len(self)
 
     @property
-    def records(self) -> list[Record]:
+    def records(self) -> list[RunRecord]:
         return [
             self._repeats[index][0]
             if index in self._repeats
-            else Record(level.all_runs.as_outputs(), level.rows, level.infers_noise)
+            else RunRecord(level.all_runs.as_outputs(), level.rows, level.infers_noise)
             for index, level in enumerate(self.levels)
         ]
 
-    def set_record(self, level: int, record: Record) -> None:
-        own, runs = self.levels[level], record.runs.output(0)
-        own.rows, before = record.rows, self._repeats.pop(level, None)
-        if (surface := own.surface) is not None:
+    def set_record(self, level: int, record: RunRecord) -> None:
+        target, runs = self.levels[level], record.runs.output(0)
+        target.rows, before = record.rows, self._repeats.pop(level, None)
+        if (surface := target.surface) is not None:
             # Fantasies are not pooled, so the groups stay those of the runs before them.
             groups = before[1] if before and record.batch_shape else self._groups(level, runs)
-            self._repeats[level], runs = (
-                (record, groups),
-                pooled(runs, groups, surface, record.infer_noise),
-            )
-            own.rows = [
-                *map(record.rows.__getitem__, groups.first.tolist()),
-                *record.rows[len(groups.member) :],
-            ]
+            self._repeats[level] = record, groups
+            runs = pooled(runs, groups, surface, record.infer_noise)
+            target.rows = [record.rows[i] for i in groups.first] + record.rows[len(groups.member) :]
         if not record.batch_shape:
-            return own.set_all_runs(runs)
-        used = runs.X.new_ones(len(own.rows), dtype=torch.bool)
-        used[own.aside[:, -1].long()] = False
-        own.set_runs(runs.take(used))
+            return target.set_all_runs(runs)
+        used = runs.X.new_ones(len(target.rows), dtype=torch.bool)
+        used[target.outlier_positions] = False
+        target.set_runs(runs.take(used))
 
     def fit(self, method: str, restarts: int | None, start: Emulator | None, held: Values) -> None:
         self.method = method
         for index, record in enumerate(self.records):
-            is_held = index < len(held)
-            self._set_surface(
-                index,
-                held[index].get("noise_surface")
-                if is_held
-                else self._estimate_surface(index, record),
-            )
+            if index < len(held):
+                self._set_surface(index, held[index].get("noise_surface"))
+            else:
+                self._set_surface(index, self._estimate_surface(index, record))
         self._fit_levels(method, restarts, start, held)
 
     def _fit_levels(
@@ -118,7 +114,7 @@ class SingleOutput(Components, Emulator):
         def fit_next(below: Chain) -> None:
             index = len(below.levels)
             if index < len(held):
-                return assign_hyperparameters(levels, index, held[index], self._is_centered)
+                return assign_dictionary(levels, index, held[index], self._is_centered)
             choices = self.options.choices_for(method)[index]
             options = FitOptions(method == "map", plug_in, restarts, self._is_centered, choices)
             previous = earlier[index] if earlier and earlier[index].heaviest.is_ready else None
@@ -128,14 +124,14 @@ class SingleOutput(Components, Emulator):
 
     def hyperparameters(self) -> list[dict[str, Any]]:
         self.require_ready()
-        return [read_hyperparameters(level) for level in self.levels]
+        return [to_dictionary(level) for level in self.levels]
 
     def assign(self, values: Values) -> None:
         self.method = None
-        for index, own in enumerate(values):
-            self._set_surface(index, own.get("noise_surface"))
-        for index, own in enumerate(values):
-            assign_hyperparameters(self.levels, index, own, self._is_centered)
+        for index, entries in enumerate(values):
+            self._set_surface(index, entries.get("noise_surface"))
+        for index, entries in enumerate(values):
+            assign_dictionary(self.levels, index, entries, self._is_centered)
 
     def posterior(self, X: Tensor, level: int | Tensor, noise: bool) -> RecursivePosterior:
         return chain_posterior(self.chain(), X, level, noise)
@@ -149,15 +145,15 @@ class SingleOutput(Components, Emulator):
         top, noise = chain.levels[-1], X.new_zeros(())
         if top.surface is not None and self.levels[len(levels) - 1].infers_noise:
             noise = top.surface(X).unsqueeze(-1)
-        return result.with_noise(noise + top.inferred_noise_at(result.mean, result.variance))
+        return result.with_noise(noise + top.inferred_noise(result.mean, result.variance))
 
     def _settled_values(self) -> Values:
         least = min(2 * len(self.levels[-1].runs.y), SETTLED_RUNS)
         settled = takewhile(lambda level: len(level.runs.y) >= least, self.levels[:-1])
-        return [read_hyperparameters(level) for level in settled]
+        return [to_dictionary(level) for level in settled]
 
     def chain_of(self, levels: Sequence[Runs]) -> Chain:
-        """The first few levels with these runs, less its outliers, in the place of their own."""
+        """Return a chain of the first few levels, conditioned on these runs less its outliers."""
         chain = Chain()
         for index, (level, runs) in enumerate(zip(self.levels, levels)):
             runs = without(runs.output(0), level.outliers[:, :-1], self.widths)
@@ -169,8 +165,8 @@ class SingleOutput(Components, Emulator):
     def moments(self, X: Tensor) -> Moments:
         chain = self.chain()
         columns = zip(chain.levels, *(part.unbind(-1) for part in level_moments(chain, X)))
-        each = [mixture.transforms.outputs.moments(*own) for mixture, *own in columns]
-        return Moments(*(torch.stack(part, dim=-1) for part in zip(*each)))
+        pairs = [mixture.transforms.outputs.moments(*latent) for mixture, *latent in columns]
+        return Moments(*(torch.stack(part, dim=-1) for part in zip(*pairs)))
 
     def decomposition(self, X: Tensor) -> Tensor:
         chain = self.chain()
@@ -180,48 +176,47 @@ class SingleOutput(Components, Emulator):
         return Uncertainty([ChainTerm(self.chain(), 1.0)])
 
     def scale(self, level: int) -> Scale:
-        return scale_of(self.levels[level].transforms.outputs.floor[None])
+        return self.levels[level].transforms.outputs
 
     def solver_noise(self) -> Tensor:
-        return self.chain().levels[-1].white[None]
+        return self.chain().levels[-1].solver_noise_variance[None]
 
     def leave_one_out(self, level: int) -> LeaveOneOut:
         return left_out(self.chain().levels[level])
 
     def outliers(self, level: int) -> list[Outlier]:
-        own = self.levels[level]
-        wild = own.wild_inputs.tolist() if len(own.aside) else []
+        target = self.levels[level]
         found = [
-            Outlier(row, run[:-3], float(run[-3]), run[:-3].tolist() in wild)
-            for row, run in zip(own.outlier_rows, own.aside)
+            Outlier(row, run[:-3], float(run[-3]), is_far_outside(float(run[-3]), target.runs.y))
+            for row, run in zip(target.outlier_rows, target.ignored_runs)
         ]
         if level not in self._repeats:
             return found
         (runs, rows, _), groups = self._repeats[level]
         X, y = (part.detach()[(0,) * (part.ndim - 2)] for part in runs[:2])
-        means = dict(zip(own.aside[:, -1].long().tolist(), found))
-        is_ignored = groups.wild | torch.isin(groups.member, own.aside[:, -1].long())
+        means = dict(zip(target.outlier_positions.tolist(), found))
+        is_ignored = groups.wild | torch.isin(groups.member, target.outlier_positions)
         return [
             Outlier(rows[i], X[i], float(y[0, i]), k in means and means[k].is_wild)
             for i, k in zip(is_ignored.nonzero()[:, 0].tolist(), groups.member[is_ignored].tolist())
         ]
 
     def expected_noise(self, level: int, X: Tensor) -> Tensor:
-        own = self.levels[level]
-        if (surface := own.surface) is None or own.infers_noise:
+        target = self.levels[level]
+        if (surface := target.surface) is None or target.infers_noise:
             return super().expected_noise(level, X)
         return surface(X).unsqueeze(-2)
 
     def graph_tensors(self) -> list[Tensor]:
-        kept = [part for record, _ in self._repeats.values() for part in record.runs]
-        return [*super().graph_tensors(), *(part for part in kept if part.requires_grad)]
+        tensors = [part for record, _ in self._repeats.values() for part in record.runs]
+        return [*super().graph_tensors(), *(part for part in tensors if part.requires_grad)]
 
     @torch.no_grad()
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
         costly = None
         if len(self) > 1:
             top, choices = self.levels[-1], self.options.choices[-1]
-            record = Record(top.runs.as_outputs(), [""] * len(top.runs.y), top.infers_noise)
+            record = RunRecord(top.runs.as_outputs(), [""] * len(top.runs.y), top.infers_noise)
             options = self.options._replace(choices=[choices._replace(ignore_outliers=False)])
             alone = SingleOutput([record], options)
             alone.fit("map", None, None, ())
@@ -232,9 +227,9 @@ class SingleOutput(Components, Emulator):
         return summary.of_chain(self.levels, self.chain(), scores, costly, expected, inputs)
 
     def admit(self, level: int, new: Runs) -> None:
-        """An output that its scale cannot give has the level fitted again on the linear one."""
+        """Fit the level again on the linear scale, if its scale cannot give the new outputs."""
         self.require_ready()
-        if self.levels[level].transforms.outputs.fits(new.y).all():
+        if self.levels[level].transforms.outputs.contains(new.y).all():
             return
         options, choices = self.options, list(self.options.choices)
         problem = (
@@ -248,11 +243,11 @@ class SingleOutput(Components, Emulator):
         self.fit(self.method or "map", None, self, ())
         self.options = options
 
-    def _groups(self, level: int, runs: Runs) -> Groups:
-        return Groups.of(runs, self.options.choices_for("map")[level].ignore_outliers is not False)
+    def _groups(self, level: int, runs: Runs) -> Repeats:
+        return Repeats.of(runs, self.options.choices_for("map")[level].ignore_outliers is not False)
 
-    def _estimate_surface(self, level: int, record: Record) -> Tensor | None:
-        def smooth(logs: Record) -> Mapping[str, Any]:
+    def _estimate_surface(self, level: int, record: RunRecord) -> Tensor | None:
+        def smooth(logs: RunRecord) -> Mapping[str, Any]:
             process = SingleOutput([logs], Options("rbf", "constant", categorical, [Choices()]))
             process._fit_levels("map", None, None, ())
             return process.hyperparameters()[0]
@@ -265,14 +260,14 @@ class SingleOutput(Components, Emulator):
         return None if surface is None else surface.stored()
 
     def _set_surface(self, level: int, stored: Any) -> None:
-        own, record = self.levels[level], self.records[level]
+        target, record = self.levels[level], self.records[level]
         table = data.as_float64([] if stored is None else stored, "noise_surface").to(self.widths)
-        if table.numel() or len(own.noise_surface):
-            own.noise_surface = table.reshape(-1, len(self.widths) + 1).clone()
+        if table.numel() or len(target.noise_surface):
+            target.noise_surface = table.reshape(-1, len(self.widths) + 1).clone()
             self.set_record(level, record)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        """The noise comes first, as it says which runs a level holds."""
+        """Load the noise surfaces first, as they say which runs a level holds."""
         for level in range(len(self)):
             self._set_surface(level, state.get(f"{prefix}{level}.noise_surface"))
         super()._load_from_state_dict(state, prefix, *args)

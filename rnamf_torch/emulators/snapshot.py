@@ -1,4 +1,4 @@
-"""Whether a level has changed, and copies of modules, in a small share of a prediction's time."""
+"""Quick ways to tell whether a level has changed, and to copy a model."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Snapshot:
         self._views: _Views | None = views.watched()
 
     def matches(self, level: Level) -> bool:
-        """Whether this level, or a copy of it, has those values."""
+        """Return whether this level, or a copy of it, has those values."""
         if self._views is None or not self._views.follow(level):
             views = _Views(level)
             # Whatever is computed under `torch.func` dies with the call.
@@ -58,18 +58,18 @@ class _Views:
         self._level, self._modules = level, [vars(module) for module in chain([level], *parts)]
         self._members, self._heaviest = self._list_members(), level.heaviest
         self.runs = self._list_runs()
-        own = [each for each in self._members if isinstance(each, Tensor)]
-        self.tensors, self._addresses = own + self.runs, list[int]()
-        self.flat = [each.detach().view(-1) for each in own if each.is_contiguous()]
-        self._apart = [each for each in own if not each.is_contiguous()] + self.runs
+        state = [member for member in self._members if isinstance(member, Tensor)]
+        self.tensors, self._addresses = state + self.runs, list[int]()
+        self.flat = [tensor.detach().view(-1) for tensor in state if tensor.is_contiguous()]
+        self._apart = [tensor for tensor in state if not tensor.is_contiguous()] + self.runs
 
     def watched(self) -> _Views:
-        """Itself, ready for `follow`."""
+        """Record the tensors' addresses for `follow`, and return itself."""
         self._addresses = list(map(Tensor.data_ptr, self.tensors))
         return self
 
     def follow(self, level: Level) -> bool:
-        """Whether the level still has the same modules and tensors, in the same memory."""
+        """Return whether the level still has the same modules and tensors, in the same memory."""
         members = self._list_members()
         return (
             level is self._level
@@ -79,7 +79,7 @@ class _Views:
         )
 
     def read(self) -> list[Tensor]:
-        """All the values."""
+        """Return all the values, with the contiguous ones joined."""
         return [torch.cat(self.flat), *self._apart]
 
     def _list_members(self) -> list[Any]:
@@ -87,20 +87,20 @@ class _Views:
         return list(chain.from_iterable(map(dict.values, registries)))
 
     def _list_runs(self) -> list[Tensor]:
-        """Another component takes over only if the weights change, and those are buffers."""
+        # Another component takes over only if the weights change, and those are buffers.
         gp = self._heaviest
         return [gp.inputs, gp.train_targets, gp.noise.known]
 
 
 def copied(module: M) -> M:
-    """`copy.deepcopy`, but ten times as quick. Runs that hold an autograd graph are shared."""
+    """Do `copy.deepcopy`, but ten times as quick. Runs that hold an autograd graph are shared."""
     memo: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
         if (kind := type(value)) in _IMMUTABLE:
             return value
         if kind in (dict, OrderedDict):
-            return kind({key: visit(own) for key, own in value.items()}) if value else kind()
+            return kind({key: visit(item) for key, item in value.items()}) if value else kind()
         if kind in (list, tuple, set):
             return kind(map(visit, value))
         if (result := memo.get(id(value))) is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -13,10 +13,6 @@ from rnamf_torch.inference import Chain, Mixture
 from rnamf_torch.levels import BOUNDS, Level
 
 TRUST = "Can it be trusted? Cross-validation, with each costly input left out at every level"
-LOG_SCALE = (
-    "modelled on the log scale, so predictions keep their sign (log_outputs=). They are skewed:\n"
-    f"{'':16}give BoTorch's analytic criteria normal_view(), or use its Monte Carlo ones"
-)
 _KIND = " (too kind: the fit saw these runs)"
 _CLEAR_RATIO = 1.25  # A few costly runs cannot tell errors apart that differ by less.
 _UNSEEN_RATIO = 2.0
@@ -30,9 +26,9 @@ def of_chain(
     expected: float,
     names: Sequence[str],
 ) -> str:
-    """`scores` validate the whole chain, and `costly` a model of its top level alone.
+    """Describe a chain. `scores` validate all of it, and `costly` a model of its top level alone.
 
-    `expected` is the chain's own standard deviation at new inputs, as a root mean square.
+    `expected` is the chain's standard deviation at new inputs, as a root mean square.
     """
     pairs = list(enumerate(zip(levels, chain.levels)))
     decided = [_decisions(i, level, mixture, names) for i, (level, mixture) in pairs]
@@ -41,23 +37,24 @@ def of_chain(
 
 
 def block(heading: str, rows: dict[str, str]) -> str:
-    """A heading, and a line for each named text."""
-    return "\n".join([heading, *(f"  {name:<14}{text}" for name, text in rows.items())])
+    """Lay out a heading, and an entry for each named text."""
+    entries = (f"  {name:<14}" + text.replace("\n", "\n" + " " * 16) for name, text in rows.items())
+    return "\n".join([heading, *entries])
 
 
 def outliers_text(rows: Sequence[str]) -> str:
-    """The line on a level's ignored runs."""
+    """Say which of a level's runs are ignored."""
     numbers = f"row{'s' * (len(rows) > 1)} {', '.join(rows)}"
     return f"{numbers} ignored as diverged or failed (ignore_outliers=)"
 
 
 def scores_text(scores: LeaveOneOut) -> str:
-    """The error and the coverage."""
+    """Give the error and the coverage."""
     return f"RMSE {scores.rmse:.3g}, 95% intervals cover {scores.coverage:.0%}"
 
 
-def doubt_text(scores: LeaveOneOut) -> str:
-    """How little the runs prove."""
+def confidence_text(scores: LeaveOneOut) -> str:
+    """Give confidence intervals for the error and the coverage."""
     (low, high), (least, most) = scores.rmse_range, scores.coverage_range
     return (
         f"{len(scores.X)} runs allow an RMSE from {low:.2g} to {high:.2g}, and a coverage from "
@@ -66,28 +63,28 @@ def doubt_text(scores: LeaveOneOut) -> str:
 
 
 def expected_text(expected: float, scores: LeaveOneOut) -> str:
-    """The model's own standard deviation, which also knows of places that no costly run has hit."""
+    """Give the model's standard deviation, which also covers places that no costly run has hit."""
     text = f"{expected:.3g} between the runs, as a root mean square"
     if expected > _UNSEEN_RATIO * scores.rmse:
         text += ". Trust this larger figure: the costly runs may all miss the hard places"
     return text
 
 
-def _trust(chain: Chain, ours: LeaveOneOut, costly: LeaveOneOut | None, expected: float) -> str:
+def _trust(chain: Chain, scores: LeaveOneOut, costly: LeaveOneOut | None, expected: float) -> str:
     rows = {
-        "all levels": scores_text(ours),
-        "how sure": doubt_text(ours),
-        "model's sd": expected_text(expected, ours),
+        "all levels": scores_text(scores),
+        "how sure": confidence_text(scores),
+        "model's sd": expected_text(expected, scores),
     }
-    if varies(ours.y):
-        spread = float(ours.y.std())
+    if varies(scores.y):
+        sd = float(scores.y.std())
         rows["in short"] = (
-            f"a new input is missed by about {_percent(ours.rmse / spread)} of the output's "
-            f"standard deviation, which is {spread:.3g}, going by cross-validation, and by "
-            f"{_percent(expected / spread)} going by the model's own sd"
+            f"a new input is missed by about {_percent(scores.rmse / sd)} of the output's "
+            f"standard deviation, which is {sd:.3g}, going by cross-validation, and by "
+            f"{_percent(expected / sd)} going by the model's own sd"
         )
     if costly is not None:
-        rows |= {"costly alone": scores_text(costly), "verdict": _verdict(chain, ours, costly)}
+        rows |= {"costly alone": scores_text(costly), "verdict": _verdict(chain, scores, costly)}
     return block(TRUST, rows)
 
 
@@ -95,24 +92,24 @@ def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _verdict(chain: Chain, ours: LeaveOneOut, costly: LeaveOneOut) -> str:
-    if chain.levels[-1].alone > 0.5:
+def _verdict(chain: Chain, scores: LeaveOneOut, costly: LeaveOneOut) -> str:
+    if chain.levels[-1].unlinked_weight > 0.5:
         return "the cheap runs do not help, so the model all but ignores them"
-    if _CLEAR_RATIO * ours.rmse < costly.rmse:
-        return f"the cheap runs help: the error is {ours.rmse / costly.rmse:.2g} of that without"
-    if ours.rmse > _CLEAR_RATIO * costly.rmse:
+    if _CLEAR_RATIO * scores.rmse < costly.rmse:
+        return f"the cheap runs help: the error is {scores.rmse / costly.rmse:.2g} of that without"
+    if scores.rmse > _CLEAR_RATIO * costly.rmse:
         return "the cheap runs do not help yet: add more of them, or try use_lower=False"
     return "the cheap runs make no clear difference"
 
 
 def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> str:
-    """Each with the keyword that overrides it."""
+    """List what the fit decided for a level, each with the keyword that overrides it."""
     inputs, _, outputs, smooth_link = mixture.transforms
     unit = "runs" if mixture.surface is None else "inputs, each with the mean of its runs"
     heading, rows = f"Level {index}: {len(level.all_runs.y)} {unit}", {}
     lower = mixture.lower
-    if lower is not None and lower.root is not None and not smooth_link:
-        heading += f", {lower.root.shape[-1]} without an exact run of the level below"
+    if lower is not None and lower.shared_root is not None and not smooth_link:
+        heading += f", {lower.shared_root.shape[-1]} without an exact run of the level below"
     if not varies(mixture.runs.y):
         rows["caution"] = "all outputs are equal so far, so the error bars are a guess"
     if ignored := level.outlier_rows:
@@ -121,30 +118,33 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
         rows["large level"] = (
             f"fitted on a subset; a prediction takes {mixture.size} runs (approximate=)"
         )
-    if not outputs.is_linear:
-        rows["outputs"] = LOG_SCALE
-    if logged := [name for name, floor in zip(names, inputs.floor) if floor]:
+    if outputs.description:
+        rows["outputs"] = outputs.description
+    if logged := [name for i, name in enumerate(names) if inputs.column(i).is_log]:
         rows["inputs"] = f"{', '.join(logged)} taken on the log scale (log_inputs=)"
-    # As they were estimated, without the calibration.
-    estimates = [(gp.weight / gp.calibration, gp) for gp in level.components if gp.weight > 0]
-    total = sum(gp.weight for _, gp in estimates)
-    if mixture.rough:
-        white = sum(w * gp.covar_module.white * gp.covar_module.outputscale for w, gp in estimates)
+    # The variances are given as they were estimated, before widening.
+    estimates = [(w / c.calibration, c) for w, c in zip(mixture.weights, mixture.components)]
+    if mixture.solver_noise_weight:
+        variance = sum(weight * values.solver_noise_variance for weight, values in estimates)
         rows["solver noise"] = (
-            f"{_spread(white / total / mixture.rough, mixture)}, with weight "
-            f"{mixture.rough:.0%}; a repeated run gives the same value (solver_noise=)"
+            f"{_sd_text(variance / mixture.solver_noise_weight, mixture)}, with weight "
+            f"{mixture.solver_noise_weight:.0%}; a repeated run gives the same value (solver_noise=)"
         )
-    if mixture.noise:
-        inferred = sum(weight * gp.noise.inferred for weight, gp in estimates) / total
-        noise = mixture.noise - mixture.inferred_noise + inferred
-        rows["noise"] = f"{_spread(noise, mixture)}, different in every run"
+    if mixture.typical_noise:
+        inferred = sum(weight * values.noise_variance for weight, values in estimates)
+        noise = mixture.typical_noise - mixture.noise_variance + inferred
+        rows["noise"] = f"{_sd_text(noise, mixture)}, different in every run"
         if mixture.surface is not None:
             low, high = mixture.surface(mixture.runs.X).sqrt().aminmax()
             rows["noise"] += f"; from {low:.2g} to {high:.2g} across the inputs"
-    elif not mixture.rough:
+    elif not mixture.solver_noise_weight:
         rows["noise"] = "none"
     if index:
-        use = "used" if not mixture.alone else f"used with weight {1 - mixture.alone:.0%}"
+        use = (
+            "used"
+            if not mixture.unlinked_weight
+            else f"used with weight {1 - mixture.unlinked_weight:.0%}"
+        )
         use += ", without its solver noise" * smooth_link
         if taken := [
             f"{w:+.3g} * level {k}" for k, w in enumerate(level.lower_weights.tolist()) if w
@@ -157,40 +157,40 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
 
 
 def _hyperparameters(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> str:
-    """Those of the heaviest component."""
-    heaviest = level.heaviest
-    kernel, trend = heaviest.covar_module, heaviest.mean_module
-    shares: Counter[str] = Counter()
-    for weight, process in zip(mixture.weights, mixture.processes):
-        shares[process.family.name] += weight  # type: ignore[assignment]
-    columns = [*names, "lower output"][: len(names) if heaviest.is_alone else len(kernel.width)]
-    columns = [f"log {name}" if floor else name for name, floor in zip(columns, kernel.floor)]
-    sizes = kernel.lengthscale.tolist()
-    for i in kernel.family.categorical:
+    """List the kernels' weights, and the values of the heaviest component."""
+    values, shares = level.heaviest.read_hyperparameters(), defaultdict[str, float](float)
+    for weight, component in zip(mixture.weights, mixture.components):
+        shares[component.family.name] += weight
+    coordinates, (inputs, lower, *_) = values.coordinates, values.transforms
+    is_linked = index > 0 and not values.ignores_lower
+    columns = [f"log {name}" if inputs.column(i).is_log else name for i, name in enumerate(names)]
+    columns += ["log lower output" if lower.is_log else "lower output"] * is_linked
+    sizes = (coordinates.width * coordinates.lengthscale).tolist()
+    for i in values.family.categorical:
         # Its lengthscale says less than how alike two categories are.
         columns[i] += " (categories) correlation"
-        sizes[i] = float((-0.5 * (-2 * kernel.log_lengthscale[i]).exp()).exp())
+        sizes[i] = float((-0.5 / coordinates.lengthscale[i] ** 2).exp())
     lengthscales = [
         f"{name} {value:.3g}{_bound_flag(log_value)}"
-        for name, value, log_value in zip(columns, sizes, kernel.log_lengthscale.tolist())
+        for name, value, log_value in zip(columns, sizes, coordinates.lengthscale.log().tolist())
     ]
-    if kernel.input_kernel is not None:
+    if values.input_kernel is not None:
         lengthscales[: len(names)] = ["the inputs' are in covar_module.input_kernel"]
-    has_slope = len(trend.coefficients) > 1 and not heaviest.is_alone
-    slope = f" {float(trend.slope):+.4g} * {columns[-1]}" if has_slope else ""
+    slope = f" {float(values.trend_slope):+.4g} * {columns[-1]}" * (
+        is_linked and level.trend_terms > 1
+    )
+    kernels = sorted(shares.items(), key=lambda pair: -pair[1])
     rows = {
-        "kernel": ", ".join(f"{name} {weight:.0%}" for name, weight in shares.most_common()),
+        "kernel": ", ".join(f"{name} {weight:.0%}" for name, weight in kernels),
         "lengthscales": ", ".join(lengthscales),
-        "trend": f"{float(trend.constant):.4g}{slope}",
-        "calibration": f"variances are multiplied by {float(heaviest.calibration):.3g}",
+        "trend": f"{float(values.trend_constant):.4g}{slope}",
+        "calibration": f"variances are multiplied by {values.calibration:.3g}",
     }
     return block(f"For specialists: level {index}'s Gaussian processes", rows)
 
 
-def _spread(variance: Tensor | float, mixture: Mixture) -> str:
-    sd = float(variance) ** 0.5
-    size = f"{sd:.3g}" if mixture.transforms.outputs.is_linear else f"{100 * sd:.2g}% of the output"
-    return f"standard deviation {size}"
+def _sd_text(variance: Tensor | float, mixture: Mixture) -> str:
+    return f"standard deviation {mixture.transforms.outputs.describe_sd(float(variance) ** 0.5)}"
 
 
 def _bound_flag(log_lengthscale: float) -> str:

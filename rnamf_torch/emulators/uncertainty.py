@@ -12,25 +12,25 @@ from torch import Tensor
 
 from rnamf_torch.inference import Chain, VarianceReduction, agreement, unknown_share
 
-# From `b x d` inputs, and the levels that are run at each, to a drop in variance, `b`.
-Drop = Callable[[Tensor, Sequence[int]], Tensor]
+# Maps `b x d` inputs, and the levels that are run at each, to a drop in variance, `b`.
+ReductionFunction = Callable[[Tensor, Sequence[int]], Tensor]
 
 
-class Term(Protocol):
-    """One independent part of it. Each method takes `b x d` inputs."""
+class VarianceTerm(Protocol):
+    """One independent part of that variance. Each method takes `b x d` inputs."""
 
     def variance(self, X: Tensor, level: int) -> Tensor:
-        """That of one level, less its solver noise, `b`."""
+        """Return the variance of one level, less its solver noise, `b`."""
 
-    def shares(self, X: Tensor, with_white: bool) -> Tensor:
-        """Each level's share of the top's, `b x L`."""
+    def shares(self, X: Tensor, with_solver_noise: bool) -> Tensor:
+        """Return each level's share of the top level's variance, `b x L`."""
 
-    def reduction(self, points: Tensor, weights: Tensor) -> Drop:
-        """The drop in the top's, summed over `p x d` points with these `p` weights."""
+    def reduction(self, points: Tensor, weights: Tensor) -> ReductionFunction:
+        """Return the drop in the top level's variance, summed over `p x d` points with these `p` weights."""
 
 
 class ChainTerm:
-    """The `Term` of one chain, times a weight. The `lacking` levels do not give its output."""
+    """The `VarianceTerm` of one chain, times a weight. The `lacking` levels do not give its output."""
 
     def __init__(self, chain: Chain, weight: float, lacking: Container[int] = ()) -> None:
         self.chain, self.weight, self._lacking = chain, weight, lacking
@@ -39,58 +39,58 @@ class ChainTerm:
         weight = self.weight * (level not in self._lacking)
         return weight * self.chain.map(self.chain.reducible_variance, X, level)[:, 0]
 
-    def shares(self, X: Tensor, with_white: bool) -> Tensor:
-        summary = partial(self.chain.decomposition, with_white=with_white)
+    def shares(self, X: Tensor, with_solver_noise: bool) -> Tensor:
+        summary = partial(self.chain.decomposition, with_solver_noise=with_solver_noise)
         return self.weight * self.chain.map(summary, X)
 
-    def reduction(self, points: Tensor, weights: Tensor) -> Drop:
+    def reduction(self, points: Tensor, weights: Tensor) -> ReductionFunction:
         return VarianceReduction(self.chain, points, self.weight * weights)
 
 
 class Uncertainty:
     """The sum of the chains' terms and any others."""
 
-    def __init__(self, chains: Sequence[ChainTerm], others: Sequence[Term] = ()) -> None:
+    def __init__(self, chains: Sequence[ChainTerm], others: Sequence[VarianceTerm] = ()) -> None:
         self._chains = [term.chain for term in chains]
         self._weighted = [term for term in chains if term.weight > 0]
         self._terms = [*self._weighted, *others]
 
     def needed(self, level: int) -> list[int]:
-        """The levels worth running for a run of this one."""
-        return sorted({each for chain in self._chains for each in chain.needed(level)})
+        """List the levels that a run of this one calls for."""
+        return sorted({k for chain in self._chains for k in chain.needed(level)})
 
     def correlation(self, level: int, points: Tensor) -> float:
-        """A cautious one of this level with the top, over `p x d` points."""
+        """Return a cautious estimate of this level's correlation with the top, over these points."""
         return math.tanh(self._mean(lambda chain: agreement(chain, level, points)))
 
     def unknown_share(self, level: int, points: Tensor) -> float:
-        """How much of this level's variance over `p x d` points its runs leave unknown."""
+        """Return the share of a level's variance over `p x d` points that its runs leave unknown."""
         return self._mean(lambda chain: unknown_share(chain, level, points))
 
     def is_relied_on(self, level: int) -> bool:
-        """Whether the top of any chain relies on this level."""
+        """Return whether the top of any chain relies on this level."""
         return any(level in chain.relied_on for chain in self._chains)
 
     def is_used(self, level: int) -> bool:
-        """Whether this level has any effect on the top."""
+        """Return whether this level has any effect on the top."""
         return any(level in chain.used for chain in self._chains)
 
     def variance(self, X: Tensor, level: int) -> Tensor:
-        """See `Term`."""
+        """Return one level's variance at `b x d` inputs, less its solver noise."""
         return reduce(add, (term.variance(X, level) for term in self._terms))
 
     def shares(self, X: Tensor, with_white: bool) -> Tensor:
-        """See `Term`."""
+        """Split the top variance at `b x d` inputs by level, with or without solver noise."""
         return reduce(add, (term.shares(X, with_white) for term in self._terms))
 
-    def reduction(self, points: Tensor, weights: Tensor | None = None) -> Drop:
-        """See `Term`. By default it is the mean over the points."""
+    def reduction(self, points: Tensor, weights: Tensor | None = None) -> ReductionFunction:
+        """Return the drop in the top variance, as a weighted sum or the mean over these points."""
         weights = points.new_full((len(points),), 1 / len(points)) if weights is None else weights
         drops = [term.reduction(points, weights) for term in self._terms]
         return lambda X, levels: reduce(add, (drop(X, levels) for drop in drops))
 
     def _mean(self, figure: Callable[[Chain], float]) -> float:
-        """Over the chains, each by its share of the weighted variance of the top's runs."""
+        """Average a figure over the chains, by their shares of the variance of the top's runs."""
         sizes = [t.weight * float(t.chain.levels[-1].runs.y.detach().var()) for t in self._weighted]
         pairs = [(size, term.chain) for size, term in zip(sizes, self._weighted) if size > 0]
         total = sum(size for size, _ in pairs)

@@ -1,4 +1,4 @@
-"""Can the emulator be trusted? Its runs, predicted without them."""
+"""Cross-validation: an emulator's runs, predicted without them."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from torch import Tensor
 from rnamf_torch.data import Runs, match_rows
 from rnamf_torch.inference import Mixture
 from rnamf_torch.posteriors import ScaledPosterior
-from rnamf_torch.scales import NO_FLOOR, Scale, scale_of
+from rnamf_torch.scales import Scale, log_scale, scale_from
 
 Z95 = 1.959963984540054
+# Predicts the last of the first few levels from these runs of each, at these inputs.
+PredictFrom = Callable[[Sequence[Runs], Tensor], ScaledPosterior]
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,9 @@ class LeaveOneOut:
         y: The outputs, `n`.
         mean: The predictions, `n`.
         variance: Their variances, noise included, `n`.
-        sign: That of the outputs if the level is on the log scale, and otherwise 0.
+        sign: The sign of the outputs if the level is on the log scale, and otherwise 0.
         signs: Like `sign` for each prediction, `n`, where refits may have chosen other scales.
+        scale: The scale on which each prediction is normal. By default, that of those signs.
     """
 
     X: Tensor
@@ -38,6 +41,7 @@ class LeaveOneOut:
     variance: Tensor
     sign: int | list[int] = 0
     signs: Tensor | None = None
+    scale: Scale | None = None
 
     @property
     def residual(self) -> Tensor:
@@ -47,13 +51,14 @@ class LeaveOneOut:
     @property
     def standardized(self) -> Tensor:
         """Residuals in standard deviations: about 95% lie within ±2 if the error bars hold."""
-        center, spread = self._scale.matching(self.mean, self.variance)
-        return (self._scale(self.y) - center) / spread.sqrt()
+        mean, variance = self._scale.latent_moments(self.mean, self.variance)
+        return (self._scale(self.y) - mean) / variance.sqrt()
 
     @property
     def interval(self) -> tuple[Tensor, Tensor]:
         """The ends of each prediction's 95% interval, each `n`."""
-        lower, upper = (self._scale.quantile(self.mean, self.variance, z) for z in (-Z95, Z95))
+        mean, variance = self._scale.latent_moments(self.mean, self.variance)
+        lower, upper = (self._scale.inverse(mean + z * variance.sqrt()) for z in (-Z95, Z95))
         return lower, upper
 
     @property
@@ -71,68 +76,69 @@ class LeaveOneOut:
         """A 95% confidence interval for the RMSE at new inputs, from so few runs."""
         squares = self.residual.square().reshape(len(self.X), -1).nanmean(1)
         # Satterthwaite's degrees of freedom: fewer than the runs if a few errors carry the sum.
-        freedom = len(squares) * float(
-            (2 * squares.mean() ** 2 / squares.var()).nan_to_num(1).clamp_max(1)
-        )
-        low, high = self.rmse * (freedom / stats.chi2.ppf([0.975, 0.025], freedom)) ** 0.5
+        dof = len(squares) * min(float((2 * squares.mean() ** 2 / squares.var()).nan_to_num(1)), 1)
+        low, high = self.rmse * (dof / stats.chi2.ppf([0.975, 0.025], dof)) ** 0.5
         return float(low), float(high)
 
     @property
     def coverage_range(self) -> tuple[float, float]:
-        """The same for the coverage, by Clopper and Pearson. A run counts once for all outputs."""
+        """Clopper and Pearson's 95% interval for the coverage. A run counts once for all outputs."""
         count = len(self.X)
         ends = stats.binomtest(round(self.coverage * count), count).proportion_ci()
         return float(ends.low), float(ends.high)
 
     def output(self, column: int) -> LeaveOneOut:
-        """Of one output, at the runs that have it."""
+        """Select one output, at the runs that have it."""
         if not isinstance(self.sign, list):
             return self
         rows = ~self.y[:, column].isnan()
         y, mean, variance = (part[rows, column] for part in (self.y, self.mean, self.variance))
         signs = None if self.signs is None else self.signs[rows, column]
-        return LeaveOneOut(self.X[rows], y, mean, variance, self.sign[column], signs)
+        scale = scale_from(self._scale.stored_like(self.y)[rows, column])
+        return LeaveOneOut(self.X[rows], y, mean, variance, self.sign[column], signs, scale)
 
     @property
     def _scale(self) -> Scale:
-        return scale_of(
-            NO_FLOOR * (self.y.new_tensor(self.sign) if self.signs is None else self.signs)
+        return self.scale or log_scale(
+            self.y.new_tensor(self.sign) if self.signs is None else self.signs
         )
 
 
 @torch.no_grad()
 def left_out(mixture: Mixture) -> LeaveOneOut:
-    """Of one level of one output, given the lower output at each run, in closed form."""
+    """Leave out each run of one level in closed form, given the lower output at each."""
     scale, runs = mixture.transforms.outputs, mixture.runs
     moments = scale.moments(*mixture.leave_one_out())
-    return LeaveOneOut(runs.X.clone(), runs.y.clone(), *moments, int(scale.sign))
+    return LeaveOneOut(runs.X.clone(), runs.y.clone(), *moments, int(scale.sign), None, scale)
 
 
 @torch.no_grad()
 def held_out(
-    predict: Callable[[Sequence[Runs], Tensor], ScaledPosterior],
+    predict: PredictFrom,
     levels: Sequence[Runs],
     lowest: int,
     scale: Scale,
     widths: Tensor,
     most_folds: int,
 ) -> LeaveOneOut:
-    """K-fold validation of the last level, which has this scale. Its inputs go from `lowest` up."""
+    """Validate the last level by folds, whose inputs are left out from level `lowest` up."""
     X, y, noise = levels[-1]
     folds = X.unique(dim=0, return_inverse=True)[1] % most_folds
     mean, variance = y.nanmean(1).repeat(len(X), 1), torch.full_like(y.T, torch.inf)
-    signs = torch.zeros_like(mean)
+    scales = mean.new_zeros(*mean.shape, 3)
     for fold in folds.unique():
         rows = folds == fold
-        kept = [*levels[:lowest], *(without(runs, X[rows], widths) for runs in levels[lowest:])]
-        if all(len(runs.X) for runs in kept):
-            result = predict(kept, X[rows])
+        rest = [*levels[:lowest], *(without(runs, X[rows], widths) for runs in levels[lowest:])]
+        if all(len(runs.X) for runs in rest):
+            result = predict(rest, X[rows])
             mean[rows], variance[rows] = result.mean, result.variance + noise.T[rows]
-            signs[rows] = result.scale.sign.to(mean)
+            scales[rows] = result.scale.stored_like(result.mean)
     sign = scale.sign.expand(len(y)).long().tolist()
-    return LeaveOneOut(X.clone(), y.T.clone(), mean, variance, sign, signs)
+    scale = scale_from(scales)
+    signs = scale.sign.to(mean).expand_as(mean)
+    return LeaveOneOut(X.clone(), y.T.clone(), mean, variance, sign, signs, scale)
 
 
 def without(runs: Runs, X: Tensor, widths: Tensor) -> Runs:
-    """The runs that are at none of these `k x d` inputs."""
+    """Select the runs that are at none of these `k x d` inputs."""
     return runs.take(~match_rows(runs.X, X, widths)[1]) if len(X) else runs

@@ -1,10 +1,10 @@
-"""Runs in, hyperparameters and weights out."""
+"""Fitting one level: runs in, hyperparameters and weights out. `level.py` has the steps in order."""
 
-from rnamf_torch.fitting.below import probes_among
-from rnamf_torch.fitting.failures import failed_runs, failure_codes
+from rnamf_torch.fitting.candidates import InputScales, is_log_distributed
+from rnamf_torch.fitting.failures import failed_runs, failure_codes, is_far_outside, wild_repeats
 from rnamf_torch.fitting.level import fit_level
-from rnamf_torch.fitting.options import Choices, FitOptions, read_choices
-from rnamf_torch.fitting.scales import InputScales, spread_in_logs
+from rnamf_torch.fitting.optimizer import minimize_with_autograd
+from rnamf_torch.fitting.task import Choices, FitOptions, probes_among, read_choices
 
 __all__ = [
     "Choices",
@@ -13,7 +13,10 @@ __all__ = [
     "failed_runs",
     "failure_codes",
     "fit_level",
+    "is_far_outside",
+    "is_log_distributed",
+    "minimize_with_autograd",
     "probes_among",
     "read_choices",
-    "spread_in_logs",
+    "wild_repeats",
 ]

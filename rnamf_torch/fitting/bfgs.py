@@ -23,14 +23,14 @@ def minimize(
     curvature: np.ndarray,
     tolerance: Callable[[np.ndarray, int], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The minima from `B x P` starts, and their `B` values.
+    """Return the minima from `B x P` starts, and their `B` values.
 
     Args:
-        function: From rows, and the indices of their starts, to values and gradients.
+        function: Maps rows, and the indices of their starts, to values and gradients.
         starts: Within the bounds.
         bounds: `P x 2`.
         curvature: A first guess at the Hessian, `P x P`.
-        tolerance: From all `B` values and the number of steps, the gain that each start must
+        tolerance: Maps all `B` values and the number of steps to the gain that each start must
             expect of its next step to go on.
     """
     points, rows, (low, high) = starts.copy(), np.arange(len(starts)), bounds.T
@@ -53,7 +53,7 @@ def minimize(
         value, slope = function(trial, rows)
         drop, step = values[rows] - value, trial - x
         radius = _next_radius(radius, np.abs(step).max(1), drop / (gain * share * (2 - share)))
-        hessian = _updated(hessian, step, slope - gradient, drop > -_WILD_RISE)
+        hessian = _damped_update(hessian, step, slope - gradient, drop > -_WILD_RISE)
         is_better = drop > 0
         points[rows[is_better]], values[rows[is_better]] = trial[is_better], value[is_better]
         gradient = np.where(is_better[:, None], slope, gradient)
@@ -61,7 +61,7 @@ def minimize(
 
 
 def _newton_step(hessian: np.ndarray, gradient: np.ndarray, is_held: np.ndarray) -> np.ndarray:
-    """With the coordinates that press on a bound held there."""
+    """Return Newton's step, with the coordinates that press on a bound held there."""
     if is_held.any():
         identity = np.eye(gradient.shape[1])
         hessian = np.where(is_held[:, None] | is_held[..., None], identity, hessian)
@@ -72,16 +72,17 @@ def _newton_step(hessian: np.ndarray, gradient: np.ndarray, is_held: np.ndarray)
         return -(np.linalg.pinv(np.nan_to_num(hessian)) @ gradient[..., None])[..., 0]
 
 
-def _next_radius(radius: np.ndarray, length: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """After a step of this length, which kept this share of the gain that was expected."""
+def _next_radius(radius: np.ndarray, length: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return the trust radius after a step of this length, by its actual over expected gain."""
     wider = np.maximum(radius, np.minimum(2 * length, _LARGEST_RADIUS))
-    narrower = np.where(kept > 0, 0.6, 0.35) * length
-    return np.where(kept > 0.5, wider, np.where(kept > 0.2, radius, narrower))
+    narrower = np.where(ratio > 0, 0.6, 0.35) * length
+    return np.where(ratio > 0.5, wider, np.where(ratio > 0.2, radius, narrower))
 
 
-def _updated(
+def _damped_update(
     hessian: np.ndarray, step: np.ndarray, change: np.ndarray, is_telling: np.ndarray
 ) -> np.ndarray:
+    """Return the BFGS update with Powell's damping, where the gradient's change `is_telling`."""
     expected = (hessian @ step[..., None])[..., 0]
     assumed, found = (step * expected).sum(1) + 1e-300, (step * change).sum(1)
     trust = (1 - _DAMPING) * assumed / np.maximum(assumed - found, (1 - _DAMPING) * assumed)

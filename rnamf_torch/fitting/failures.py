@@ -1,4 +1,4 @@
-"""Outputs that no model is needed to doubt: failure codes, and values far beyond the rest."""
+"""Outputs that are wrong without any model: failure codes, and values far beyond the rest."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ _FILL_VALUES = (999.25, 2.0**31, 2.0**63, 9.96921e36, 3.4028235e38, sys.float_in
 
 
 def failed_runs(levels: Sequence[Runs], index: int, categorical: Sequence[int]) -> Tensor:
-    """Which of one level's `n` runs are wild, unless a level beside it bears them out."""
+    """Mark one level's wild runs, except those at which a level beside it is extreme too."""
 
     def wild(runs: Runs) -> Tensor:
         return wild_runs(runs._replace(X=indicators(runs.X, categorical)))
@@ -31,12 +32,12 @@ def failed_runs(levels: Sequence[Runs], index: int, categorical: Sequence[int]) 
     runs, found = levels[index], wild(levels[index])
     for other in [*levels[:index][-1:], *levels[index + 1 : index + 2]] if found.any() else ():
         # A run that diverged at both levels is no witness for itself.
-        found &= ~borne_out(runs, other.take(~wild(other)), box_of(levels)[1])
+        found &= ~shared_extremes(runs, other.take(~wild(other)), box_of(levels)[1])
     return found
 
 
 def wild_runs(runs: Runs) -> Tensor:
-    """Which of `n` outputs are failure codes, or far beyond the others on any scale."""
+    """Mark the outputs that are failure codes, or far beyond the others on any scale."""
     wild = failure_codes(runs.X, runs.y)
     if len(wild) - int(wild.sum()) < MIN_RUNS:
         wild = torch.zeros_like(wild)
@@ -48,8 +49,24 @@ def wild_runs(runs: Runs) -> Tensor:
         wild[(~wild).nonzero()[found]] = True
 
 
+def wild_repeats(y: Tensor, group: Tensor) -> Tensor:
+    """Mark the outputs that are far from the most ordinary repeat in their group, both of `n`."""
+    values, index = y.detach().cpu().numpy(), group.cpu().numpy()
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    order = np.lexsort([np.abs(values - middle), index])
+    ordinary = values[order[np.searchsorted(index[order], index)]]
+    reach = rules.WILD_GAP * np.maximum(2 * (high - low), np.abs(ordinary - middle))
+    return torch.from_numpy((np.abs(values - ordinary) > reach) & (high > low)).to(y.device)
+
+
+def is_far_outside(value: float, others: Tensor) -> bool:
+    """Return whether an output lies further from the others than their range is wide."""
+    low, high = map(float, others.detach().aminmax())
+    return max(low - value, value - high) > high - low
+
+
 def failure_codes(X: Tensor, y: Tensor) -> Tensor:
-    """Which of `n` outputs at `n x d` inputs are so plainly codes that a few runs show it.
+    """Mark those of `n` outputs at `n x d` inputs that are so plainly codes that a few runs show it.
 
     A code is the least or the greatest value, and no computation would give it. Blanks are none.
     """
@@ -64,7 +81,7 @@ def failure_codes(X: Tensor, y: Tensor) -> Tensor:
 
 
 def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:
-    """Whether a value that these `k x d` inputs gave is a code, beside the other values."""
+    """Return whether a value that these `k x d` inputs gave is a code, beside the other values."""
     size, largest = abs(value), float(others.abs().max()) if len(others) else math.inf
     # A round or repeated value is suspect if the others are fractions that seldom repeat.
     are_measured = len(others.unique()) > len(others) * 2 / 3 and bool((others % 1).any())
@@ -90,26 +107,27 @@ def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:
 
 
 def _is_customary(value: float) -> bool:
-    """Whether programs are in the habit of giving this value for a missing one."""
+    """Return whether programs often give this value for a missing one."""
     if (value <= -99 or value >= _LEAST_CODE) and _NINES.match(f"{value:.11e}"):
         return True
     return any(math.isclose(abs(value), fill, rel_tol=1e-6) for fill in _FILL_VALUES)
 
 
-def borne_out(runs: Runs, other: Runs, width: Tensor) -> Tensor:
-    """Which runs are extreme where another level's is too, as at a real peak, `n`."""
+def shared_extremes(runs: Runs, other: Runs, width: Tensor) -> Tensor:
+    """Mark the runs that are extreme where another level's run is too, as at a real peak."""
     nearest, same = match_rows(runs.X, other.X, width)
-    ours, theirs = _remoteness(runs.y), _remoteness(other.y)[nearest]
-    agree = (ours * theirs > 0) & (torch.minimum(ours.abs(), theirs.abs()) > rules.EXTREME)
+    here, there = _remoteness(runs.y), _remoteness(other.y)[nearest]
+    agree = (here * there > 0) & (torch.minimum(here.abs(), there.abs()) > rules.EXTREME)
     return same & agree & (runs.y != other.y[nearest]) & ~_looks_like_a_code(runs.y)
 
 
 def is_varied(y: Tensor, share: float) -> bool:
-    """Whether this share are distinct. Beside a plateau of ties, any value is a surprise."""
+    """Return whether this share of the outputs differ. Beside many ties, any value surprises."""
     return len(y.unique()) >= max(MIN_KEPT, share * len(y))
 
 
 def _beyond_a_gap(runs: Runs, side: int) -> Tensor:
+    """Mark a code or a few stray outputs far above the rest, or for a `side` of -1 below."""
     y, order = (side * runs.y).sort()
     found = torch.zeros_like(y, dtype=torch.bool)
     ranges, gaps = (y - y[0])[:-1], y.diff()
@@ -129,7 +147,7 @@ def _beyond_a_gap(runs: Runs, side: int) -> Tensor:
 
 
 def _negative_code(y: Tensor) -> Tensor:
-    """One negative whole number, well apart from measurements that are all positive."""
+    """Mark one negative whole number, well apart from measurements that are all positive."""
     negative, rest = y < 0, y[y >= 0]
     codes = y[negative].unique()
     if len(codes) != 1 or len(rest) < 2 * MIN_KEPT or not _looks_like_a_code(codes).all():
@@ -144,7 +162,7 @@ def _looks_like_a_code(y: Tensor) -> Tensor:
 
 
 def _adjacent(X: Tensor, rows: Tensor) -> bool:
-    """Whether most of these runs are each other's nearest neighbours, as beyond a front."""
+    """Return whether most of these runs are each other's nearest neighbours, as beyond a front."""
     unit = X / (X.amax(0) - X.amin(0)).clamp_min(torch.finfo(X.dtype).tiny)
     distances = torch.cdist(unit[rows], unit, compute_mode="donot_use_mm_for_euclid_dist")
     distances[range(len(rows)), rows] = torch.inf

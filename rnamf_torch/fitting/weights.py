@@ -1,81 +1,86 @@
-"""From the candidates' estimates to the average that a level predicts with."""
+"""From the fitted candidates to the weighted average that a level predicts with."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-import numpy as np
+import torch
 from scipy.special import softmax
 
 from rnamf_torch.fitting import rules
-from rnamf_torch.fitting.below import Below
-from rnamf_torch.fitting.calibration import widening
-from rnamf_torch.fitting.estimates import Estimate
-from rnamf_torch.fitting.scaled import ScaledRuns
+from rnamf_torch.fitting.candidates import ScaledRuns
+from rnamf_torch.fitting.estimates import CandidateFit
+from rnamf_torch.fitting.task import LowerLevels
+from rnamf_torch.fitting.widening import parameter_factor
 
-Average = list[tuple[Estimate, float]]  # With their weights.
+Average = list[tuple[CandidateFit, float]]  # With their weights.
 
 
-def averaged(estimates: Sequence[Estimate], below: Below | None) -> tuple[Average, float]:
-    """Those that keep some weight, heaviest first, and the log weight of the best group.
+def average_candidates(
+    fits: Sequence[CandidateFit], below: LowerLevels | None
+) -> tuple[Average, float]:
+    """Return the fits that keep some weight, heaviest first, and the best group's log weight.
 
-    Candidates that differ only in their kernel form a group. A level has one set of scales, so it
-    takes the best group, and the best one on its scales that differs in taking the level below.
+    Candidates that differ only in their kernel form a group. A level has one choice of scales, so
+    it takes the best group, and the best one on the same scales that differs in having a link.
     """
-    members: dict[tuple[ScaledRuns, bool], list[Estimate]] = {}
-    for estimate in estimates:
-        members.setdefault((estimate.candidate.data, estimate.candidate.alone), []).append(estimate)
-    ranked = sorted((_group(own, below) for own in members.values()), key=lambda pair: -pair[1])
-    best, *others = ranked
+    members: dict[tuple[ScaledRuns, bool], list[CandidateFit]] = {}
+    for fit in fits:
+        members.setdefault((fit.candidate.data, fit.candidate.ignores_lower), []).append(fit)
+    best, *others = sorted((_weigh_group(g, below) for g in members.values()), key=lambda g: -g[1])
     groups, scores = zip(best, *[other for other in others if _can_join(best[0], other[0])][:1])
     # Subtracting, where a cut-off would jump, keeps the model continuous in its data.
     pairs = [
-        (each, share * weight - rules.LEAST_WEIGHT[each.candidate.white])
+        (fit, share * weight - rules.LEAST_WEIGHT[fit.candidate.has_solver_noise])
         for group, share in zip(groups, softmax(scores))
-        for each, weight in group
+        for fit, weight in group
     ]
     total = sum(weight for _, weight in pairs if weight > 0)
-    average = [(each, float(weight / total)) for each, weight in pairs if weight > 0]
+    average = [(fit, float(weight / total)) for fit, weight in pairs if weight > 0]
     return sorted(average, key=lambda pair: -pair[1]), scores[0]
 
 
-def _group(estimates: Sequence[Estimate], below: Below | None) -> tuple[Average, float]:
-    """The weights within it and its own log weight: equations (14) and (15) of docs/method.md."""
-    scores = [each.candidate.log_prior + each.evidence for each in estimates]
-    group, candidate = list(zip(estimates, softmax(scores))), estimates[0].candidate
-    prior = rules.ALONE_PRIOR * candidate.alone
-    prior += rules.LOG_PRIOR * (not candidate.data.scaling.transforms.outputs.is_linear)
+def _weigh_group(fits: Sequence[CandidateFit], below: LowerLevels | None) -> tuple[Average, float]:
+    """Return the weights (14) within a group, and its log weight (15), of docs/method.md."""
+    scores = [fit.candidate.log_prior + fit.log_evidence for fit in fits]
+    group, candidate = list(zip(fits, softmax(scores))), fits[0].candidate
+    prior = rules.UNLINKED_PRIOR * candidate.ignores_lower
     forecast = -len(candidate.data.order) * math.log(_expected_error(group, below))
     # Any level counts, so that rival lower outputs are scored alike, whatever the units.
-    if below is not None and below.roughest > rules.ROUGH:
-        forecast *= rules.ROUGH_FORECAST
-    return group, (max(scores) + forecast + prior) / rules.TEMPERATURE
+    if below is not None and below.any_solver_noise_weight > rules.NOISY_LEVEL:
+        forecast *= rules.NOISY_FORECAST
+    return group, max(scores) + forecast + prior
 
 
-def _expected_error(group: Average, below: Below | None) -> float:
-    """The mean standard deviation at a new input, in the user's units.
+def _expected_error(group: Average, below: LowerLevels | None) -> float:
+    """Return a group's mean standard deviation at a new input, in the user's units.
 
-    Evidence is earned on the outputs' own scale, at runs where the lower output is known. This also
-    counts what it costs not to know it, and the long tail of the log scale.
+    Evidence is earned on the outputs' scale, at runs where the lower output is known. This also
+    counts the cost of not knowing it, and the long tail of the log scale.
     """
-    estimates, weights = [each for each, _ in group], np.array([weight for _, weight in group])
-    runs, scaling = estimates[0].candidate.data.runs, estimates[0].candidate.data.scaling
-    errors, variances = np.stack([each.left_out() for each in estimates], axis=1)
-    variances *= np.array([widening(each) for each in estimates])[:, None]
+    fits, candidate = [fit for fit, _ in group], group[0][0].candidate
+    runs, scaling, tensor = (
+        candidate.data.runs,
+        candidate.data.scaling,
+        candidate.data.runs.y.new_tensor,
+    )
+    weights = tensor([weight for _, weight in group])
+    errors, variances = map(torch.cat, zip(*(fit.precision.leave_one_out() for fit in fits)))
+    variances = variances * tensor([parameter_factor(fit) for fit in fits])[:, None]
     error = weights @ errors
     variance = weights @ (variances + (errors - error) ** 2)
-    if below is not None and not estimates[0].candidate.alone:
-        at_runs = 0.0 if runs.root is None else float(runs.root.square().sum(1).mean())
-        more = max(below.variance(scaling.transforms) / float(scaling.width[-1]) ** 2 - at_runs, 0)
-        variance += more * (weights @ [each.gain for each in estimates])
-    unit = scaling.output_unit
-    mean = scaling.output_center + unit * (runs.y - runs.y.new_tensor(error))
-    _, spread = scaling.transforms.outputs.moments(mean, unit**2 * runs.y.new_tensor(variance))
-    return float(spread.sqrt().mean().nan_to_num(math.inf).clamp(1e-150, 1e150))
+    if below is not None and not candidate.ignores_lower:
+        at_runs = 0.0 if runs.lower_root is None else float(runs.lower_root.square().sum(1).mean())
+        elsewhere = below.typical_variance(scaling.transforms) / float(scaling.width[-1]) ** 2
+        slope_squared = weights @ tensor([fit.mean_squared_slope for fit in fits])
+        variance = variance + max(elsewhere - at_runs, 0) * slope_squared
+    mean, unit = scaling.output_center + scaling.output_unit * (runs.y - error), scaling.output_unit
+    _, variance = scaling.transforms.outputs.moments(mean, unit**2 * variance)
+    return float(variance.sqrt().mean().nan_to_num(math.inf).clamp(1e-150, 1e150))
 
 
 def _can_join(first: Average, second: Average) -> bool:
     a, b = first[0][0].candidate, second[0][0].candidate
-    ours, theirs = a.data.scaling.transforms, b.data.scaling.transforms
-    return a.alone != b.alone and all(s.floor.equal(t.floor) for s, t in zip(ours[:3], theirs[:3]))
+    is_same_scale = a.data.scaling.transforms.is_like(b.data.scaling.transforms)
+    return is_same_scale and a.ignores_lower != b.ignores_lower

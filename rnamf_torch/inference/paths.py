@@ -1,6 +1,6 @@
 """Draws from the chain that are functions, by Matheron's rule (see docs/analysis.md).
 
-`S` paths take `m x d` inputs that they share, or `S x m x d` of their own, and give `S x m`.
+`S` paths take `m x d` inputs that they share, or `S x m x d` inputs, one set each, and give `S x m`.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ import torch
 from torch import Generator, Tensor
 
 from rnamf_torch.data import plain
-from rnamf_torch.inference.blocks import Blocks
+from rnamf_torch.inference.blocks import BlockPredictor
 from rnamf_torch.inference.chain import Chain
-from rnamf_torch.inference.features import PriorPaths, normal, path_sums, systematic
-from rnamf_torch.inference.linalg import TINY, solve_rows
-from rnamf_torch.inference.lower import LowerOutput
 from rnamf_torch.inference.mixture import Mixture
+from rnamf_torch.inference.moments import LowerOutput
 from rnamf_torch.inference.predictor import Predictor
+from rnamf_torch.inference.prior_paths import PriorPaths, normal, path_sums, systematic
+from rnamf_torch.linalg import TINY, solve_rows
 
 _PROBES, _NEW_CATEGORY = 96, 6  # One in this many has a category that no run has.
 _KERNELS_AT_ONCE = 2**18
@@ -30,7 +30,7 @@ class LowerPaths(NamedTuple):
     """The lower output of each path, split as in `LowerOutput`.
 
     Attributes:
-        given: With the free part fixed at each path's own.
+        given: With the free part fixed at each path's value.
         shared: The rest of each path's value, `S x m`, or None in a nested design.
     """
 
@@ -39,18 +39,18 @@ class LowerPaths(NamedTuple):
 
 
 class LevelOutput(NamedTuple):
-    """A level's paths on its own scale, each `S x m`."""
+    """A level's paths on its scale, each `S x m`."""
 
     smooth: Tensor
     whole: Tensor  # With the solver noise.
 
 
-class Part(NamedTuple):
-    """Each path takes `blend` times a component's mean, and some `rows` `gain` times its error."""
+class ComponentRole(NamedTuple):
+    """What the `S` paths take from one component."""
 
-    blend: Tensor
-    rows: Tensor
-    gain: Tensor
+    mean_weights: Tensor  # The weight of its mean in each path, S x 1.
+    rows: Tensor  # The paths that take its error.
+    gain: Tensor  # The factor on that error.
 
 
 class ChainPaths:
@@ -71,21 +71,21 @@ class ChainPaths:
             self._levels.append(LevelPaths(mixture, count, probes, lower, errors, generator))
 
     def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
-        """One level's paths, in the user's units."""
+        """Evaluate one level's paths, in the user's units."""
         values = self._outputs(X, level + 1, with_solver_noise)[-1].whole
         return self._chain.levels[level].transforms.outputs.inverse(values)
 
     def _outputs(self, X: Tensor, count: int, with_solver_noise: bool = True) -> list[LevelOutput]:
-        """Those of the first `count` levels."""
+        """Evaluate the paths of the first `count` levels."""
         outputs: list[LevelOutput] = []
         for level, paths in enumerate(self._levels[:count]):
             outputs.append(paths(X, self._lower(level, X, outputs), with_solver_noise))
         return outputs
 
     def _lower_output(self, level: int, outputs: list[LevelOutput]) -> Tensor:
-        """What a level takes from the paths below it, on the scale that it takes it."""
+        """Return what a level takes from the paths below it, on the scale of its link."""
         transforms = self._chain.levels[level].transforms
-        below = [own.smooth if transforms.smooth_link else own.whole for own in outputs]
+        below = [paths.smooth if transforms.smooth_link else paths.whole for paths in outputs]
         return transforms.lower(self._chain.sources[level - 1].values(below))
 
     def _lower(self, level: int, X: Tensor, outputs: list[LevelOutput]) -> LowerPaths | None:
@@ -94,7 +94,7 @@ class ChainPaths:
         values, errors = self._lower_output(level, outputs), self._errors[level]
         if errors is None:
             return LowerPaths(LowerOutput(values))
-        root = self._chain.lower_output(self._chain.states(X, level - 1))[0].root
+        root = self._chain.lower_output(self._chain.states(X, level - 1))[0].shared_root
         assert root is not None
         shared = path_sums(root, errors)
         return LowerPaths(LowerOutput(values - shared, None, root), shared)
@@ -109,7 +109,7 @@ class LevelPaths:
 
     Args:
         probes, lower: Typical `m x d` inputs, and the lower output there.
-        errors: Those of the lower output at unobserved runs, whitened, `S x u`.
+        errors: The errors of the lower output at unobserved runs, whitened, `S x u`.
     """
 
     def __init__(
@@ -126,26 +126,29 @@ class LevelPaths:
         if lower is not None:  # Each probe takes another path.
             columns = torch.arange(len(probes))
             typical = lower.given._replace(mean=lower.given.mean[columns % count, columns])
-        own = torch.stack([p.predict(probes, typical).own for p in mixture.predictors], dim=1)
-        chances = (weights * own / (own @ weights).clamp_min(TINY)[:, None]).norm(dim=0)
-        chances = chances / chances.sum()
-        picks = systematic(chances, count, generator)[torch.randperm(count, generator=generator)]
-        spread = normal(generator, probes, count, len(weights)) * weights.sqrt()
-        blend = weights + spread - weights * spread.sum(1, keepdim=True)
+        expansions = (predictor.predict(probes, typical) for predictor in mixture.predictors)
+        variances = torch.stack([expansion.kriging_variance for expansion in expansions], dim=1)
+        shares = (weights * variances / (variances @ weights).clamp_min(TINY)[:, None]).norm(dim=0)
+        shares = shares / shares.sum()
+        picks = systematic(shares, count, generator)[torch.randperm(count, generator=generator)]
+        draws = normal(generator, probes, count, len(weights)) * weights.sqrt()
+        mean_weights = weights + draws - weights * draws.sum(1, keepdim=True)
         self._components = []
         for i, predictor in enumerate(mixture.predictors):
-            rows, gain = (picks == i).nonzero()[:, 0], (weights[i] / chances[i]).sqrt()
+            rows, gain = (picks == i).nonzero()[:, 0], (weights[i] / shares[i]).sqrt()
             central = predictor.block(int(predictor.box_of(probes[:1])))[0]
-            prior = PriorPaths(central, probes, typical, len(rows), float(chances[i]), generator)
-            part = Part(blend[:, i, None], rows, gain)
-            self._components.append(ComponentPaths(predictor, prior, part, errors, generator))
+            prior = PriorPaths(central, probes, typical, len(rows), float(shares[i]), generator)
+            role = ComponentRole(mean_weights[:, i, None], rows, gain)
+            self._components.append(ComponentPaths(predictor, prior, role, errors, generator))
         self._hash = torch.randint(1, _NOISE_VALUES, probes.shape[1:], generator=generator)
-        self._noise = mixture.white.sqrt() * normal(generator, probes, count, _NOISE_VALUES)
+        self._noise = mixture.solver_noise_variance.sqrt() * normal(
+            generator, probes, count, _NOISE_VALUES
+        )
 
     def __call__(self, X: Tensor, lower: LowerPaths | None, with_solver_noise: bool) -> LevelOutput:
         first, *others = (component(X, lower) for component in self._components)
         smooth = whole = sum(others, first)
-        if (mixture := self._mixture).white > 0 and with_solver_noise:
+        if (mixture := self._mixture).solver_noise_weight and with_solver_noise:
             # Solver noise repeats, so it is a function of the cell that an input lies in.
             cells = (_NOISE_CELLS * mixture.position(X) + 1 / math.pi).floor() % _NOISE_VALUES
             index = (cells.long() * self._hash.to(X.device)).sum(-1) % _NOISE_VALUES
@@ -164,90 +167,81 @@ class ComponentPaths:
 
     def __init__(
         self,
-        predictor: Predictor | Blocks,
+        predictor: Predictor | BlockPredictor,
         prior: PriorPaths,
-        part: Part,
+        role: ComponentRole,
         errors: Tensor | None,
         generator: Generator,
     ) -> None:
         self._predictor, self._prior = predictor, prior
-        self._blend, self._rows, self._gain = part
+        self._mean_weights, self._rows, self._gain = role
         self._weights: dict[int, tuple[Tensor, Tensor]] = {}
         runs, lower = predictor.runs, predictor.lower
-        shared = (
-            None if lower is None or lower.root is None or errors is None else errors @ lower.root.T
-        )
+        root = lower and lower.shared_root
+        shared = None if root is None or errors is None else errors @ root.T
         drawn = []
         for some in torch.arange(len(runs.y)).split(2048):
-            own = lower and LowerPaths(
-                lower.take(some), None if shared is None else shared[:, some]
+            at_runs = None if shared is None else shared[:, some]
+            drawn.append(
+                self._from_prior(runs.X[some], lower and LowerPaths(lower.take(some), at_runs))
             )
-            drawn.append(self._from_prior(runs.X[some], own))
-        variance = runs.noise + predictor.inferred_noise + predictor.nugget + predictor.white
-        noise = variance.sqrt() * normal(generator, runs.X, len(part.rows), len(runs.y))
-        self._drawn = torch.cat(drawn, dim=1) + part.gain * noise
+        variance = predictor.values.run_variance(runs.noise)
+        noise = variance.sqrt() * normal(generator, runs.X, len(role.rows), len(runs.y))
+        self._drawn = torch.cat(drawn, dim=1) + role.gain * noise
 
     def __call__(self, X: Tensor, lower: LowerPaths | None) -> Tensor:
         boxes, given = self._predictor.box_of(X), lower and lower.given
         if len(used := plain(boxes).unique().tolist()) == 1:
             total = self._kriging(used[0], X, given)
         else:
-            total = X.new_zeros(len(self._blend), X.shape[-2])
+            total = X.new_zeros(len(self._mean_weights), X.shape[-2])
             for box in used:
                 some = (boxes == box).reshape(-1, X.shape[-2]).any(0).nonzero()[:, 0]
                 values = self._kriging(box, X[..., some, :], given and given.take(some))
                 total = total.index_add(1, some, values.where(boxes[..., some] == box, 0.0))
         if not len(self._rows):
             return total
-        own = X if X.ndim == 2 else X[self._rows]
-        return total.index_add(0, self._rows, self._from_prior(own, lower))
+        X = X if X.ndim == 2 else X[self._rows]
+        return total.index_add(0, self._rows, self._from_prior(X, lower))
 
     def _from_prior(self, X: Tensor, lower: LowerPaths | None) -> Tensor:
         if lower is None:
             return self._gain * self._prior(X, None)
-        values = lower.given.mean.expand(len(self._blend), -1)[self._rows]
+        values = lower.given.mean.expand(len(self._mean_weights), -1)[self._rows]
         if lower.shared is None:
             return self._gain * self._prior(X, values)
-        shared = lower.shared[self._rows]
-        return self._gain * (self._prior(X, values + shared) + self._prior.slope * shared)
+        shared, slope = lower.shared[self._rows], self._predictor.values.trend_slope
+        return self._gain * (self._prior(X, values + shared) + slope * shared)
 
     def _kriging(self, box: int, X: Tensor, lower: LowerOutput | None) -> Tensor:
         block, rows = self._predictor.block(box)
         if box not in self._weights:
-            # They must serve later calls too, whatever mode this one is in.
+            # They must serve later calls too, whatever autograd mode this one is in.
             with torch.inference_mode(False), torch.no_grad():
-                residuals = self._blend * block.residuals
-                self._weights[box] = block.solve(
-                    residuals.index_add(0, self._rows, -self._drawn[:, rows])
-                )
+                residuals = self._mean_weights * block.residuals
+                residuals = residuals.index_add(0, self._rows, -self._drawn[:, rows])
+                self._weights[box] = block.kriging.solve(residuals)
         weights, trend = self._weights[box]
         copies = 1 if lower is None and X.ndim == 2 else len(weights)
         size, parts = max(_KERNELS_AT_ONCE // (copies * weights.shape[1]), 16), []
         for start in range(0, X.shape[-2], size):
             some = slice(start, start + size)
-            kernels, terms, plugged = block.basis(X[..., some, :], lower and lower.take(some))
-            parts.append(
-                path_sums(kernels, weights) + path_sums(terms, trend) + self._blend * plugged
-            )
+            kernels, terms, plugged_in = block.basis(X[..., some, :], lower and lower.take(some))
+            kriged = path_sums(kernels, weights) + path_sums(terms, trend)
+            parts.append(kriged + self._mean_weights * plugged_in)
         return torch.cat(parts, dim=1)
 
 
 def _probes(mixture: Mixture, generator: Generator) -> Tensor:
-    """Inputs among a level's runs, both near and far. A large level's keep to one block."""
+    """Return inputs among a level's runs, near and far. A large level's keep to one block."""
     X, position = mixture.runs.X, mixture.position(mixture.runs.X)
     X = X[(position - position.median(0).values).norm(dim=1).argsort()[: mixture.size]]
-    starts, ends = (
-        X.gather(
-            0,
-            torch.randint(len(X), (_PROBES, k), generator=generator)
-            .to(X.device)
-            .expand(-1, X.shape[1]),
-        )
-        for k in (1, X.shape[1])
-    )
+    # A probe starts at a run, and heads for a point that mixes the coordinates of other runs.
+    picks = (torch.randint(len(X), (_PROBES, k), generator=generator) for k in (1, X.shape[1]))
+    starts, ends = (X.gather(0, rows.to(X.device).expand(-1, X.shape[1])) for rows in picks)
     steps = torch.logspace(-1.5, 0, _PROBES, dtype=X.dtype, device=X.device)[:, None]
     probes = starts + steps * (ends - starts)
-    codes = list(mixture.predictors[0].family.categorical)
+    codes = list(mixture.components[0].family.categorical)
     probes[:, codes] = ends.where(steps > 0.5, starts)[:, codes]
     # Some are in a category that this level has never run, where the variance may be far greater.
     for row, column in zip(range(_PROBES - 1, 0, -_NEW_CATEGORY), cycle(codes)):

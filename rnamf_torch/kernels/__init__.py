@@ -1,6 +1,10 @@
 """The input-augmented product kernel, and its one-dimensional factors."""
 
-from rnamf_torch.kernels.augmented import INITIAL_LOG_LENGTHSCALE, InputAugmentedKernel, InputFactor
+from rnamf_torch.kernels.augmented import (
+    INITIAL_LOG_LENGTHSCALE,
+    InputAugmentedKernel,
+    input_factor,
+)
 from rnamf_torch.kernels.categorical import indicators
 from rnamf_torch.kernels.coordinates import Coordinates, along, ridge_gain
 from rnamf_torch.kernels.factor import Factor, gap_blocks
@@ -17,13 +21,13 @@ __all__ = [
     "HermiteRule",
     "INITIAL_LOG_LENGTHSCALE",
     "InputAugmentedKernel",
-    "InputFactor",
     "along",
     "draw_frequencies",
     "families_of",
     "gap_blocks",
     "hermite_rule",
     "indicators",
+    "input_factor",
     "ridge_gain",
     "stack_factors",
     "stack_links",

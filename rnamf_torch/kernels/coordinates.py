@@ -1,68 +1,72 @@
-"""From the user's units to lengthscales."""
+"""The map from the user's units to the coordinates in which a kernel measures distances."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales import ExponentialWarp, scale_of
+from rnamf_torch.scales import ExponentialWarp, Scale
 
 
 @dataclass
 class Coordinates:
-    """Centres `D` columns on the unit range, warps the first few, and divides by lengthscales."""
+    """Puts inputs on their scale, centres them on a unit range, warps them, and divides by ℓ.
 
-    floor: Tensor  # Of each column's `Scale`, which comes first.
+    `center`, `width` and `lengthscale` have `D` columns: the `d` inputs, and any lower output.
+    """
+
+    scale: Scale  # Of the inputs.
     center: Tensor
     width: Tensor
     lengthscale: Tensor  # In widths.
-    warp_rate: Tensor | None
-    ridge: Tensor | None
-    keeps_inputs: bool  # They stay in the user's units.
-    categorical: tuple[int, ...] = ()  # These stay codes.
-    span: Tensor | None = None  # The ends of the level's own runs on their scales, 2 x d.
-    doubt: Tensor | None = None  # The rate of the coordinate that grows beyond them.
-    is_warped: Tensor | None = None  # Which of a stack have the warp, unless all do.
+    warp_rate: Tensor | None = None
+    ridge: Tensor | None = None  # A direction along which the kernel has one more factor.
     has_link: bool = False  # Whether the last column is the lower output.
+    categorical: tuple[int, ...] = ()  # These inputs stay codes.
+    keeps_inputs: bool = False  # A GPyTorch kernel takes the inputs in the user's units.
+    span: Tensor | None = None  # The ends of the level's runs on their scales, 2 x d.
+    extrapolation_rate: Tensor | None = None  # Of the coordinate that grows beyond those ends.
+    is_warped: Tensor | None = None  # Which members of a stack have the warp, unless all do.
 
     def __post_init__(self) -> None:
-        dim = len(self.floor) - self.has_link
-        self._scale = scale_of(self.floor[:dim])
+        self.dim = dim = self.width.shape[-1] - self.has_link
         self._units = [part[..., :dim] for part in (self.center, self.width, self.lengthscale)]
         self._warp = None if self.warp_rate is None else ExponentialWarp(self.warp_rate)
-        self._beyond = None if self.span is None else Beyond(self.span)
-        self._is_code = self.floor.new_tensor([i in self.categorical for i in range(dim)]).bool()
-        self.origin = self.center[..., -1]
-        # In the user's units.
+        self._is_code = self.width.new_tensor([i in self.categorical for i in range(dim)]).bool()
+        if self.span is not None:
+            self._ends = low, high = self.span.unbind(-2)
+            self._per_span = (high - low).reciprocal().where(high > low, 0.0)
+        # The middle of the lower output's range, and its lengthscale, both on its scale.
+        self.link_origin = self.center[..., -1]
         self.link_lengthscale = self.width[..., -1] * self.lengthscale[..., -1]
 
     @staticmethod
-    def stack(each: Sequence[Coordinates]) -> Coordinates:
-        """`K` on the same scales, from `... x 1 x m x d` inputs to `... x K x m x D`."""
+    def stack(members: Sequence[Coordinates]) -> Coordinates:
+        """Join `K` that share a scale. It maps `... x 1 x m x d` inputs to `... x K x m x D`."""
 
         def stacked(name: str) -> Any:
-            values = [getattr(own, name) for own in each]
+            values = [getattr(member, name) for member in members]
             if not (given := [value for value in values if value is not None]):
                 return None
             absent = torch.zeros_like(given[0])  # Along a ridge of zeros, every gap is 0.
             rows = torch.stack([absent if value is None else value for value in values])
             return rows.view(len(values), 1, -1)
 
-        is_warped = [own.warp_rate is not None for own in each]
-        mask = torch.tensor(is_warped, device=each[0].floor.device)[:, None, None]
-        names = ("center", "width", "lengthscale", "warp_rate", "ridge", "doubt")
+        is_warped = [member.warp_rate is not None for member in members]
+        mask = torch.tensor(is_warped, device=members[0].width.device)[:, None, None]
+        names = ("center", "width", "lengthscale", "warp_rate", "ridge", "extrapolation_rate")
         parts = {name: stacked(name) for name in names}
-        return replace(each[0], **parts, is_warped=None if all(is_warped) else mask)
+        return replace(members[0], **parts, is_warped=None if all(is_warped) else mask)
 
     def of_inputs(self, X: Tensor) -> Tensor:
-        """Map `... x d` inputs, the first `d` columns. A ridge and a span each add a column."""
+        """Map `... x d` inputs. A ridge and a span each add a column."""
         if self.keeps_inputs:
             return X
-        values, (center, width, lengthscale) = self._scale(X), self._units
+        values, (center, width, lengthscale) = self.scale(X), self._units
         unit = (values - center) / width
         if self._warp is not None:
             warped = self._warp(unit)
@@ -71,42 +75,23 @@ class Coordinates:
         if self.categorical:
             scaled, unit = X.where(self._is_code, scaled), unit.masked_fill(self._is_code, 0.0)
         more = [] if self.ridge is None else [along(unit, self.ridge)]
-        if self._beyond is not None and self.doubt is not None:
-            more.append(self.doubt * self._beyond(values))
+        if self.extrapolation_rate is not None:
+            # Like a spline's knot, a cubic coordinate lets the third derivative change at the last
+            # run. A smooth kernel is otherwise far too sure of how a response goes on.
+            excess = (values - values.clamp(*self._ends)).abs() * self._per_span
+            more.append(self.extrapolation_rate * (excess**3).sum(-1, keepdim=True))
         return torch.cat([scaled, *more], dim=-1) if more else scaled
 
     def of_lower_output(self, values: Tensor) -> Tensor:
-        """Map values of the last column, which are on its scale already."""
-        return (values - self.origin) / self.link_lengthscale
-
-    def copied(self) -> Coordinates:
-        """A copy that no longer follows the kernel's parameters."""
-        values = (getattr(self, field.name) for field in fields(self))
-        parts: list[Any] = [part.clone() if isinstance(part, Tensor) else part for part in values]
-        return Coordinates(*parts)
+        """Map lower outputs, which are on their scale already."""
+        return (values - self.link_origin) / self.link_lengthscale
 
 
 def ridge_gain(dim: int) -> float:
-    """Gives a ridge of standard normal entries a lengthscale of about a third of the range."""
+    """Return the factor that gives a standard normal ridge a lengthscale of a third of the range."""
     return 3 / max(dim, 1) ** 0.5
 
 
-class Beyond:
-    """The sum of the cubes of how far `... x d` values lie outside a span, in its sizes, `... x 1`.
-
-    As a coordinate, it lets the third derivative change at the last run, as at a spline's knot. A
-    smooth kernel is otherwise far too sure of how a response goes on (see docs/method.md).
-    """
-
-    def __init__(self, span: Tensor) -> None:
-        self._ends = low, high = span.unbind(-2)
-        self._rate = (high - low).reciprocal().where(high > low, 0.0)
-
-    def __call__(self, values: Tensor) -> Tensor:
-        excess = (values - values.clamp(*self._ends)).abs() * self._rate
-        return (excess**3).sum(-1, keepdim=True)
-
-
 def along(unit: Tensor, ridge: Tensor) -> Tensor:
-    """The position of `... x n x d` inputs along a ridge, in its lengthscales, `... x n x 1`."""
+    """Project `... x n x d` inputs of unit range on a ridge, `... x n x 1`."""
     return (unit * ridge).sum(-1, keepdim=True)

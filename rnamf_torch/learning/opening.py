@@ -25,7 +25,7 @@ from rnamf_torch.acquisition import (
 )
 from rnamf_torch.data import MIN_RUNS, MappedInputs, OutputLabels, match_rows
 from rnamf_torch.designs import extend_design
-from rnamf_torch.fitting import spread_in_logs
+from rnamf_torch.fitting import is_log_distributed
 from rnamf_torch.learning.allowance import (
     TRIAL_RUNS,
     CheapLevelAllowance,
@@ -290,7 +290,7 @@ def _follow_input_distribution(X: Tensor, suggest: SuggestSettings, seed: int) -
     if isinstance(inputs, MappedInputs):
         moved = inputs.widened(unit.cpu())[0].to(X)
         return moved.where((low <= moved) & (moved <= high), X)
-    is_log = spread_in_logs(suggest.reference_points(seed)) & (low > 0)
+    is_log = is_log_distributed(suggest.reference_points(seed)) & (low > 0)
     return (low * (high / low) ** unit).clamp(low, high).where(is_log, X)
 
 

@@ -1,33 +1,24 @@
-"""One level as GPyTorch `ExactGP`s, with its hyperparameters in and out."""
+"""One level as GPyTorch `ExactGP`s, and the record of their fitted values."""
 
-from rnamf_torch.levels.gp import BOUNDS, UNLINKED, LevelGP, on_scale
-from rnamf_torch.levels.hyperparameters import (
-    VERSION,
-    as_levels,
-    assign_hyperparameters,
-    read_hyperparameters,
-    require_version,
-)
+from rnamf_torch.levels.dictionaries import as_levels, assign_dictionary, to_dictionary
+from rnamf_torch.levels.gp import BOUNDS, LevelGP, on_scale, require_options, trend_terms
+from rnamf_torch.levels.hyperparameters import UNLINKED, Hyperparameters
 from rnamf_torch.levels.level import MAX_EXACT_RUNS, Level, block_size
-from rnamf_torch.levels.likelihood import NUGGET
-from rnamf_torch.levels.surface import NoiseSurface
-from rnamf_torch.levels.trend import require_options, trend_terms
+from rnamf_torch.levels.noise import NoiseSurface
 
 __all__ = [
     "BOUNDS",
+    "Hyperparameters",
     "Level",
     "LevelGP",
     "MAX_EXACT_RUNS",
-    "NUGGET",
     "NoiseSurface",
     "UNLINKED",
-    "VERSION",
     "as_levels",
-    "assign_hyperparameters",
+    "assign_dictionary",
     "block_size",
     "on_scale",
-    "read_hyperparameters",
     "require_options",
-    "require_version",
+    "to_dictionary",
     "trend_terms",
 ]

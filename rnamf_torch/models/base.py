@@ -137,7 +137,7 @@ class BaseModel(Model):
     ) -> Posterior:
         """BoTorch's conventions. `predict` is told whether to add the model's own noise."""
         result = predict(not isinstance(noise, Tensor) and bool(noise))
-        size, wanted = result.center.shape[-1], list(output_indices or ())
+        size, wanted = result.latent_mean.shape[-1], list(output_indices or ())
         if isinstance(noise, Tensor) and noise.shape[-1:] == (size,):
             result, noise = result.with_noise(noise), False
             if wanted and wanted == list(range(wanted[0], wanted[0] + size)):
@@ -146,7 +146,7 @@ class BaseModel(Model):
             result = result.subset(cls._read_outputs(output_indices, size, "output_indices"))
         if isinstance(noise, Tensor):
             result = result.with_noise(noise)
-        return result if transform is None else transformed(result, transform, X)
+        return transformed(result, transform, X)
 
     @staticmethod
     def _read_outputs(indices: Sequence[int] | None, size: int, what: str) -> list[int]:

@@ -53,8 +53,8 @@ def predict(
 
     def summarise(points: Tensor) -> Tensor:
         posterior = posterior_at(points, bool(observation_noise))
-        steps = scores.view(2, *[1] * posterior.center.ndim) * posterior.spread.sqrt()
-        ends = posterior.scale.inverse(posterior.center + steps)
+        steps = scores.view(2, *[1] * posterior.latent_mean.ndim) * posterior.latent_variance.sqrt()
+        ends = posterior.scale.inverse(posterior.latent_mean + steps)
         return torch.stack([posterior.mean, posterior.variance.sqrt(), *ends.unbind()])
 
     needs_graph = isinstance(X, Tensor) and (torch.is_grad_enabled() or not is_plain(inputs))

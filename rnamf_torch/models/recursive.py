@@ -25,13 +25,14 @@ from rnamf_torch.emulators import (
     Moments,
     Options,
     Outlier,
-    Record,
+    RunRecord,
     ScaledPosterior,
     Uncertainty,
     copied,
     kind_for,
 )
 from rnamf_torch.fitting import Choices, read_choices
+from rnamf_torch.formats import upgrade_model
 from rnamf_torch.kernels import Factor, families_of
 from rnamf_torch.levels import LevelGP, as_levels, require_options
 from rnamf_torch.models import storage
@@ -314,7 +315,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         return self.emulator.is_fitted
 
     @property
-    def records(self) -> list[Record]:
+    def records(self) -> list[RunRecord]:
         """For each level: all its runs, their rows' names, and whether its noise is inferred."""
         return self.emulator.records
 
@@ -597,9 +598,12 @@ class RecursiveNonAdditiveModel(BaseModel):
         return values if max(self.output_sizes) > 1 else values.squeeze(dim)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if (stored := storage.stored_names(state, prefix)) is not None:
+        upgrade_model(state, prefix)
+        first_table = f"{prefix}members.tables.0."
+        if stored := {
+            key.removeprefix(first_table) for key in state if key.startswith(first_table)
+        }:
             self._take_kind(stored)
-        storage.migrate(state, prefix, self.emulator)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _require_unbatched(self, action: str) -> None:
@@ -609,10 +613,12 @@ class RecursiveNonAdditiveModel(BaseModel):
 
 def _records(
     table: data.Table, infer_noise: Sequence[bool], with_graph: bool, device: Any = None
-) -> list[Record]:
+) -> list[RunRecord]:
     table = table.with_output_rows().for_model(infer_noise)
     levels = [data.Runs(*(part.to(device) for part in runs)) for runs in table.levels]
     return [
-        Record(runs if with_graph else runs.detached(), table.row_names(level), infer_noise[level])
+        RunRecord(
+            runs if with_graph else runs.detached(), table.row_names(level), infer_noise[level]
+        )
         for level, runs in enumerate(levels)
     ]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import re
 import stat
 import uuid
 import zipfile
@@ -19,10 +18,10 @@ import torch
 from gpytorch.kernels import Kernel
 
 from rnamf_torch.data import Categories, Table, no_data_warnings, read_levels, read_noise_flags
-from rnamf_torch.emulators import Emulator
 from rnamf_torch.fitting import Choices, read_choices
+from rnamf_torch.formats import VERSION, require_version, upgrade_file
 from rnamf_torch.kernels import Factor
-from rnamf_torch.levels import VERSION, require_options, require_version
+from rnamf_torch.levels import require_options
 
 if TYPE_CHECKING:
     from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
@@ -107,24 +106,6 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
     return model.eval()
 
 
-def stored_names(state: dict[str, Any], prefix: str) -> set[str] | None:
-    """What the state of several outputs holds for each level, in any version. None if nothing."""
-    starts = (f"{prefix}members.tables.0.", f"{prefix}shared.0.")
-    return {key.rpartition(".")[2] for key in state if key.startswith(starts)} or None
-
-
-def migrate(state: dict[str, Any], prefix: str, emulator: Emulator) -> None:
-    """Rename a version 2 state of several outputs, which held a whole model for each part."""
-    if prefix + "shared.0.scoring" not in state:
-        return
-    wanted = emulator.state_dict()
-    for key in [key for key in state if key.startswith((prefix + "shared.", prefix + "members."))]:
-        value, name = state.pop(key), key.removeprefix(prefix)
-        name = re.sub(r"^members\.(\d+)\.members", r"parts.\1", re.sub("^shared", "tables", name))
-        if name in wanted or name.startswith("parts."):
-            state[f"{prefix}members.{name}"] = value
-
-
 def _label(label: Any) -> Any:
     """A number, text or a list of those. A time is a dictionary, and anything else is its text."""
     if isinstance(label, tuple):
@@ -204,12 +185,7 @@ def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
     if isinstance(version, int) and version > 0:
         require_version(version, f"{path} has")
     try:
-        if version == 1:
-            count = len(content["train_X"])
-            content |= {"choices": {}, "categories": [], "rows": [[]] * count}
-            content["output_names"] = [None] * count
-        content = {"output_labels": content["output_names"], "level_names": None} | content
-        content.setdefault("integer_dims", [])
+        upgrade_file(content)
         _require_consistent(content)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error

@@ -21,7 +21,7 @@ from rnamf_torch.models.export import FrozenModel, to_module
 from rnamf_torch.models.paths import SamplePaths
 from rnamf_torch.models.prediction import Prediction, predict
 from rnamf_torch.posteriors import ScaledPosterior
-from rnamf_torch.scales import scale_of
+from rnamf_torch.scales import scale_from
 
 
 class _View(BaseModel):
@@ -141,21 +141,20 @@ class NormalView(_View):
     ) -> SamplePaths:
         paths = self.model.sample_paths(count, seed=seed, output_indices=output_indices)
         ends = self._whole(self.train_inputs[0][[0, -1], None], False)
-        floors = ends.scale.floor.expand_as(ends.center)[:, 0, output_indices or slice(None)]
-        if not torch.equal(*floors):  # The levels of a fidelity view differ in their scales.
+        stored = ends.scale.stored_like(ends.latent_mean)[:, 0, output_indices or slice(None)]
+        if not torch.equal(*stored):  # The levels of a fidelity view differ in their scales.
             return super().sample_paths(count)
-        whole, scale = paths.evaluate, scale_of(floors[0])
+        whole, scale = paths.evaluate, scale_from(stored[0])
         paths.evaluate = lambda X, with_solver_noise: scale(whole(X, with_solver_noise))
         return paths
 
     def transform(self, Y: Any) -> Tensor:
         """`... x p` top outputs, or values of one such as `best_f`, on this view's scale."""
         last = self.train_inputs[0][..., -1:, :]
-        scale = self._whole(last).scale
-        values = as_float64(Y, "Y").to(last)
-        floors = scale.floor.expand(*scale.floor.shape[:-1], self.num_outputs).flatten()
-        scale = scale_of(floors[: self.num_outputs].squeeze())
-        if not scale.fits(values).all():
+        posterior, values = self._whole(last), as_float64(Y, "Y").to(last)
+        stored = posterior.scale.stored_like(posterior.latent_mean).flatten(0, -2)
+        scale = scale_from(stored[: self.num_outputs].squeeze(0))
+        if not scale.contains(values).all():
             raise ValueError(
                 "Y holds zero or the other sign, which the log scale cannot give. Build the model "
                 "with log_outputs=False."

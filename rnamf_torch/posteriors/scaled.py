@@ -13,67 +13,65 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import Normal
 
-from rnamf_torch.scales import Scale, scale_of
+from rnamf_torch.scales import Scale, rearranged
 
 
 class ScaledPosterior(Posterior):
-    """Of outputs `y` whose `z = scale(y)` are jointly normal. Every summary is `... x q x p`.
+    """The posterior of outputs `y` whose latent values `z = scale(y)` are jointly normal.
 
-    Its variance has no floor, unlike that of GPyTorch's distribution, so it is right in any units.
-
-    Attributes:
-        center, spread: The mean and variance of `z`.
+    Every summary is `... x q x p`. Its variance has no lower limit, unlike that of GPyTorch's
+    distribution, so it is right in any units.
     """
 
-    def __init__(self, center: Tensor, spread: Tensor, scale: Scale) -> None:
-        self.center, self.spread, self.scale = center, spread, scale
-        self._moments = scale.moments(center, spread)
+    def __init__(self, latent_mean: Tensor, latent_variance: Tensor, scale: Scale) -> None:
+        self.latent_mean, self.latent_variance, self.scale = latent_mean, latent_variance, scale
+        self._moments = scale.moments(latent_mean, latent_variance)
 
     @abstractmethod
-    def _widened(self, center: Tensor, extra: Tensor) -> Self:
-        """With `z` at this center, and with independent errors of these variances added."""
+    def _with_latent_noise(self, latent_mean: Tensor, noise: Tensor) -> Self:
+        """Give `z` this mean, and add independent errors of these variances to it."""
 
     @abstractmethod
     def where(self, mask: Tensor, other: Self) -> Self:
-        """This at the `... x q` points under the mask, and the other elsewhere."""
+        """Take this posterior at the `... x q` points under the mask, and the other elsewhere."""
 
     @abstractmethod
     def subset(self, outputs: Sequence[int]) -> Self:
-        """Of these outputs."""
+        """Return the posterior of these outputs."""
 
     @abstractmethod
     def weighted_sum(self, weights: Tensor, offset: Any) -> GPyTorchPosterior:
-        """The normal with the moments of `outputs @ weights + offset`."""
+        """Return the normal posterior that has the moments of `outputs @ weights + offset`."""
 
     @abstractmethod
     def by_output(self) -> MultivariateNormal:
-        """The normal with its moments, with a covariance that lists the outputs in turn."""
+        """Return the normal with its moments, whose covariance lists the outputs in turn."""
 
     @abstractmethod
     def on_scale(self) -> Self:
-        """The normal posterior of `z`."""
+        """Return the normal posterior of `z`."""
 
     def with_noise(self, noise: Tensor) -> Self:
-        """With these variances added, as the normal on the scale that has the same moments."""
-        if self.scale.is_linear:
-            return self._widened(*torch.broadcast_tensors(self.center, noise.to(self.center)))
-        center, spread = self.scale.matching(self.mean, self.variance + noise.to(self.center))
-        return self._widened(*torch.broadcast_tensors(center, (spread - self.spread).clamp_min(0)))
+        """Add these variances in the user's units, and match the moments on the scale."""
+        mean, added = self.scale.add_noise(
+            self.latent_mean, self.latent_variance, noise.to(self.mean)
+        )
+        return self._with_latent_noise(*torch.broadcast_tensors(mean, added))
 
     def quantile(self, value: Tensor) -> Tensor:
-        """Each output's, after a first dimension if there are several values."""
+        """Return each output's quantile. Several probabilities add a first dimension."""
         if value.numel() > 1:
-            return torch.stack([self.quantile(each) for each in value])
-        score = torch.special.ndtri(value.to(self.center).reshape(()))
-        return self.scale.inverse(self.center + score * self.spread.sqrt())
+            return torch.stack([self.quantile(probability) for probability in value])
+        score = torch.special.ndtri(value.to(self.mean).reshape(()))
+        return self.scale.inverse(self.latent_mean + score * self.latent_variance.sqrt())
 
     def density(self, value: Tensor) -> Tensor:
-        """Each output's at this value, shaped like `quantile`."""
+        """Return each output's density at this value, shaped like `quantile`."""
         if value.numel() > 1:
-            return torch.stack([self.density(each) for each in value])
-        y = value.to(self.center).reshape(()).expand_as(self.center)
-        normal = Normal(self.center, self.spread.sqrt()).log_prob(self.scale(y))
-        return (normal + self.scale.log_slope(y)).exp().where(self.scale.fits(y), 0.0)
+            return torch.stack([self.density(y) for y in value])
+        y = value.to(self.mean).reshape(()).expand_as(self.latent_mean)
+        latent = Normal(self.latent_mean, self.latent_variance.sqrt()).log_prob(self.scale(y))
+        return (latent + self.scale.log_jacobian(y)).exp().where(self.scale.contains(y), 0.0)
 
     @property
     def mean(self) -> Tensor:
@@ -85,13 +83,16 @@ class ScaledPosterior(Posterior):
 
     @property
     def device(self) -> torch.device:
-        return self.center.device
+        return self.latent_mean.device
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.center.dtype
+        return self.latent_mean.dtype
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
+        return sample_shape + self.latent_mean.shape
 
     def _scale_where(self, mask: Tensor, other: Self) -> Scale:
-        return scale_of(
-            self.scale.floor.where(mask.unsqueeze(-1), other.scale.floor.to(self.center))
+        return rearranged(
+            lambda a, b: torch.where(mask.unsqueeze(-1), a, b), self.scale, other.scale
         )

@@ -1,4 +1,4 @@
-"""BoTorch's linear posterior transforms, which on their own would take any posterior as normal."""
+"""BoTorch's linear posterior transforms, which by themselves would take any posterior as normal."""
 
 from __future__ import annotations
 
@@ -21,8 +21,12 @@ from rnamf_torch.posteriors.scaled import ScaledPosterior
 _QUANTILE_DRAWS = torch.Size([4096])
 
 
-def transformed(posterior: ScaledPosterior, transform: PosteriorTransform, X: Tensor) -> Posterior:
-    """At `... x q x d` inputs. A transform of the user's own gets the posterior as it is."""
+def transformed(
+    posterior: ScaledPosterior, transform: PosteriorTransform | None, X: Tensor
+) -> Posterior:
+    """Apply any transform at `... x q x d` inputs. A user's subclass gets the posterior as it is."""
+    if transform is None:
+        return posterior
     forward = type(transform).forward
     if forward is ExpectationPosteriorTransform.forward:
         normal = transform(posterior=GPyTorchPosterior(posterior.by_output()), X=X)
@@ -30,12 +34,12 @@ def transformed(posterior: ScaledPosterior, transform: PosteriorTransform, X: Te
     if forward is not ScalarizedPosteriorTransform.forward:
         return transform(posterior=posterior, X=X)
     assert isinstance(transform, ScalarizedPosteriorTransform)
-    weights, offset = torch.as_tensor(transform.weights).to(posterior.center), transform.offset
-    if weights.shape != (size := posterior.center.shape[-1],):
+    weights, offset = torch.as_tensor(transform.weights).to(posterior.latent_mean), transform.offset
+    if weights.shape != (size := posterior.latent_mean.shape[-1],):
         raise ValueError(f"Give one weight for each of the {size} outputs, not {len(weights)}.")
-    # BoTorch's own would form the covariance of all outputs.
+    # BoTorch's transform would form the covariance of all outputs.
     normal, used = posterior.weighted_sum(weights, offset), weights.nonzero()[:, 0].tolist()
-    if not used or (posterior := posterior.subset(used)).scale.is_linear:
+    if not used or (posterior := posterior.subset(used)).scale.is_normal:
         return normal
     if len(used) == 1:
         return Affine(posterior, weights[used], offset, normal)
@@ -43,12 +47,12 @@ def transformed(posterior: ScaledPosterior, transform: PosteriorTransform, X: Te
 
 
 class LinearImage(GPyTorchPosterior):
-    """A linear function of outputs. Its draws are theirs, mapped, so it keeps their skew.
+    """A linear function of outputs. It maps their draws, so it keeps their skew.
 
     Args:
-        source: Of the outputs.
+        source: The posterior of the outputs.
         function: Maps their draws.
-        normal: With the result's mean and covariance, for code that needs a normal.
+        normal: It has the result's mean and covariance, for code that needs a normal.
     """
 
     def __init__(
@@ -95,8 +99,8 @@ class LinearImage(GPyTorchPosterior):
         return self._function(self._source.rsample_from_base_samples(sample_shape, base_samples))
 
     def quantile(self, value: Tensor) -> Tensor:
-        """A sum of log-normals has none in closed form, so they come from fixed Sobol draws."""
-        if self._source.scale.is_linear:
+        """A sum of log-normals has no quantiles in closed form, so fixed Sobol draws give them."""
+        if self._source.scale.is_normal:
             return self._normal.quantile(value)
         return self._draws.quantile(value.to(self.mean).squeeze(), dim=0)
 

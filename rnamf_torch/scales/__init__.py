@@ -1,22 +1,22 @@
-"""The maps through which a Gaussian process sees its inputs and outputs, one a file."""
+"""The maps through which a Gaussian process sees its inputs and outputs, one kind a file."""
 
-from rnamf_torch.scales.base import LINEAR, Map, Scale
+from rnamf_torch.scales.base import LINEAR, Scale, rearranged, scale_from
 from rnamf_torch.scales.distribution import TransformedNormal
-from rnamf_torch.scales.log import NO_FLOOR, Log, common_sign, log_floor, spans_a_ratio
-from rnamf_torch.scales.transforms import Transforms, scale_of
+from rnamf_torch.scales.log import common_sign, log_input_scale, log_scale, spans_a_ratio
+from rnamf_torch.scales.transforms import Transforms, stored_from_floors
 from rnamf_torch.scales.warp import ExponentialWarp
 
 __all__ = [
     "ExponentialWarp",
     "LINEAR",
-    "Log",
-    "Map",
-    "NO_FLOOR",
     "Scale",
     "TransformedNormal",
     "Transforms",
     "common_sign",
-    "log_floor",
-    "scale_of",
+    "log_input_scale",
+    "log_scale",
+    "rearranged",
+    "scale_from",
     "spans_a_ratio",
+    "stored_from_floors",
 ]

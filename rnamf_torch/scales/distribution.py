@@ -11,7 +11,7 @@ from rnamf_torch.scales.base import Scale
 
 
 class TransformedNormal(MultivariateNormal):
-    """Such as a log-normal. Its mean, covariance, draws and density are exact.
+    """A distribution such as the log-normal, with exact mean, covariance, draws and density.
 
     It is a `MultivariateNormal`, so that code which needs one gets the normal with the same
     moments. So do GPyTorch's slices and sums of it, which have no `latent`.
@@ -22,21 +22,23 @@ class TransformedNormal(MultivariateNormal):
 
     @classmethod
     def of(cls, latent: MultivariateNormal, scale: Scale) -> MultivariateNormal:
-        """From the distribution on the scale."""
-        if scale.is_linear:
+        """Return the distribution of `scale.inverse(z)`, where `z` is distributed as `latent`."""
+        if scale.is_normal:
             return latent
         covariance = latent.covariance_matrix
         mean, _ = scale.moments(latent.mean, covariance.diagonal(dim1=-2, dim2=-1))
-        result = cls(mean, DenseLinearOperator(scale.covariance(covariance, mean)))
+        result = cls(mean, DenseLinearOperator(scale.covariance(latent.mean, covariance)))
         result.latent, result.scale = latent, scale
         return result
 
-    @classmethod
-    def matching(cls, mean: Tensor, covariance: Tensor, scale: Scale) -> MultivariateNormal:
-        """With these moments."""
-        center, _ = scale.matching(mean, covariance.diagonal(dim1=-2, dim2=-1))
-        spread = DenseLinearOperator(scale.matching_covariance(covariance, mean))
-        return cls.of(MultivariateNormal(center, spread), scale)
+    def with_noise(self, noise: Tensor) -> MultivariateNormal:
+        """Add independent noise that has these variances in the user's units."""
+        assert self.latent is not None
+        covariance = self.latent.covariance_matrix
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        mean, added = self.scale.add_noise(self.latent.mean, variance, noise)
+        covariance = DenseLinearOperator(covariance + added.diag_embed())
+        return self.of(MultivariateNormal(mean, covariance), self.scale)
 
     def rsample(
         self,
@@ -50,9 +52,9 @@ class TransformedNormal(MultivariateNormal):
     def log_prob(self, value: Tensor) -> Tensor:
         if self.latent is None:
             return super().log_prob(value)
-        on_scale, _ = self.scale.matching(value, torch.zeros_like(value))
-        density = self.latent.log_prob(on_scale) + self.scale.log_slope(value).sum(-1)
-        return density.where(self.scale.fits(value).all(-1), -torch.inf)
+        latent, _ = self.scale.latent_moments(value, torch.zeros_like(value))
+        density = self.latent.log_prob(latent) + self.scale.log_jacobian(value).sum(-1)
+        return density.where(self.scale.contains(value).all(-1), -torch.inf)
 
     def confidence_region(self) -> tuple[Tensor, Tensor]:
         if self.latent is None:

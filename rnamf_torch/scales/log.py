@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales.base import MARGIN, Scale
+from rnamf_torch.scales.base import MARGIN, Scale, scale_from
 
 NO_FLOOR = 1e-200  # Below any output that is accepted, so that the logarithm is exact.
 _LEAST_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
@@ -14,100 +14,111 @@ _LARGEST_LOG, _LARGEST_VARIANCE = 300.0, 80.0
 
 
 class Log(Scale):
-    """`z = s log(s y)`, where `s` is the sign of `floor`; and `z = y` wherever `floor` is 0.
+    """`z = s log(s y)` for values of the sign `s`. The moments are those of the log-normal.
 
-    Short of the floor the logarithm goes on as a straight line, so the map is defined everywhere.
-    The moments are the log-normal's.
+    Its one parameter is a *floor* of that sign. Between the floor and zero the logarithm goes on as
+    a straight line, so that a kernel can take any input.
     """
 
-    is_linear = False
+    code, neutral = 1, (NO_FLOOR, 0.0)
+    description = (
+        "modelled on the log scale, so predictions keep their sign (log_outputs=). They are skewed:\n"
+        "give BoTorch's analytic criteria normal_view(), or use its Monte Carlo ones"
+    )
 
-    def __init__(self, floor: Tensor) -> None:
-        super().__init__(floor)
-        self._sign, self._is_log = floor.sign(), floor != 0
-        self._is_one_log = not floor.ndim and bool(floor)
-        self._least = floor.abs().where(self._is_log, 1.0)
+    def __init__(self, stored: Tensor) -> None:
+        super().__init__(stored)
+        self._floor = stored[..., 1]
+        self._sign, self._least = self._floor.sign(), self._floor.abs()
         self._least_log = self._least.log()
 
-    @property
-    def sign(self) -> Tensor:
-        return self._sign
-
-    def fits(self, values: Tensor) -> Tensor:
-        return (self.floor == 0) | (self.sign * values > 0)
-
     def __call__(self, values: Tensor) -> Tensor:
-        size, floor = self.sign * values, self._least
-        logs = torch.where(
-            size > floor, size.maximum(floor).log(), self._least_log + size / floor - 1
-        )
-        return self._or(self.sign * logs, values)
+        size, least = self._sign * values, self._least
+        straight = self._least_log + size / least - 1
+        return self._sign * size.maximum(least).log().where(size > least, straight)
 
-    def inverse(self, values: Tensor) -> Tensor:
-        logs, floor = self.sign * values, self._least
+    def inverse(self, latent: Tensor) -> Tensor:
+        logs, least = self._sign * latent, self._least
         size = _exp(logs)
-        return self._or(
-            self.sign * size.where(size > floor, floor * (1 + logs - self._least_log)), values
-        )
+        return self._sign * size.where(size > least, least * (1 + logs - self._least_log))
 
-    def log_slope(self, values: Tensor) -> Tensor:
-        return -self._size(values).log()
+    def log_jacobian(self, values: Tensor) -> Tensor:
+        return -_size(values).log()
 
-    def noise(self, values: Tensor, variance: Tensor) -> Tensor:
-        return self.matching(values, variance)[1]
+    def support(self) -> tuple[Tensor, Tensor]:
+        far = self._sign * torch.inf
+        return far.clamp_max(0), far.clamp_min(0)
 
-    def noise_in_units(self, mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-        return self._or((mean**2 + variance) * noise.expm1(), noise)
+    def clamp(self, values: Tensor) -> Tensor:
+        return values.where(values / self._floor > 1, self._floor)
 
-    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, latent_mean: Tensor, latent_variance: Tensor) -> tuple[Tensor, Tensor]:
         # E y = exp(m + v/2), and Var y = (E y)² (exp v - 1).
-        spread = variance.clamp_max(_LARGEST_VARIANCE)
-        size = _exp(self.sign * mean + spread / 2)
-        return self._or(self.sign * size, mean), self._or(size**2 * spread.expm1(), variance)
+        size = self.mean_slope(latent_mean, latent_variance)
+        return self._sign * size, size**2 * latent_variance.clamp_max(_LARGEST_VARIANCE).expm1()
 
-    def matching(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        size = self._size(mean)
-        spread = (variance / size**2).log1p()
-        return self._or(self.sign * (size.log() - spread / 2), mean), self._or(spread, variance)
+    def latent_moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        size = _size(mean)
+        latent_variance = (variance / size**2).log1p()
+        return self._sign * (size.log() - latent_variance / 2), latent_variance
 
-    def covariance(self, covariance: Tensor, mean: Tensor) -> Tensor:
-        # Cov(y, y′) = E y E y′ (exp c - 1); with a normal y′, by Stein's lemma, E y c.
-        sizes, signs = self._pairs(mean)
-        grown = signs * (signs * covariance).clamp_max(_LARGEST_VARIANCE).expm1()
-        return sizes * grown.where(signs != 0, covariance)
+    def mean_slope(self, latent_mean: Tensor, latent_variance: Tensor) -> Tensor:
+        return _exp(self._sign * latent_mean + latent_variance.clamp_max(_LARGEST_VARIANCE) / 2)
 
-    def matching_covariance(self, covariance: Tensor, mean: Tensor) -> Tensor:
-        sizes, signs = self._pairs(mean)
-        relative = covariance / sizes
-        return (signs * (signs * relative).clamp_min(1e-16 - 1).log1p()).where(signs != 0, relative)
+    def covariance(self, latent_mean: Tensor, latent_covariance: Tensor) -> Tensor:
+        # Cov(y, y′) = E y E y′ (exp c - 1), where c is the covariance of the logarithms.
+        mean = self.moments(latent_mean, latent_covariance.diagonal(dim1=-2, dim2=-1))[0]
+        products = mean.unsqueeze(-1) * mean.unsqueeze(-2)
+        return products * (products.sign() * latent_covariance).clamp_max(_LARGEST_VARIANCE).expm1()
 
-    def _or(self, logs: Tensor, linear: Tensor) -> Tensor:
-        is_whole = self._is_one_log and logs.shape == linear.shape
-        return logs if is_whole else logs.where(self._is_log, linear)
+    def noise_in_units(self, mean: Tensor, variance: Tensor, latent_noise: Tensor) -> Tensor:
+        return (mean**2 + variance) * latent_noise.expm1()
 
-    def _size(self, values: Tensor) -> Tensor:
-        return values.abs().where(self._is_log & (values != 0), 1.0)
+    def for_outputs(self, values: Tensor) -> Scale:
+        return log_scale(common_sign(values))
 
-    def _pairs(self, mean: Tensor) -> tuple[Tensor, Tensor]:
-        size, sign = self._size(mean), self.sign.expand_as(mean)
-        return size.unsqueeze(-1) * size.unsqueeze(-2), sign.unsqueeze(-1) * sign.unsqueeze(-2)
+    def for_inputs(self, values: Tensor) -> Scale:
+        return log_input_scale(values)
+
+    def describe_sd(self, latent_sd: float) -> str:
+        return f"{100 * latent_sd:.2g}% of the output"
+
+    @property
+    def is_log(self) -> Tensor:
+        return self._floor != 0
 
 
-def log_floor(low: Tensor, high: Tensor) -> Tensor:
-    """The size at which to turn a logarithm straight, for runs whose sizes have these ends."""
-    return (low * (low / high) ** MARGIN).minimum(low / 2)
+def stored_from_floors(floors: Tensor) -> Tensor:
+    """Return the stored form of log scales with these floors, where 0 stands for linear."""
+    return torch.stack([Log.code * (floors != 0).to(floors), floors, torch.zeros_like(floors)], -1)
+
+
+def log_scale(sign: Tensor) -> Scale:
+    """Return the log scale for outputs of these signs. It is linear where the sign is 0."""
+    return scale_from(stored_from_floors(NO_FLOOR * sign))
+
+
+def log_input_scale(values: Tensor, columns: Tensor | bool = True) -> Scale:
+    """Return the log scale for those `columns` of `n` or `n x d` inputs that have one sign."""
+    low, high = values.abs().aminmax(dim=0)
+    floors = (low * (low / high) ** MARGIN).minimum(low / 2).nan_to_num(0)
+    return scale_from(stored_from_floors(common_sign(values) * floors * columns))
 
 
 def spans_a_ratio(values: Tensor, ratio: float = _LEAST_RATIO) -> bool:
-    """Whether the sizes of `n` values, or of a typical column of `n x k`, differ by more."""
+    """Return whether the sizes of `n` values, or of a typical column of `n x k`, differ by more."""
     low, high = values.detach().abs().aminmax(dim=0)
     return bool((high / low).median() > ratio)
 
 
 def common_sign(values: Tensor) -> Tensor:
-    """For each column of `n` or `n x k` values: 1 or -1 if all have that sign, and otherwise 0."""
+    """Return 1 or -1 for each column of `n` or `n x k` values that has one sign, and else 0."""
     low, high = values.detach().sign().aminmax(dim=0)
     return torch.where(low == high, low, 0.0)
+
+
+def _size(values: Tensor) -> Tensor:
+    return values.abs().where(values != 0, 1.0)
 
 
 def _exp(logs: Tensor) -> Tensor:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales.base import MARGIN, Map
+from rnamf_torch.scales.base import MARGIN
 
 _REACH = 0.5 + MARGIN  # From the middle, in ranges.
 
 
-class ExponentialWarp(Map):
+class ExponentialWarp:
     """`(exp(a u) - 1) / a` for inputs `u` from -1/2 to 1/2, with a `rate` `a` for each.
 
     Far from the runs it goes on as a straight line, so that far away still means unknown.
@@ -21,17 +21,10 @@ class ExponentialWarp(Map):
 
     def __call__(self, values: Tensor) -> Tensor:
         inside = values.clamp(-_REACH, _REACH)
-        bent = self._bent(inside)
-        return torch.addcmul(bent, 1 + self.rate * bent, values - inside)
-
-    def inverse(self, values: Tensor) -> Tensor:
-        bent = values.clamp(self._bent(-_REACH), self._bent(_REACH))
-        return (self.rate * bent).log1p() / self.rate + (values - bent) / (1 + self.rate * bent)
+        warped = torch.expm1(self.rate * inside) / self.rate
+        return torch.addcmul(warped, 1 + self.rate * warped, values - inside)
 
     def with_derivative(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """For fitting: values within the range, warped, and their derivative in the rate."""
-        bent = self._bent(values)
-        return bent, torch.addcmul((values - bent) / self.rate, values, bent)
-
-    def _bent(self, values: Tensor | float) -> Tensor:
-        return torch.expm1(self.rate * values) / self.rate
+        """Warp values that lie within the range, and return their derivative in the rate too."""
+        warped = torch.expm1(self.rate * values) / self.rate
+        return warped, torch.addcmul((values - warped) / self.rate, values, warped)

@@ -9,9 +9,9 @@ from gpytorch.models import ExactGP
 
 from rnamf_torch import ALC, DataWarning, RecursiveNonAdditiveModel, nested_design, rmse, suggest
 from rnamf_torch.fitting import FitOptions, fit_level
-from rnamf_torch.fitting.candidates import Candidate, Layout
+from rnamf_torch.fitting.candidates import Candidate, ScaledRuns, UnitRuns
 from rnamf_torch.fitting.objective import Objective
-from rnamf_torch.fitting.scaled import ScaledRuns, UnitRuns
+from rnamf_torch.fitting.parameters import Layout
 from rnamf_torch.inference import Chain
 from rnamf_torch.kernels.families import AVERAGED, families_of
 from rnamf_torch.test_functions import currin, park
@@ -36,7 +36,7 @@ def test_analytic_gradient_agrees_with_differences(family, restricted, untidy):
     runs = UnitRuns(X, lower, torch.cat([1 + 0 * lower, lower], 1), y, noise, root)
     data = ScaledRuns(None, runs, torch.arange(12), None, 0.0)
     kinds = [(False, False), (True, False), (False, True), (True, True)]
-    candidates = [Candidate(family, data, white, alone) for white, alone in kinds]
+    candidates = [Candidate(family, data, *kind) for kind in kinds]
     layout = Layout.of(candidates, untidy)
     objective = Objective(candidates, layout, untidy, 1e-8, restricted, slopes=[0.8] * 4)
     row = points(1, layout.size, seed=2) - 1.5
@@ -241,11 +241,11 @@ def test_the_information_is_that_of_differences_of_the_covariance(family):
     # The precision P changes by -P K' P, and the outputscale takes up any change along y.
     steps = 1e-5 * torch.eye(row.shape[1], dtype=torch.float64)
     ahead, behind = (objective.profile(row + s, [0] * len(s)) for s in (steps, -steps))
-    changes = sum(s * p.weighted * p.outputscale[:, None] for s, p in ((1, ahead), (-1, behind)))
+    changes = sum(s * p.weights * p.outputscale[:, None] for s, p in ((1, ahead), (-1, behind)))
     changes = changes / 2e-5 / at.outputscale
     along_y = changes @ y
     expected = changes @ torch.linalg.pinv(at.precision[0], rtol=1e-10) @ changes.T
-    expected -= along_y.outer(along_y) / (at.weighted[0] @ y)
+    expected -= along_y.outer(along_y) / (at.weights[0] @ y)
     torch.testing.assert_close(at.information[0], expected / 2, rtol=1e-4, atol=1e-6)
 
 

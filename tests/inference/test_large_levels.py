@@ -10,8 +10,8 @@ from gpytorch.kernels import MaternKernel
 from rnamf_torch import ALC, DataWarning, rmse, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from rnamf_torch.fitting import FitOptions, rules
-from rnamf_torch.fitting.task import Task
-from rnamf_torch.fitting.tuning import tune
+from rnamf_torch.fitting.large import refine_on_blocks
+from rnamf_torch.fitting.task import FitTask
 from rnamf_torch.inference import Chain, Partition, blocks, predictor
 from rnamf_torch.levels import level
 from tests.flawed import SQUARE, TEST, wavy
@@ -161,8 +161,11 @@ def test_landmarks_gather_at_a_steep_edge(small_subsets):
 def tuned(model):
     """Changes the model's one component, and gives the landmarks."""
     options = FitOptions(True, False, 1, True, model.choices[0])
-    task, (gp,) = Task.of(model.components.levels, Chain(), options, None), model.levels
-    return tune(gp, task, gp.transforms, hardest=torch.arange(len(task.runs.y)))
+    task, (gp,) = FitTask.of(model.components.levels, Chain(), options, None), model.levels
+    errors = 0.5 ** torch.arange(len(task.runs.y)).double()  # The first rows are the hardest.
+    values, landmarks = refine_on_blocks(gp.read_hyperparameters(), task, errors)
+    gp.write_hyperparameters(values)
+    return landmarks
 
 
 def test_glitches_do_not_become_landmarks():

@@ -28,13 +28,13 @@ def test_held_levels_keep_their_values_and_the_others_are_fitted_as_ever():
 
 
 def test_a_level_is_refitted_as_it_grows_by_a_tenth_and_uses_every_run(monkeypatch):
-    sizes, fit = [], level_fit.fit_exactly
+    sizes, fit = [], level_fit._fit_all_runs
 
     def counted(task):
         sizes.extend([] if task.index else [len(task.runs.y)])
         return fit(task)
 
-    monkeypatch.setattr(level_fit, "fit_exactly", counted)
+    monkeypatch.setattr(level_fit, "_fit_all_runs", counted)
     learner = ActiveLearner(SIMULATORS, SQUARE, [1, 3], levels=[0], **OPTIONS)
     learner.run(learner.spent + 10, progress=False)
     assert sizes == [66, 72]

@@ -14,7 +14,7 @@ from botorch.models import ModelList
 from botorch.sampling import SobolQMCNormalSampler
 
 from rnamf_torch import RecursiveNonAdditiveModel, nested_design
-from rnamf_torch.scales import ExponentialWarp, Log
+from rnamf_torch.scales import ExponentialWarp, scale_from, stored_from_floors
 from tests.helpers import normal_rule, points, tensor
 
 X = nested_design([16, 8], [[0, 0], [1, 1]])
@@ -124,17 +124,21 @@ def test_a_transform_of_your_own_gets_the_inputs_as_passed():
     assert transform.seen.tolist() == inputs.tolist()
 
 
-@pytest.mark.parametrize("map_", [Log(tensor([0.1, -0.2, 0])), ExponentialWarp(tensor([-4, 0, 2]))])
-def test_a_map_rises_and_its_inverse_undoes_it(map_):
+def log_with_floors(floors):
+    return scale_from(stored_from_floors(tensor(floors)))
+
+
+def test_the_maps_rise_and_the_inverse_undoes_the_logarithm():
+    map_, warp = log_with_floors([0.1, -0.2, 0]), ExponentialWarp(tensor([-4, 0, 2]))
     values = torch.linspace(-3, 3, 61, dtype=torch.float64)[:, None].expand(-1, 3)
-    assert (map_(values).diff(dim=0) > 0).all()
+    assert (map_(values).diff(dim=0) > 0).all() and (warp(values).diff(dim=0) > 0).all()
     torch.testing.assert_close(map_.inverse(map_(values)), values)
 
 
 def test_the_log_scales_moments_are_those_of_quadrature():
-    scale, (nodes, weights) = Log(tensor([1e-200, -1e-200, 0])), normal_rule(60)
+    scale, (nodes, weights) = log_with_floors([1e-200, -1e-200, 0]), normal_rule(60)
     center, spread = tensor([0.3, -1, 2]), tensor([0.5, 1.2, 0.7])
     y = scale.inverse(center + spread.sqrt() * nodes[:, None])
     moments = weights @ y, weights @ (y - weights @ y) ** 2
     torch.testing.assert_close(scale.moments(center, spread), moments)
-    torch.testing.assert_close(scale.matching(*moments), (center, spread))
+    torch.testing.assert_close(scale.latent_moments(*moments), (center, spread))

@@ -10,8 +10,9 @@ from scipy.stats import qmc
 
 from rnamf_torch import RecursiveNonAdditiveModel as Model
 from rnamf_torch.emulators.validation import LeaveOneOut
-from rnamf_torch.fitting.calibration import crowded, held_out
-from rnamf_torch.fitting.scaled import UnitRuns
+from rnamf_torch.fitting.candidates import UnitRuns
+from rnamf_torch.fitting.widening import hold_out_slices, redundant_runs
+from rnamf_torch.kriging import Precision
 from tests.flawed import TEST, noise, truth
 from tests.helpers import points, runs_of
 
@@ -90,12 +91,13 @@ def test_on_a_grid_whole_slices_are_held_out():
         rest = values != values[5]
         weights = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, 5])
         expected.append([(y[5] - weights @ y[rest]) ** 2, 1 - weights @ covariance[rest, 5]])
-    ours = np.array(held_out(precision, precision @ y, X.numpy()))[:, 5]
+    precision = Precision(*map(torch.from_numpy, (precision, y[None] @ precision)))
+    ours = torch.stack(hold_out_slices(precision, X))[:, 5]
     np.testing.assert_allclose(ours, np.mean(expected, axis=0))
 
 
 def surplus(X, codes=None):
-    return crowded(UnitRuns(X, *[X[:, 0]] * 4, None, codes))
+    return redundant_runs(UnitRuns(X, *[X[:, 0]] * 4, None, codes))
 
 
 @pytest.mark.parametrize("dim", [2, 6])

@@ -30,8 +30,8 @@ class Regrid(NamedTuple):
     centred: int = 0
     points: int = 2
 
-    def taps(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """For `m` of the target's outputs, the source's indices and weights, each `m x t`."""
+    def stencil(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the source's indices and weights for `m` of the target's outputs, each `m x t`."""
         indices = torch.zeros_like(outputs)[:, None]
         weights = torch.ones_like(indices, dtype=torch.float64)
         for axis, (old, new) in enumerate(zip(self.source, self.target)):
@@ -49,7 +49,7 @@ class Regrid(NamedTuple):
         return indices, weights
 
     @property
-    def numbers(self) -> list[int]:
+    def stored(self) -> list[int]:
         """Its stored form: its fields, as one list of 8."""
         return [*self.source, *self.target, self.centred, self.points]
 
@@ -66,19 +66,19 @@ class ByLabel(NamedTuple):
 
     columns: tuple[int, ...]
 
-    def taps(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """As for `Regrid`."""
+    def stencil(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the lower column and its weight for each of `m` outputs, each `m x 1`."""
         columns = outputs.new_tensor(self.columns)[outputs, None]
         return columns.clamp_min(0), (columns >= 0).double()
 
     @property
-    def numbers(self) -> list[int]:
+    def stored(self) -> list[int]:
         """Its stored form: a 0, which no grid has as a size, and then its columns."""
         return [0, *self.columns]
 
     @property
     def description(self) -> str:
-        """As for `Regrid`."""
+        """What an output takes from the level below."""
         count = sum(column >= 0 for column in self.columns)
         return f"the output of the same name, which {count} of {len(self.columns)} have"
 
@@ -87,7 +87,7 @@ Alignment = Regrid | ByLabel
 
 
 def alignment_of(numbers: Tensor) -> Alignment:
-    """From its stored form."""
+    """Build an alignment from its stored form."""
     values = [int(value) for value in numbers.tolist()]
     if not values[0]:
         return ByLabel(tuple(values[1:]))
@@ -95,9 +95,9 @@ def alignment_of(numbers: Tensor) -> Alignment:
 
 
 def matrix_of(alignment: Alignment, source_unit: Tensor, target_unit: Tensor) -> Tensor:
-    """Sparse, target by source, for outputs that are measured in these units."""
+    """Return it as a sparse matrix, target by source, for outputs that are in these units."""
     rows = torch.arange(len(target_unit), device=target_unit.device)
-    indices, weights = alignment.taps(rows)
+    indices, weights = alignment.stencil(rows)
     values = weights * source_unit[indices] / target_unit[:, None]
     places = torch.stack([rows[:, None].expand_as(indices), indices]).flatten(1)
     shape = len(target_unit), len(source_unit)
@@ -109,7 +109,7 @@ def matrix_of(alignment: Alignment, source_unit: Tensor, target_unit: Tensor) ->
 def best_alignment(
     lower: Tensor, upper: Tensor, lower_labels: OutputLabels, upper_labels: OutputLabels
 ) -> Alignment:
-    """Of `n x p` lower outputs with `n x p'` at the same inputs. Named quantities have no grid."""
+    """Align `n x p` lower outputs with `n x p'` upper ones. Named quantities have no grid."""
     if lower.shape[1] == upper.shape[1] or not (lower_labels.labels and upper_labels.labels):
         return best_regrid(lower, upper)
     known = {name: column for column, name in enumerate(lower_labels.names or ())}
@@ -121,7 +121,7 @@ def best_alignment(
 
 
 def best_regrid(lower: Tensor, upper: Tensor) -> Regrid:
-    """The one under which `n x p` lower outputs correlate best with `n x p'` at the same inputs.
+    """Find the grids on which `n x p` lower outputs correlate best with `n x p'` upper ones.
 
     Where neither has a grid, none correlates, and the fit then gives the result no slope.
     """
@@ -134,13 +134,13 @@ def best_regrid(lower: Tensor, upper: Tensor) -> Regrid:
 
 
 def _misfit_on(lower: Tensor, upper: Tensor) -> Callable[[Alignment], float]:
-    """The mean log share of the upper outputs' variance that an alignment leaves unexplained."""
+    """Return a score of alignments: the mean log share of the variance that is left unexplained."""
     generator, size = torch.Generator().manual_seed(0), upper.shape[1]
     outputs = torch.randperm(size, generator=generator)[:_SAMPLED_OUTPUTS].to(upper.device)
     lower, wanted = lower - lower.mean(0), upper[:, outputs] - upper[:, outputs].mean(0)
 
     def misfit(alignment: Alignment) -> float:
-        indices, weights = alignment.taps(outputs)
+        indices, weights = alignment.stencil(outputs)
         given = (lower[:, indices] * weights).sum(-1)
         correlation = (given * wanted).sum(0) / given.norm(dim=0) / wanted.norm(dim=0)
         return float((1 - correlation.nan_to_num(0, 0, 0) ** 2).clamp_min(1e-12).log().mean())
@@ -149,13 +149,13 @@ def _misfit_on(lower: Tensor, upper: Tensor) -> Callable[[Alignment], float]:
 
 
 def is_ordered(values: Tensor) -> bool:
-    """Whether neighbours among `n x p` outputs move together, as along a curve or a grid."""
+    """Return whether neighbours among `n x p` outputs move together, as along a curve or a grid."""
     deviations = values - values.median(0).values
     return bool(2 * deviations.diff().abs().mean(1).median() < deviations.abs().mean(1).median())
 
 
 def _shapes(old: int, new: int) -> Iterator[Regrid]:
-    """Lines, cubes, and rectangles that are refined about evenly or along one axis only."""
+    """Yield lines, cubes, and rectangles that are refined about evenly or along one axis only."""
     yield Regrid((1, 1, old), (1, 1, new))
     sides = round(old ** (1 / 3)), round(new ** (1 / 3))
     if (sides[0] ** 3, sides[1] ** 3) == (old, new):

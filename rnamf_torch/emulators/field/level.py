@@ -1,4 +1,4 @@
-"""One level's runs of several outputs, and all that a fit stores about them."""
+"""One level of a field: its runs, and all that a fit stores about them."""
 
 from __future__ import annotations
 
@@ -8,60 +8,43 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import OutputLabels, Runs, extremes, varies
-from rnamf_torch.emulators.base import Record
+from rnamf_torch.emulators.base import RunRecord
 from rnamf_torch.emulators.several import RunTable
 from rnamf_torch.kernels import Coordinates
-from rnamf_torch.scales import NO_FLOOR, Scale, scale_of
+from rnamf_torch.scales import Scale, log_scale, scale_from
 
 _ROUNDING = 1e-12  # Of the largest output. A boundary value of zero is seldom exactly that.
 
 
 class FieldLevel(RunTable):
-    """`categorical` lists the inputs that hold codes, and `labels` are those of the outputs.
+    """`categorical` lists the inputs that hold codes, and `labels` are those of the `p` outputs."""
 
-    Attributes:
-        kept: Which runs are no outliers, `n`.
-        ignored: Each outlier's inputs, and its smallest and largest output, `k x (d + 2)`.
-        blamed: The output in which each is furthest off, `k`.
-        box: The floor of each input's `Scale`, and the middle and size of its range, `3 x d`.
-        sign: That of each output on the log scale, and otherwise 0, `p`.
-        center, unit: What standardises the outputs on that scale, each `p`.
-        values: The shared process's `Hyperparameters`, as a row.
-        grid: The `numbers` of the `Alignment` with the level below, or empty without a link.
-        root: Of the covariance between the standardised outputs, `r x p`.
-        scoring: Turns standardised outputs into the scores of the `K` modes, `K x p`.
-        trust: The weight of each mode's own emulator against the shared process, `K`.
-        gappy: The inputs of the `k` runs that it uses and that have blanks, `k x d`.
-        fills: The estimates of their outputs, `k x p`. They follow from the rest (see `blanks`).
-        doubts: The variances of those, standardised. They are 0 but for a blank, `k x p`.
-    """
-
-    kept: Tensor
-    ignored: Tensor
-    blamed: Tensor
-    box: Tensor
-    sign: Tensor
-    center: Tensor
+    outliers: Tensor  # The `fingerprints` of the runs that are ignored.
+    worst_outputs: Tensor  # The output in which each of those is furthest off.
+    input_scales: Tensor  # In their stored form, d x 3.
+    box: Tensor  # The middle and the size of each input's range on its scale, 2 x d.
+    output_scales: Tensor  # In their stored form, p x 3.
+    center: Tensor  # With `unit`, it standardises the outputs on their scales. Each is p.
     unit: Tensor
-    values: Tensor
-    grid: Tensor
-    root: Tensor
-    trust: Tensor
-    gappy: Tensor
-    fills: Tensor
-    doubts: Tensor
-
+    kernel_parameters: Tensor  # The stored row of a `FieldKernel`.
+    grid: Tensor  # The stored `Alignment` with the level below. It is empty without a link.
+    output_root: Tensor  # A root of the covariance between the standardised outputs, r x p.
+    mode_weights: Tensor  # The weight of each mode's emulator against the shared process, K.
     stored = (
-        *("ignored", "blamed", "box", "sign", "center", "unit"),
-        *("values", "grid", "root", "scoring", "trust"),
+        *("outliers", "worst_outputs", "input_scales", "box", "output_scales", "center", "unit"),
+        *("kernel_parameters", "grid", "output_root", "projection", "mode_weights"),
     )
 
-    optional = ("blamed",)
+    # These follow from the rest, and are not stored.
+    is_used: Tensor  # Which runs are no outliers, n.
+    incomplete: Tensor  # The inputs of the k used runs that have blanks, k x d.
+    imputed: Tensor  # Their outputs, with estimates for the blanks, k x p.
+    imputed_variance: Tensor  # The standardised variances of the estimates, and else 0, k x p.
 
-    def __init__(self, record: Record, categorical: Sequence[int], labels: OutputLabels) -> None:
+    def __init__(self, record: RunRecord, categorical: Sequence[int], labels: OutputLabels) -> None:
         super().__init__(record)
         self.categorical, self.labels = tuple(categorical), labels
-        self.guess_blanks()
+        self.impute_medians()
 
     @property
     def size(self) -> int:
@@ -71,26 +54,31 @@ class FieldLevel(RunTable):
     @property
     def given(self) -> Runs:
         """The runs that it uses, with their blanks."""
-        return self.record.runs if self.kept.all() else self.record.runs.take(self.kept)
+        return self.record.runs if self.is_used.all() else self.record.runs.take(self.is_used)
 
     @property
     def runs(self) -> Runs:
-        """The same, filled in."""
+        """The runs that it uses, with estimates for their blanks."""
         return self.filled(self.given)
 
     @property
     def typical(self) -> Tensor:
-        """Their outputs, with each one's median for its blanks, `n x p`."""
+        """The outputs that it uses, with each output's median for its blanks, `n x p`."""
         y = self.given.y.detach().T
         return y.nanmedian(0).values.nan_to_num(0).where(y.isnan(), y) if y.isnan().any() else y
 
     @property
     def scale(self) -> Scale:
-        """Of its `p` outputs."""
-        return scale_of(NO_FLOOR * self.sign)
+        """The scale of its `p` outputs."""
+        return scale_from(self.output_scales)
 
     @property
-    def marks(self) -> Tensor:
+    def is_log(self) -> Tensor:
+        """Which outputs are on the log scale, `p`."""
+        return self.scale.is_log.to(self.unit.device).expand(self.size)
+
+    @property
+    def fingerprints(self) -> Tensor:
         """Each run's inputs, and its smallest and largest output, `n x (d + 2)`."""
         X, y = (part.detach().reshape(-1, *part.shape[-2:])[0] for part in (self.X, self.y))
         return torch.column_stack([X, *extremes(y)])
@@ -100,98 +88,96 @@ class FieldLevel(RunTable):
         """Whether a repeat of a run would give other outputs."""
         return self.infer_noise or bool(self.noise.any())
 
-    def set_record(self, record: Record) -> None:
-        """Any runs that the fit ignored are found among the new ones by value."""
-        super().set_record(record)
-        kept = self.X.new_ones(len(self.rows), dtype=torch.bool)
-        if len(self.ignored):
-            kept = ~(self.marks[:, None] == self.ignored).all(-1).any(-1)
-        self.register_buffer("kept", kept, persistent=False)
-
-    def restore(self, values: dict[str, Tensor]) -> None:
-        root, size = values["root"], len(values["sign"])
-        super().restore(values | {"root": root.reshape(-1, size) if size else root})
-
     @property
-    def blame(self) -> dict[int, int]:
+    def ignored(self) -> dict[int, int]:
         """For the row of each outlier, the output in which it is furthest off."""
-        rows = (~self.kept).nonzero()[:, 0]
-        if len(self.blamed) != len(self.ignored) or not len(rows):  # Version 2 stored none.
+        rows = (~self.is_used).nonzero()[:, 0]
+        if len(self.worst_outputs) != len(self.outliers) or not len(rows):
             worst = self.y[(0,) * (self.y.ndim - 2)][:, rows].nan_to_num(0).abs().argmax(0)
         else:
-            worst = self.blamed[(self.marks[rows, None] == self.ignored).all(-1).byte().argmax(1)]
+            matches = (self.fingerprints[rows, None] == self.outliers).all(-1)
+            worst = self.worst_outputs[matches.byte().argmax(1)]
         return dict(zip(rows.tolist(), worst.long().tolist()))
 
-    def ignore(self, blame: Mapping[int, int]) -> None:
-        """Leave out these runs, and no others."""
-        self.kept = torch.ones_like(self.kept)
-        self.kept[list(blame)] = False
-        self.ignored, self.blamed = self.marks[list(blame)], self.X.new_tensor([*blame.values()])
-        self.guess_blanks()
+    def set_record(self, record: RunRecord) -> None:
+        """Replace the runs. Any that the fit ignored are found among the new ones by value."""
+        super().set_record(record)
+        is_used = self.X.new_ones(len(self.rows), dtype=torch.bool)
+        if len(self.outliers):
+            is_used = ~(self.fingerprints[:, None] == self.outliers).all(-1).any(-1)
+        self.register_buffer("is_used", is_used, persistent=False)
 
-    def guess_blanks(self) -> None:
-        """Fill them with the medians, for a start."""
-        rows = self.given.blanks.any(0)
-        self.set_fills(self.typical[rows], 0 * self.typical[rows])
+    def restore(self, values: dict[str, Tensor]) -> None:
+        root, size = values["output_root"], len(values["unit"])
+        super().restore(values | {"output_root": root.reshape(-1, size) if size else root})
 
-    def set_fills(self, fills: Tensor, doubts: Tensor) -> None:
-        """For the runs that have blanks."""
-        gappy = self.given.X[self.given.blanks.any(0)].detach()
-        for name, values in (("gappy", gappy), ("fills", fills), ("doubts", doubts)):
+    def ignore(self, worst_outputs: Mapping[int, int]) -> None:
+        """Leave out the runs in these rows, and no others."""
+        self.is_used = torch.ones_like(self.is_used)
+        self.is_used[list(worst_outputs)] = False
+        self.outliers = self.fingerprints[list(worst_outputs)]
+        self.worst_outputs = self.X.new_tensor([*worst_outputs.values()])
+        self.impute_medians()
+
+    def impute_medians(self) -> None:
+        """Fill the blanks with each output's median, as a first estimate."""
+        values = self.typical[self.given.blanks.any(0)]
+        self.set_imputed(values, 0 * values)
+
+    def set_imputed(self, imputed: Tensor, variance: Tensor) -> None:
+        """Take these `k x p` estimates and variances for the runs that have blanks."""
+        X = self.given.X[self.given.blanks.any(0)].detach()
+        for name, values in (
+            ("incomplete", X),
+            ("imputed", imputed),
+            ("imputed_variance", variance),
+        ):
             self.register_buffer(name, values, persistent=False)
 
     def filled(self, runs: Runs) -> Runs:
-        """Some of its runs, with the estimates in the place of blanks."""
-        if not len(self.gappy):
+        """Return some of its runs with the estimates in the place of blanks."""
+        if not len(self.incomplete):
             return runs
-        return runs._replace(y=self.fills[self.among_gappy(runs.X)[0]].T.where(runs.blanks, runs.y))
+        return runs._replace(
+            y=self.imputed[self.find_incomplete(runs.X)[0]].T.where(runs.blanks, runs.y)
+        )
 
-    def among_gappy(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """For `... x n x d` inputs of its runs: their rows in `gappy`, and which are there."""
-        is_same = (X[(0,) * (X.ndim - 2)][:, None] == self.gappy).all(-1)
+    def find_incomplete(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the row in `incomplete` of each of `... x n x d` inputs, and whether it has one."""
+        is_same = (X[(0,) * (X.ndim - 2)][:, None] == self.incomplete).all(-1)
         return is_same.byte().argmax(1), is_same.any(1)
 
     def set_scale(self, sign: Tensor) -> None:
         """Standardise each output, after taking the logarithm of those that have a sign."""
-        values = scale_of(NO_FLOOR * sign)(self.typical)
-        moves, least = varies(values), _ROUNDING * float(values.abs().max()) or 1.0
-        self.sign, self.center = sign, values.mean(0).where(moves, values[0])
-        self.unit = values.std(0).clamp_min(least)
+        self.output_scales = log_scale(sign).stored_like(sign).clone()
+        values = self.scale(self.typical)
+        self.center = values.mean(0).where(varies(values), values[0])
+        self.unit = values.std(0).clamp_min(_ROUNDING * float(values.abs().max()) or 1.0)
 
     def standardized(self, y: Tensor) -> Tensor:
-        """From `... x p x n` outputs in the user's units to `... x n x p`."""
+        """Map `... x p x n` outputs in the user's units to standardised ones, `... x n x p`."""
         return (self.scale(y.mT) - self.center) / self.unit
 
-    def standardized_noise(self, runs: Runs) -> Tensor:
-        """Their known variances, `... x n x p`."""
-        return self.scale.noise(runs.y.mT, runs.noise.mT) / self.unit**2
+    def in_units(self, standardized: Tensor) -> Tensor:
+        """Map `... x n x p` standardised outputs to the user's units, in the same shape."""
+        return self.scale.inverse(self.center + self.unit * standardized)
 
-    def scores(self, runs: Runs, scoring: Tensor) -> list[Runs]:
-        """For each of `K x p` weights, these runs with that score as their one output."""
-        y = self.standardized(runs.y) @ scoring.T
-        noise = runs.X.new_zeros(runs.X.shape[-2], len(scoring))
+    def scores(self, runs: Runs, projection: Tensor) -> list[Runs]:
+        """Return, for each of `K x p` directions, these runs with that score as their output."""
+        y = self.standardized(runs.y) @ projection.T
+        noise = runs.X.new_zeros(runs.X.shape[-2], len(projection))
         if runs.noise.any():
-            noise = self.standardized_noise(runs) @ scoring.T**2
+            noise = (
+                self.scale.latent_noise(runs.y.mT, runs.noise.mT) / self.unit**2 @ projection.T**2
+            )
         return [Runs(runs.X, *parts) for parts in zip(y.mT.split(1, -2), noise.mT.split(1, -2))]
 
-    def records_of(self, scoring: Tensor) -> list[Record]:
-        """The same for the runs that it uses."""
-        used = self.record.take(self.kept)
-        return [used._replace(runs=runs) for runs in self.scores(self.runs, scoring)]
+    def score_records(self, projection: Tensor) -> list[RunRecord]:
+        """Return the `scores` of the runs that it uses, with their rows' names."""
+        used = self.record.take(self.is_used)
+        return [used._replace(runs=runs) for runs in self.scores(self.runs, projection)]
 
-    def squared_distances(self, A: Tensor, B: Tensor, lengthscale: Tensor, warp: Tensor) -> Tensor:
-        """From `... x m x d` to `... x n x d` inputs, `... x m x n`. It is 0 between equal ones."""
-        floor, center, width = self.box
-        coordinates = Coordinates(floor, center, width, lengthscale, warp, None, False)
-        is_number = A.new_tensor([i not in self.categorical for i in range(len(width))])
-        U, V = (coordinates.of_inputs(X) * is_number for X in (A, B))
-        squared = torch.cdist(U, V, compute_mode="donot_use_mm_for_euclid_dist").square()
-        for i in self.categorical:
-            squared = squared + (A[..., :, None, i] != B[..., None, :, i]) / lengthscale[i] ** 2
-        return squared
-
-    def places(self, X: Tensor) -> Tensor:
-        """Of `... x m x d` inputs in their ranges, from -1/2 to 1/2. Categories are at 0."""
-        floor, center, width = self.box
-        is_number = X.new_tensor([i not in self.categorical for i in range(len(width))])
-        return ((scale_of(floor)(X) - center) / width).clamp(-1, 1) * is_number
+    def coordinates(self, lengthscale: Tensor, warp_rate: Tensor | None = None) -> Coordinates:
+        """Return the map from the user's inputs to those that a kernel takes."""
+        center, width = self.box
+        return Coordinates(scale_from(self.input_scales), center, width, lengthscale, warp_rate)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import Runs, box_of, extremes, match_rows
-from rnamf_torch.emulators.field.blanks import fill_blanks, fit_filling
+from rnamf_torch.emulators.field.blanks import fit_and_impute, impute
 from rnamf_torch.emulators.field.grids import is_ordered
 from rnamf_torch.emulators.field.level import FieldLevel
 from rnamf_torch.emulators.field.scales import likely_signs
@@ -26,7 +26,7 @@ _ABRUPT = 3.0  # A change of this many of a curve's neighbouring steps is a brea
 # The least errors that matter, in the output's standard deviations: in a few outputs, or in many.
 _LEAST_LONE, _LEAST_BROAD = 0.1, 0.7
 _LONE_SHARE = 0.1
-_ECHO = 1.5  # Two levels that are off by amounts within this ratio bear each other out.
+_ALIKE = 1.5  # Two levels that are off by amounts within this ratio confirm each other.
 
 
 class _Miss(NamedTuple):
@@ -36,59 +36,61 @@ class _Miss(NamedTuple):
     output: int
     error: float
     score: float
-    is_lone: bool = True
+    is_lone: bool = True  # Whether only a few outputs are off.
 
 
 def ignore_wild_runs(levels: Sequence[FieldLevel], choices: Sequence[Choices]) -> None:
-    """Those whose least or greatest output is a failure code, or beyond the others on any scale."""
+    """Ignore the runs whose least or greatest output is a failure code, or far beyond the rest."""
     ends = [[Runs(level.X, y, 0 * y) for y in extremes(level.y)] for level in levels]
-    for index, (level, own) in enumerate(zip(levels, choices)):
+    for index, (level, choice) in enumerate(zip(levels, choices)):
         low, high = (failed_runs(side, index, level.categorical) for side in zip(*ends))
-        is_wild = (low | high) & (own.ignore_outliers is not False)
+        is_wild = (low | high) & (choice.ignore_outliers is not False)
         worst = level.y.nan_to_num(0)[:, is_wild].abs().argmax(0)
         level.ignore(dict(zip(is_wild.nonzero()[:, 0].tolist(), worst.tolist())))
 
 
 def ignore_misfits(levels: Sequence[FieldLevel], choices: Sequence[Choices]) -> None:
-    """Those that are padded, or spiked, or far worse predicted in some output than the others."""
-    if all(own.ignore_outliers is False for own in choices):
+    """Ignore the runs that are padded, spiked, or far worse predicted than the others."""
+    if all(choice.ignore_outliers is False for choice in choices):
         return
-    wild = [level.blame for level in levels]
+    wild = [level.ignored for level in levels]
     found: list[list[_Miss]] = [[] for _ in levels]
     beside = [[j for j in (i - 1, i + 1) if j in range(len(levels))] for i in range(len(levels))]
 
     def ignore(index: int, misses: Sequence[_Miss]) -> None:
         levels[index].ignore(wild[index] | {miss.row: miss.output for miss in misses})
 
-    wanted = [i for i, own in enumerate(choices) if own.ignore_outliers is not False]
+    wanted = [i for i, choice in enumerate(choices) if choice.ignore_outliers is not False]
     for index, level in enumerate(levels):
         found[index] += _padded(level) if index in wanted else []
         ignore(index, found[index])
         level.set_scale(likely_signs(level))
         found[index] += _spiked(level) if index in wanted else []
     below = None
-    for index, (level, own) in enumerate(zip(levels[: wanted[-1] + 1], choices)):
+    for index, (level, choice) in enumerate(zip(levels[: wanted[-1] + 1], choices)):
         ignore(index, found[index])
         level.set_scale(likely_signs(level))
-        own, is_top = own._replace(solver_noise=None), level is levels[-1]
-        process = fit_filling(level, below, own)
+        choice, is_top = choice._replace(solver_noise=None), level is levels[-1]
+        process = fit_and_impute(level, below, choice)
         if index in wanted and (suspects := _before_a_gap(process, _SUSPECT_GAP, is_top)):
             # A wrong value makes all runs look rough, which hides it. So fit without the suspects.
             ignore(index, found[index] + suspects)
-            fit_filling(level, below, own)
+            fit_and_impute(level, below, choice)
             ignore(index, found[index])
-            found[index] += _before_a_gap(fill_blanks(level, below), _CLEAR_GAP, is_top)
+            found[index] += _before_a_gap(impute(level, below), _CLEAR_GAP, is_top)
             ignore(index, found[index])
-            process = fill_blanks(level, below)
+            process = impute(level, below)
         below = process
     for index, level in enumerate(levels):
         others = [(levels[j], miss) for j in beside[index] for miss in found[j]]
-        ignore(index, [m for m in found[index] if not any(_echoes(level, m, *o) for o in others)])
+        ignore(
+            index, [m for m in found[index] if not any(_is_shared(level, m, *o) for o in others)]
+        )
 
 
 def _padded(level: FieldLevel) -> list[_Miss]:
-    """Curves that stop, and go on as zeros that the others give no reason to expect."""
-    y, rows = level.typical, level.kept.nonzero()[:, 0]
+    """List the curves that stop, and go on as zeros that the others give no reason to expect."""
+    y, rows = level.typical, level.is_used.nonzero()[:, 0]
     lengths = level.size - (y == 0).flip(1).cumprod(1).sum(1)
     is_short = lengths < lengths.max()
     if not 0 < 2 * is_short.sum() < len(y) or (~is_short).sum() < _MIN_KEPT:
@@ -106,9 +108,9 @@ def _padded(level: FieldLevel) -> list[_Miss]:
 
 
 def _spiked(level: FieldLevel) -> list[_Miss]:
-    """Curves with one value that stands out from both its neighbours far more than any other's."""
-    values, rows = level.typical, level.kept.nonzero()[:, 0]
-    values = level.scale(values) if 2 * level.sign.count_nonzero() > level.size else values
+    """List the curves in which one value stands out from its neighbours far more than usual."""
+    values, rows = level.typical, level.is_used.nonzero()[:, 0]
+    values = level.scale(values) if 2 * level.is_log.sum() > level.size else values
     if level.size < 3 or not is_ordered(values):
         return []
     deviations, is_given = values - values.median(0).values, ~level.given.blanks.T
@@ -121,33 +123,25 @@ def _spiked(level: FieldLevel) -> list[_Miss]:
     # A peak that all runs share is none, and nor is a front where it crosses the median's.
     sizes, places = spikes(values).minimum(spikes(deviations)).max(1)
     scores = sizes.maximum(steps)  # A smooth curve has no spike at all.
-    ranked = [
-        _Miss(
-            int(rows[i]),
-            j,
-            float(deviations[i, j] - deviations[i, j - 1]),
-            float(scores[i]),
-            bool(sizes[i] > steps[i]),
-        )
-        for i in scores.argsort(descending=True)[: _most(level) + 1].tolist()
-        for j in [int(places[i]) + 1]
-    ]
+    ranked = []
+    for i in scores.argsort(descending=True)[: _most(level) + 1].tolist():
+        j, is_lone = int(places[i]) + 1, bool(sizes[i] > steps[i])
+        error = float(deviations[i, j] - deviations[i, j - 1])
+        ranked.append(_Miss(int(rows[i]), j, error, float(scores[i]), is_lone))
     return [miss for miss in _up_to_gap(ranked, _SPIKE_GAP) if miss.is_lone]
 
 
 def _before_a_gap(process: SharedProcess, gap: float, is_top: bool) -> list[_Miss]:
-    """The worst runs, as far as the last whose score is this many times that of the next.
+    """List the worst runs, as far as the last whose score is this many times that of the next.
 
-    Errors count once in each output's own spread, and once in the units that a curve's share.
+    Errors count once in each output's standard deviation, and once in the units that a curve's
+    outputs share.
     """
     level, found = process.level, dict[int, _Miss]()
-    is_mixed = level.sign.any() and 2 * level.sign.count_nonzero() < level.size
-    for units in (torch.ones_like(level.unit), level.unit * ((level.sign == 0) | (not is_mixed))):
-        found |= {
-            miss.row: miss
-            for miss in _up_to_gap(_worst_in_turn(process, units, _most(level) + 1), gap)
-        }
-    values, rows = level.scale(level.typical), level.kept.nonzero()[:, 0]
+    is_mixed = level.is_log.any() and 2 * level.is_log.sum() < level.size
+    for units in (torch.ones_like(level.unit), level.unit * (~level.is_log | (not is_mixed))):
+        found |= {miss.row: miss for miss in _up_to_gap(_worst_runs(process, units), gap)}
+    values, rows = level.scale(level.typical), level.is_used.nonzero()[:, 0]
 
     def matters(miss: _Miss) -> bool:
         if is_top and not miss.is_lone:
@@ -166,42 +160,30 @@ def _up_to_gap(ranked: list[_Miss], gap: float) -> list[_Miss]:
 
 
 def _most(level: FieldLevel) -> int:
-    """How many runs one test may set aside."""
+    """Return how many runs one test may set aside."""
     size = len(level.given.X)
     return max(min(int(_MAX_SHARE * size), _MAX_COUNT, size - _MIN_KEPT), 0)
 
 
-def _worst_in_turn(process: SharedProcess, units: Tensor, count: int) -> list[_Miss]:
-    """Each is deleted before the next is sought, so that they cannot hide each other."""
-    level, (whitener, residuals, explained) = process.level, process.whitened()
-    precision, weights = whitener.T @ whitener, whitener.T @ residuals
-    slopes = torch.zeros_like(weights[:, :1]) if explained is None else whitener.T @ explained
-    rows, counts = level.kept.nonzero()[:, 0], units * ~level.given.blanks.T
-    misses = []
-    for _ in range(count):
-        diagonal = precision.diagonal().clamp_min(1e-100)[:, None]
-        own = (diagonal - slopes**2).maximum(1e-6 * diagonal)
-        scores = weights.abs() / own.sqrt() * counts
-        i, j = divmod(int(scores.argmax()), level.size)
-        errors, shares = weights[i] / own[i], precision[:, i, None] / diagonal[i]
-        sizes = (errors * counts[i]).abs()
+def _worst_runs(process: SharedProcess, units: Tensor) -> list[_Miss]:
+    """Rank the runs by their worst held-out error, with each of the `p` outputs in these units."""
+    level, misses = process.level, []
+    rows, importance = level.is_used.nonzero()[:, 0], units[:, None] * ~level.given.blanks
+    for i, j, errors, score in process.kriging.precision().worst_first(
+        _most(level) + 1, importance
+    ):
+        sizes = (errors * importance[:, i]).abs()
         are_few = int((sizes > sizes[j] / 4).sum()) <= max(_LONE_SHARE * level.size, 1)
-        is_lone = are_few and bool((sizes.diff().abs() > 0.75 * sizes[j]).any())  # And sudden.
-        misses.append(
-            _Miss(int(rows[i]), j, float(errors[j] * level.unit[j]), float(scores[i, j]), is_lone)
-        )
-        # Take the run out of each output's precision, `precision - slopes slopes'`.
-        weights = weights - (precision[:, i, None] - slopes * slopes[i]) * errors
-        slopes = (slopes - shares * slopes[i]) * (diagonal[i] / own[i]).sqrt()
-        precision = precision - shares * precision[i]
-        counts[i] = 0
+        is_sudden = bool((sizes.diff().abs() > 0.75 * sizes[j]).any())
+        error = float(errors[j] * level.unit[j])
+        misses.append(_Miss(int(rows[i]), j, error, score, are_few and is_sudden))
     return misses
 
 
-def _echoes(level: FieldLevel, miss: _Miss, other: FieldLevel, theirs: _Miss) -> bool:
-    """Whether two levels have one real feature at one input. The same value is a failure code."""
-    is_code = level.y[miss.output, miss.row] == other.y[theirs.output, theirs.row]
-    is_alike = 1 / _ECHO < miss.error / (theirs.error or math.inf) < _ECHO
+def _is_shared(level: FieldLevel, miss: _Miss, other: FieldLevel, other_miss: _Miss) -> bool:
+    """Return whether two levels have one real feature at one input. The same value is a failure code."""
+    is_code = level.y[miss.output, miss.row] == other.y[other_miss.output, other_miss.row]
+    is_alike = 1 / _ALIKE < miss.error / (other_miss.error or math.inf) < _ALIKE
     widths = box_of([level.given, other.given])[1]
-    is_same = match_rows(level.X[miss.row, None], other.X[theirs.row, None], widths)[1]
+    is_same = match_rows(level.X[miss.row, None], other.X[other_miss.row, None], widths)[1]
     return is_alike and bool(is_same & ~is_code)

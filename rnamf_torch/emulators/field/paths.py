@@ -10,11 +10,10 @@ from torch import Generator, Tensor
 
 from rnamf_torch.data import unit_points
 from rnamf_torch.emulators.field.posterior import field_posterior
-from rnamf_torch.emulators.field.shared import SharedProcess, State, factorise
-from rnamf_torch.emulators.paths import chain_paths, generator_for
-from rnamf_torch.emulators.posterior import chain_posterior
+from rnamf_torch.emulators.field.shared import FieldState, SharedProcess, condition_levels
+from rnamf_torch.emulators.posterior import chain_paths, chain_posterior, generator_for
 from rnamf_torch.inference import TINY, Chain, normal, path_sums
-from rnamf_torch.posteriors import cholesky
+from rnamf_torch.linalg import cholesky, solve_rows
 
 _ANCHORS, _JITTER = 512, 1e-6
 
@@ -32,8 +31,10 @@ class FieldPaths:
     ) -> None:
         # A level's tensors are replaced and never written into, so the copies may share them.
         tables = [process.level for process in processes]
-        tables = copy.deepcopy(tables, {id(t): t.detach() for own in tables for t in own.buffers()})
-        self._processes = factorise(tables, [table.runs for table in tables])
+        tables = copy.deepcopy(
+            tables, {id(t): t.detach() for table in tables for t in table.buffers()}
+        )
+        self._processes = condition_levels(tables, [table.runs for table in tables])
         self._chains, self._outputs = list(chains), outputs
         top, generator = len(tables) - 1, generator_for(seed, len(chains))
         self._modes = [chain_paths(chain, count, top, seed, i) for i, chain in enumerate(chains)]
@@ -45,26 +46,30 @@ class FieldPaths:
         processes = self._processes[: level + 1]
         table, states = processes[-1].level, processes[-1].states(X)
         modes = [
-            chain_posterior(chain, X, level, False) for chain in self._chains if table.trust.any()
+            chain_posterior(chain, X, level, False)
+            for chain in self._chains
+            if table.mode_weights.any()
         ]
         posterior = field_posterior(processes, modes, X, False).subset(self._outputs)
         errors = {("level", i): self._errors[i](state) for i, state in enumerate(states)}
         for i, mode in enumerate(modes):
             mean = mode.mean[..., 0]
-            gap = (1 - table.trust[i]).sqrt() * (mean - states[-1].mean @ table.scoring[i])
-            own = self._modes[i](X, level, with_solver_noise) - mean
-            errors["mode", i] = (own + self._disagreement[i] * gap).unsqueeze(-1)
-        values = posterior.center.expand(self._disagreement.shape[1], -1, -1)
+            gap = (1 - table.mode_weights[i]).sqrt() * (
+                mean - states[-1].mean @ table.projection[i]
+            )
+            error = self._modes[i](X, level, with_solver_noise) - mean
+            errors["mode", i] = (error + self._disagreement[i] * gap).unsqueeze(-1)
+        values = posterior.latent_mean.expand(self._disagreement.shape[1], -1, -1)
         for key, error in errors.items():
-            effects = posterior.sources[key].effects.squeeze(-3)
+            effects = posterior.terms[key].effects.squeeze(-3)
             values = values + error[..., : len(effects)] @ effects
-        if blanks := posterior.sources.get(("blanks", level + 1)):
+        if blanks := posterior.terms.get(("blanks", level + 1)):
             values = values + self._blanks * blanks.effects.squeeze(-2)
         return posterior.scale.inverse(values)
 
 
 class _SharedError:
-    """Copies of a shared process's error, one for each row of its `root`.
+    """Copies of a shared process's error, one for each row of its `output_root`.
 
     Each is drawn jointly at some anchors, kriged between them, and scaled to the exact variance.
     """
@@ -75,18 +80,17 @@ class _SharedError:
         covariance = process.covariance(self._anchors, self._anchors)
         least = _JITTER * self._anchors.variance.mean()
         self._factor = cholesky(covariance + least * torch.eye(_ANCHORS).to(X))
-        self._draws = normal(generator, X, len(process.level.root), count, _ANCHORS)
+        self._draws = normal(generator, X, len(process.level.output_root), count, _ANCHORS)
 
-    def __call__(self, state: State) -> Tensor:
-        """`S x m x r`."""
-        cross = self._process.covariance(state, self._anchors)
-        features = torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
+    def __call__(self, state: FieldState) -> Tensor:
+        """Return the `r` copies for each of `S` paths, `S x m x r`."""
+        features = solve_rows(self._factor, self._process.covariance(state, self._anchors))
         gain = (state.variance / (features.square().sum(-1) + TINY**0.5)).sqrt()
         return (path_sums(features, self._draws) * gain).movedim(0, -1)
 
 
 def _anchors(X: Tensor, categorical: Sequence[int]) -> Tensor:
-    """Inputs that are spread in each column as the `n x d` runs are."""
+    """Return inputs that are distributed in each column as the `n x d` runs are."""
     unit = unit_points(_ANCHORS, X.shape[1], 0).to(X)
     columns = [
         x.quantile(u, interpolation="nearest" if i in categorical else "linear")

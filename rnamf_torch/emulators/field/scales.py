@@ -1,4 +1,4 @@
-"""Which of a field's outputs are modelled by their logarithms."""
+"""Choosing which of a field's outputs are modelled by their logarithms."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from rnamf_torch.data import varies
-from rnamf_torch.emulators.field.blanks import fill_blanks, fit_filling
+from rnamf_torch.emulators.field.blanks import fit_and_impute, impute
 from rnamf_torch.emulators.field.grids import is_ordered
 from rnamf_torch.emulators.field.level import FieldLevel
 from rnamf_torch.emulators.field.shared import SharedProcess
@@ -24,9 +24,9 @@ _GAIN_OF_ONE = 0.3  # A curve is best kept on one scale, so an exception must ea
 def fit_on_best_scales(
     levels: Sequence[FieldLevel], choices: Sequence[Choices]
 ) -> list[SharedProcess]:
-    """Each level's process. The cheapest has the most runs, so the others follow its choice."""
+    """Fit each level's process. The cheapest has the most runs, so the others follow its scale."""
     signs = [signs_of(level) for level in levels]
-    choice = next((own.log_outputs for own in choices if own.log_outputs is not None), None)
+    choice = next((c.log_outputs for c in choices if c.log_outputs is not None), None)
     mixed = [i for i, level in enumerate(levels) if not _all_keep_a_sign(level)]
     if choice and mixed:
         raise ValueError(
@@ -44,19 +44,19 @@ def fit_on_best_scales(
             if not _is_unbounded(processes[-1]).any():
                 return processes
     processes, below = [], None
-    for level, own, sign in zip(levels, choices, signs):
+    for level, level_choices, sign in zip(levels, choices, signs):
         if below is not None and level.size == below.level.size:
-            trial = _Trial(level, below, own, sign * (below.level.sign != 0))
+            trial = _Trial(level, below, level_choices, sign * below.level.is_log)
         else:
-            trial = linear if below is None else _Trial(level, below, own, 0 * sign)
+            trial = linear if below is None else _Trial(level, below, level_choices, 0 * sign)
             # Values on two scales cannot be interpolated from one grid to another.
-            is_regridded = len({own.size for own in levels}) > 1 and is_ordered(level.typical)
+            is_regridded = len({other.size for other in levels}) > 1 and is_ordered(level.typical)
             if not is_regridded and (is_wide := _spans_decades(level)).any():
-                logs = _Trial(level, below, own, sign * is_wide)
+                logs = _Trial(level, below, level_choices, sign * is_wide)
                 gains = is_wide & (logs.errors < _GAIN_OF_ONE * trial.errors)
-                trial = _Trial(level, below, own, sign * gains) if gains.any() else trial
+                trial = _Trial(level, below, level_choices, sign * gains) if gains.any() else trial
         if (is_unbounded := trial.errors.isinf()).any():
-            trial = _Trial(level, below, own, trial.sign * ~is_unbounded)
+            trial = _Trial(level, below, level_choices, trial.sign * ~is_unbounded)
         processes.append(below := trial.taken())
     return processes
 
@@ -65,26 +65,25 @@ def _fitted(
     levels: Sequence[FieldLevel], choices: Sequence[Choices], signs: Sequence[Tensor], first: _Trial
 ) -> list[SharedProcess]:
     processes = [first.taken()]
-    for level, own, sign in list(zip(levels, choices, signs))[1:]:
-        processes.append(_Trial(level, processes[-1], own, sign).taken())
+    for level, level_choices, sign in list(zip(levels, choices, signs))[1:]:
+        processes.append(_Trial(level, processes[-1], level_choices, sign).taken())
     return processes
 
 
 def _is_unbounded(process: SharedProcess) -> Tensor:
-    """Which logarithms are so unsure, even among the runs, that their mean would be huge, `p`."""
+    """Mark the logarithms that are so uncertain, even among the runs, that their mean is huge."""
     level, (_, precision) = process.level, process.leave_one_out()
-    return (level.sign != 0) & (
-        level.root.square().sum(0) * level.unit**2 / precision.min() > _MAX_LOG_VARIANCE
-    )
+    variance = level.output_root.square().sum(0) * level.unit**2 / precision.min()
+    return level.is_log & (variance > _MAX_LOG_VARIANCE)
 
 
 def signs_of(level: FieldLevel) -> Tensor:
-    """The sign that each output keeps, or 0, `p`. Constants have none."""
+    """Return the sign that each output keeps, or 0, `p`. Constants have none."""
     return common_sign(level.typical) * varies(level.typical)
 
 
 def likely_signs(level: FieldLevel) -> Tensor:
-    """A scale from the ranges alone, for use before any fit, `p`."""
+    """Guess the signs of the logarithms from the ranges alone, for use before any fit, `p`."""
     sign = signs_of(level)
     if _all_keep_a_sign(level) and spans_a_ratio(level.typical[:, sign != 0], _DECADE):
         return sign
@@ -92,7 +91,7 @@ def likely_signs(level: FieldLevel) -> Tensor:
 
 
 class _Trial:
-    """A level's process, fitted with these signs.
+    """A level's process, fitted with the logarithms of the outputs that have a sign.
 
     Attributes:
         errors: Each output's mean leave-one-out error, over its standard deviation, `p`. It is
@@ -103,23 +102,21 @@ class _Trial:
         self, level: FieldLevel, below: SharedProcess | None, choices: Choices, sign: Tensor
     ) -> None:
         level.set_scale(sign)
-        self._process = fit_filling(level, below, choices)
-        self.sign, self._fitted = sign, (level.values, level.grid, level.root)
+        self._process = fit_and_impute(level, below, choices)
+        self.sign, self._fitted = sign, (level.kernel_parameters, level.grid, level.output_root)
         y, errors = level.runs.y.T, self._process.leave_one_out()[0]
-        left_out = level.scale.inverse(
-            level.center + level.unit * (level.standardized(y.T) - errors)
-        )
+        left_out = level.in_units(level.standardized(y.T) - errors)
         self.errors = ((left_out - y).abs().mean(0) / y.std(0)).where(varies(y), 0.0)
         self.errors[_is_unbounded(self._process)] = math.inf
 
     def taken(self) -> SharedProcess:
-        """The process, with the level as this trial left it."""
+        """Put the level back as this trial left it, and return its process."""
         level = self._process.level
-        if level.sign is self.sign:
+        if level.kernel_parameters is self._fitted[0]:
             return self._process
         level.set_scale(self.sign)
-        level.values, level.grid, level.root = self._fitted
-        return fill_blanks(level, self._process.below)
+        level.kernel_parameters, level.grid, level.output_root = self._fitted
+        return impute(level, self._process.below)
 
 
 def _all_keep_a_sign(level: FieldLevel) -> bool:

@@ -12,16 +12,16 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rnamf_torch.data import Runs, varies
 from rnamf_torch.emulators.field.grids import alignment_of, best_alignment, matrix_of
 from rnamf_torch.emulators.field.level import FieldLevel
-from rnamf_torch.inference import cholesky
+from rnamf_torch.fitting import Choices, minimize_with_autograd
+from rnamf_torch.kriging import Kriging, RandomSlopeKriging
+from rnamf_torch.linalg import cholesky
 
 _MEAN_VARIANCE = 10.0  # Of the unknown constant, over the kernel's.
 _NUGGET = 1e-9
@@ -29,267 +29,257 @@ _FITTED_RUNS, _FITTED_OUTPUTS = 150, 128
 _EFFECTIVE_OUTPUTS = 3.0  # Outputs are far from independent, so their evidence counts as a few's.
 _MAX_RANK = 32
 _MAX_WARP, _MAX_TILT = 6.0, 2.0
-_SPENT, _SPENT_ON_LINK = 3, 2  # Runs' worth of freedom that a fit uses up. Both are empirical.
+_FITTED_DOF, _FITTED_DOF_OF_LINK = (
+    3,
+    2,
+)  # Degrees of freedom that a fit uses up. Both are empirical.
 _TINY = 1e-30
 
 
-class Hyperparameters(NamedTuple):
-    """Variances are relative to the kernel's. A stored row has the positive ones' logarithms.
+class FieldKernel:
+    """A level's kernel, from its stored row. Variances are relative to that of the kernel.
 
     Attributes:
-        slope: The mean of the outputs' slopes.
-        spread: Their variance.
-        mixing: The variance of the weights that mix the lower outputs.
-        white: That of solver noise, or of noise.
-        smoothness: The odds of the squared exponential kernel against the Matérn 5/2.
-        lengthscale: In the inputs' ranges, `d`.
-        warp: The rate at which each input is stretched towards one end of its range, `d`.
-        tilt: The growth of the kernel's log standard deviation across each input's range, `d`.
+        mean_slope, slope_variance: The prior of the outputs' slopes in the lower output.
+        mixing_variance: The variance of the weights that mix all the lower outputs.
+        noise_variance: The variance of solver noise, or of noise that differs from run to run.
+        coordinates: They have the lengthscales and the warp.
     """
 
-    slope: Tensor
-    spread: Tensor
-    mixing: Tensor
-    white: Tensor
-    smoothness: Tensor
-    lengthscale: Tensor
-    warp: Tensor
-    tilt: Tensor
+    def __init__(self, level: FieldLevel, row: Tensor) -> None:
+        # The kernel is a sum of a Matérn 5/2 and an RBF, which has these odds.
+        self.slope_variance, self.mixing_variance, noise, self._rbf_odds = row[1:5].exp()
+        self.mean_slope, self.noise_variance = row[0], noise + _NUGGET
+        # The tilt is the growth of the log standard deviation across each input's range.
+        logs, warp_rate, self._tilt = row[5:].chunk(3)
+        self.coordinates, self._categorical = (
+            level.coordinates(logs.exp(), warp_rate),
+            level.categorical,
+        )
+        self._is_number = row.new_tensor([i not in level.categorical for i in range(len(logs))])
 
-    @staticmethod
-    def of(row: Tensor) -> Hyperparameters:
-        """From a stored row."""
-        spread, mixing, white, smoothness = row[1:5].exp()
-        logs, warp, tilt = row[5:].chunk(3)
-        return Hyperparameters(
-            row[0], spread, mixing, white + _NUGGET, smoothness, logs.exp(), warp, tilt
+    def variance(self, X: Tensor, lower: Tensor | None) -> Tensor:
+        """Return the smooth part's at `... x m x d` inputs with `... x m x p'` lower outputs."""
+        variance = self._sd(X) ** 2 + _MEAN_VARIANCE
+        return (
+            variance if lower is None else variance + self.mixing_variance * lower.square().mean(-1)
         )
 
-    def amplitude(self, level: FieldLevel, X: Tensor) -> Tensor:
-        """The kernel's standard deviation at `... x m x d` inputs, `... x m`."""
-        return (level.places(X) @ self.tilt).exp()
+    def covariance(
+        self, A: Tensor, B: Tensor, lower_products: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the smooth part's covariance and which inputs are equal, each `... x m x n`."""
+        U, V = (self.coordinates.of_inputs(X) * self._is_number for X in (A, B))
+        squared = torch.cdist(U, V, compute_mode="donot_use_mm_for_euclid_dist").square()
+        for i in self._categorical:
+            differ = A[..., :, None, i] != B[..., None, :, i]
+            squared = squared + differ / self.coordinates.lengthscale[i] ** 2
+        r, sds = (
+            (5 * squared).clamp_min(_TINY).sqrt(),
+            self._sd(A)[..., None] * self._sd(B)[..., None, :],
+        )
+        both = (1 + r + r * r / 3) * torch.exp(-r) + self._rbf_odds * torch.exp(-squared / 2)
+        covariance = sds * both / (1 + self._rbf_odds) + _MEAN_VARIANCE
+        if lower_products is not None:
+            covariance = covariance + self.mixing_variance * lower_products
+        return covariance, squared < 1e-24
 
-    def kernel(self, level: FieldLevel, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        """From `... x m x d` to `... x n x d` inputs, and which are equal: `... x m x n`."""
-        squared = level.squared_distances(A, B, self.lengthscale, self.warp)
-        size = self.amplitude(level, A).unsqueeze(-1) * self.amplitude(level, B).unsqueeze(-2)
-        r = (5 * squared).clamp_min(_TINY).sqrt()
-        both = (1 + r + r * r / 3) * torch.exp(-r) + self.smoothness * torch.exp(-squared / 2)
-        return size * both / (1 + self.smoothness) + _MEAN_VARIANCE, squared < 1e-24
+    def _sd(self, X: Tensor) -> Tensor:
+        unit = (self.coordinates.scale(X) - self.coordinates.center) / self.coordinates.width
+        return (unit.clamp(-1, 1) * self._is_number @ self._tilt).exp()
 
 
-class State(NamedTuple):
-    """A process at `... x m` inputs. Its covariances are multiples of `root.T @ root`."""
+class FieldState(NamedTuple):
+    """A shared process at `... x m` inputs. Its covariances are multiples of the outputs'."""
 
     X: Tensor
     lower: Tensor | None  # The mean of the level below, ... x m x p'.
-    mean: Tensor  # ... x m x p.
-    features: Tensor  # What the runs explain, ... x m x n.
+    mean: Tensor  # Standardised, ... x m x p.
+    features: Tensor  # See `Kriging.features`, ... x m x n.
     variance: Tensor  # ... x m.
-    influence: Tensor  # Of the runs with blanks, of this level and those below, ... x m x k.
+    influence: Tensor  # On the mean, of the k incomplete runs of this level and those below.
     is_known: Tensor  # Where it has an exact run, ... x m.
 
 
 class SharedProcess:
     """A level's process, conditioned on these runs and on the process below.
 
+    It has the level's kernel and grid, unless it is given another result of `estimate_kernel`.
+
     Attributes:
-        white: The variance that no run can remove, apart from at its own input.
-        root: Of the covariance between the outputs, `r x p`. By default, the level's.
-        doubts: The variance that each of the `k` runs with blanks gives each output, `k x p`.
+        solver_noise_variance: The variance that no run can remove, apart from at its own input.
+        output_root: A root of the covariance between the outputs, `r x p`. By default, the level's.
+        imputed_variance: What each of the `k` incomplete runs adds to each output's, `k x p`.
     """
 
-    def __init__(self, level: FieldLevel, runs: Runs, below: SharedProcess | None) -> None:
-        self.level, self.below, self.root, self._X = level, below, level.root, runs.X
-        self.values = values = Hyperparameters.of(level.values)
-        self.white = values.white * (not level.is_noisy)
-        self._lower = aligned = inherited = None
-        if below is not None and len(level.grid):
-            self._regrid = matrix_of(alignment_of(level.grid), below.level.unit, level.unit)
-            state = below.states(runs.X)[-1]
-            self._lower, inherited = state.mean, state.influence
-            aligned = _times(self._lower, self._regrid)
-        noise = values.white * _noise_profile(level, runs)
-        factor = cholesky(self._prior(runs.X, self._lower, runs.X, self._lower)[0] + noise)
-        identity = torch.eye(factor.shape[-1]).to(factor)
-        self._whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
-        outputs = self._whitener @ level.standardized(runs.y)
-        moves = outputs.any(-2, keepdim=True)  # A constant takes nothing from the level below.
-        self._aligned = None if aligned is None else self._whitener @ aligned * moves
-        residual, slopes, _ = _regress(outputs, self._aligned, values.slope, values.spread)
-        self._slopes = slopes * moves
-        self._weights, self._residual = self._whitener.mT @ residual, residual
-        # An error in a filled blank reaches the mean as its run does, less what this level undoes.
-        rows, is_gappy = level.among_gappy(runs.X) if len(level.gappy) else (None, None)
-        own = identity[:, :0] if is_gappy is None else identity[:, is_gappy]
-        self._influence = (
-            own
-            if inherited is None
-            else torch.cat([own.expand(*inherited.shape[:-1], -1), -inherited], -1)
-        )
-        self.doubts = level.doubts if rows is None else level.doubts[rows[is_gappy]]
-        if below is not None and inherited is not None and len(below.doubts):
-            raised = (self._slopes * _times(below.doubts.sqrt(), self._regrid)).square()
-            self.doubts = torch.cat([self.doubts, raised[(0,) * (raised.ndim - 2)]])
+    def __init__(
+        self,
+        level: FieldLevel,
+        runs: Runs,
+        below: SharedProcess | None,
+        estimate: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        row, grid = estimate or (level.kernel_parameters, level.grid)
+        self.level, self.below, self.output_root, self._X = level, below, level.output_root, runs.X
+        self.kernel = kernel = FieldKernel(level, row)
+        self.solver_noise_variance = kernel.noise_variance * (not level.is_noisy)
+        state = below.states(runs.X)[-1] if below is not None and len(grid) else None
+        self._lower, outputs = state and state.mean, level.standardized(runs.y).mT
+        smooth, _ = kernel.covariance(runs.X, runs.X, _products(self._lower, self._lower))
+        factor = cholesky(smooth + kernel.noise_variance * _relative_noise(level, runs))
 
-    def states(self, X: Tensor) -> list[State]:
-        """Of the levels up to this one, at `... x m x d` inputs."""
+        # An error in an imputed value reaches the mean as its run does, less what this level undoes.
+        influence, self.imputed_variance = (
+            factor.new_zeros(factor.shape[-1], 0),
+            level.imputed_variance,
+        )
+        if len(level.incomplete):
+            rows, is_incomplete = level.find_incomplete(runs.X)
+            influence = torch.eye(len(rows)).to(factor)[:, is_incomplete]
+            self.imputed_variance = level.imputed_variance[rows[is_incomplete]]
+        if below is None or state is None:
+            self.kriging = Kriging(factor, outputs)
+        else:
+            self._regrid = matrix_of(alignment_of(grid), below.level.unit, level.unit)
+            moves = outputs.any(-1, keepdim=True)  # A constant takes nothing from the level below.
+            covariates = _times(state.mean, self._regrid).mT * moves
+            prior = kernel.slope_variance, kernel.mean_slope
+            self.kriging = kriging = RandomSlopeKriging(factor, outputs, covariates, *prior)
+            self._slopes = kriging.slopes.unsqueeze(-2) * moves.mT
+            influence = torch.cat(
+                [influence.expand(*state.influence.shape[:-1], -1), -state.influence], -1
+            )
+            if len(below.imputed_variance):
+                raised = (
+                    self._slopes * _times(below.imputed_variance.sqrt(), self._regrid)
+                ).square()
+                self.imputed_variance = torch.cat(
+                    [self.imputed_variance, raised[(0,) * (raised.ndim - 2)]]
+                )
+        self._weights, self._influence = (
+            self.kriging.weights().mT,
+            self.kriging.features(influence.mT).mT,
+        )
+
+    def states(self, X: Tensor) -> list[FieldState]:
+        """Predict the levels up to this one at `... x m x d` inputs."""
         states = [] if self.below is None else self.below.states(X)
         lower = None if self._lower is None else states[-1].mean
-        smooth, is_same = self._prior(X, lower, self._X, self._lower)
-        cross = smooth + self.white * is_same
-        mean = cross @ self._weights
-        prior = self.values.amplitude(self.level, X) ** 2 + _MEAN_VARIANCE + self.white
-        if lower is not None:
-            mean = mean + self._slopes * _times(lower, self._regrid)
-            prior = prior + self.values.mixing * lower.square().mean(-1)
-        features = cross @ self._whitener.mT
+        smooth, is_same = self.kernel.covariance(X, self._X, _products(lower, self._lower))
+        cross = smooth + self.solver_noise_variance * is_same
+        mean, features = cross @ self._weights, self.kriging.features(cross)
+        prior = self.kernel.variance(X, lower) + self.solver_noise_variance
         variance = (prior - features.square().sum(-1)).clamp_min(_NUGGET / 100)
-        influence = features @ (self._whitener @ self._influence)
+        influence = features @ self._influence
         if lower is not None:
-            below = states[-1].influence
-            influence = influence + pad(below, (influence.shape[-1] - below.shape[-1], 0))
+            mean, inherited = (
+                mean + self._slopes * _times(lower, self._regrid),
+                states[-1].influence,
+            )
+            influence = influence + pad(inherited, (influence.shape[-1] - inherited.shape[-1], 0))
         is_known = is_same.any(-1) & (not self.level.is_noisy)
-        return [*states, State(X, lower, mean, features, variance, influence, is_known)]
+        return [*states, FieldState(X, lower, mean, features, variance, influence, is_known)]
 
-    def covariance(self, a: State, b: State) -> Tensor:
-        """`... x m x n`."""
-        smooth, is_same = self._prior(a.X, a.lower, b.X, b.lower)
-        return smooth + self.white * is_same - a.features @ b.features.mT
+    def covariance(self, a: FieldState, b: FieldState) -> Tensor:
+        """Return the posterior covariance between two sets of points, `... x m x n`."""
+        smooth, is_same = self.kernel.covariance(a.X, b.X, _products(a.lower, b.lower))
+        return smooth + self.solver_noise_variance * is_same - a.features @ b.features.mT
 
-    def roots(self) -> list[Tensor]:
-        """How each level's error reaches this one's outputs, each `... x r x p`."""
-        roots = [] if self.below is None else self.below.roots()
-        return [*map(self._raised, roots), self.root]
+    def new_run_variance(self, state: FieldState) -> Tensor:
+        """Return the variance of new runs at these points, with all noise."""
+        return state.variance + self.kernel.noise_variance - self.solver_noise_variance
 
-    def lowered(self, scoring: Tensor) -> Tensor:
-        """What `K x p` weights on these outputs are worth on the level below's, `K x p'`."""
+    def output_roots(self) -> list[Tensor]:
+        """Return how each level's error reaches this level's outputs, each `... x r x p`."""
+        roots = [] if self.below is None else self.below.output_roots()
+        return [*map(self._raised, roots), self.output_root]
+
+    def lowered(self, projection: Tensor) -> Tensor:
+        """Return the derivatives of `K x p` sums of its outputs in the lower outputs, `K x p'`."""
         assert self.below is not None
         if self._lower is None:
-            return scoring.new_zeros(len(scoring), self.below.level.size)
-        mixed = self.values.mixing / self._lower.shape[-1] * (scoring @ self._weights.T)
-        return _times(scoring * self._slopes, self._regrid.t()) + mixed @ self._lower
+            return projection.new_zeros(len(projection), self.below.level.size)
+        mixed = self.kernel.mixing_variance / self._lower.shape[-1] * (projection @ self._weights.T)
+        return _times(projection * self._slopes, self._regrid.t()) + mixed @ self._lower
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each run's errors given the others, `n x p`, and their expected precision, `n x 1`."""
-        whitener, _, explained = self.whitened()
-        precision = whitener.square().sum(0)[:, None]
-        # Each output's slope is estimated without the run too.
-        own = precision if explained is None else precision - (whitener.T @ explained) ** 2
-        return self._weights / own.maximum(1e-6 * precision), precision
+        """Return each run's errors, `n x p`, and their precision for known slopes, `n x 1`."""
+        precision = self.kriging.precision()
+        return precision.leave_one_out()[0].T, precision.matrix.diagonal()[:, None]
 
-    def fitted_root(self, has: Tensor | bool = True) -> Tensor:
-        """`root`, from the leave-one-out errors of those of its `n x p` values that it `has`."""
+    def estimate_root(self, is_given: Tensor | bool = True) -> Tensor:
+        """Estimate `output_root` from the leave-one-out errors under an `n x p` mask."""
         errors, precision = self.leave_one_out()
-        counts = (torch.ones_like(errors) * has).sum(0).clamp_min(1)
+        counts = (torch.ones_like(errors) * is_given).sum(0).clamp_min(1)
         # The hyperparameters have seen the runs that are left out, so those errors are too small.
-        spent = _SPENT + _SPENT_ON_LINK * (self._lower is not None)
-        return _compressed(errors * has * (precision / (counts - spent).maximum(counts / 3)).sqrt())
+        dof = counts - _FITTED_DOF - _FITTED_DOF_OF_LINK * (self._lower is not None)
+        root = errors * is_given * (precision / dof.maximum(counts / 3)).sqrt()
+        rows = principal_rows(root, _MAX_RANK)  # Fewer rows, with the same variance in each output.
+        return rows * (root.norm(dim=0) / rows.norm(dim=0)).nan_to_num(0, 0, 0)
 
     @cached_property
     def widening(self) -> Tensor:
-        """The factor by which `root` has been calibrated."""
-        return (self.root.norm() / self.fitted_root().norm()).nan_to_num(1)
-
-    def whitened(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The whitener, `n x n`; the residuals, `n x p`; and what their slopes explain, or None.
-
-        Output `j` has the precision `W'W - b b'`, where `W' a[:, j]` is `b` for the third, `a`.
-        """
-        if self._aligned is None:
-            return self._whitener, self._residual, None
-        sharpness = 1 / self.values.spread + self._aligned.square().sum(0)
-        return self._whitener, self._residual, self._aligned / sharpness.sqrt()
+        """The factor by which the fit has widened `output_root`."""
+        return (self.output_root.norm() / self.estimate_root().norm()).nan_to_num(1)
 
     def _raised(self, root: Tensor) -> Tensor:
         if self._lower is None:
             return root.new_zeros(0, self.level.size)
-        mixed = self.values.mixing / root.shape[-1] * (root @ self._lower.mT)
+        mixed = self.kernel.mixing_variance / root.shape[-1] * (root @ self._lower.mT)
         return self._slopes * _times(root, self._regrid) + mixed @ self._weights
 
-    def _prior(
-        self, A: Tensor, a: Tensor | None, B: Tensor, b: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """The smooth part's covariance, and which inputs are the same."""
-        prior, is_same = self.values.kernel(self.level, A, B)
-        if a is not None and b is not None:
-            prior = prior + self.values.mixing / a.shape[-1] * (a @ b.mT)
-        return prior, is_same
 
-
-def factorise(levels: Iterable[FieldLevel], runs: Iterable[Runs]) -> list[SharedProcess]:
-    """The processes of the first few levels, each conditioned on its runs."""
+def condition_levels(levels: Iterable[FieldLevel], runs: Iterable[Runs]) -> list[SharedProcess]:
+    """Return the processes of the first few levels, each conditioned on its runs."""
     processes: list[SharedProcess] = []
-    for level, own in zip(levels, runs):
-        processes.append(SharedProcess(level, own, processes[-1] if processes else None))
+    for level, level_runs in zip(levels, runs):
+        processes.append(SharedProcess(level, level_runs, processes[-1] if processes else None))
     return processes
 
 
-def fit_shared(
-    level: FieldLevel, below: SharedProcess | None, use_lower: bool, is_smooth: bool
-) -> SharedProcess:
-    """Set the level's `grid`, `values` and `root`. `is_smooth` rules solver noise out."""
-    level.values, level.grid = estimate(level, level.runs, below, use_lower, is_smooth)
-    process = SharedProcess(level, level.runs, below)
-    level.root = process.root = process.fitted_root(~level.given.blanks.T)
-    return process
-
-
-def estimate(
-    level: FieldLevel, runs: Runs, below: SharedProcess | None, use_lower: bool, is_smooth: bool
+def estimate_kernel(
+    level: FieldLevel, runs: Runs, below: SharedProcess | None, choices: Choices
 ) -> tuple[Tensor, Tensor]:
-    """A level's `values` and `grid`, from these runs."""
-    grid = level.X.new_zeros(0)
-    outputs = level.standardized(runs.y)
+    """Estimate a level's `kernel_parameters` and `grid` from these runs."""
+    grid, outputs = level.X.new_zeros(0), level.standardized(runs.y)
     rows = _spaced(outputs.sum(1).argsort(stable=True), _FITTED_RUNS)
     columns = _spaced((varies(outputs) | ~outputs.any()).nonzero()[:, 0], _FITTED_OUTPUTS)
-    runs, outputs, aligned, gram = runs.take(rows), outputs[rows], None, 0.0
-    if below is not None and use_lower:
+    runs, outputs, covariates, products = runs.take(rows), outputs[rows], None, None
+    if below is not None and choices.use_lower is not False:
         lower = below.states(runs.X)[-1].mean
         units, labels = (below.level.unit, level.unit), (below.level.labels, level.labels)
         alignment = best_alignment(lower * units[0], outputs * units[1], *labels)
-        grid = lower.new_tensor(alignment.numbers)
-        aligned = _times(lower, matrix_of(alignment, *units))[:, columns]
-        gram = lower @ lower.T / lower.shape[1]  # type: ignore[assignment]
-    outputs, profile = outputs[:, columns], _noise_profile(level, runs)
+        grid, products = lower.new_tensor(alignment.stored), _products(lower, lower)
+        covariates = _times(lower, matrix_of(alignment, *units))[:, columns].T
+    outputs, noise = outputs[:, columns].T, _relative_noise(level, runs)
+    mean, sd, low, high = _prior(level, choices.solver_noise is False, len(grid) > 0)
+    row = mean.clone().requires_grad_()
 
-    def evaluate(row: Tensor) -> tuple[Tensor, Tensor]:
-        """The negative log likelihood, with the outputs' variance and mean slope profiled out."""
-        values = Hyperparameters.of(row)
-        kernel = values.kernel(level, runs.X, runs.X)[0]
-        factor = cholesky(kernel + values.mixing * gram + values.white * profile)
-        white, lower, slope = (
-            torch.linalg.solve_triangular(factor, outputs, upper=False),
-            None,
-            row[0],
+    def condition() -> Kriging:
+        kernel = FieldKernel(level, row)
+        factor = cholesky(
+            kernel.covariance(runs.X, runs.X, products)[0] + kernel.noise_variance * noise
         )
-        if aligned is not None:
-            lower = torch.linalg.solve_triangular(factor, aligned, upper=False)
-            damping = 1 / (1 + values.spread * lower.square().sum(0))
-            slope = (damping * lower * white).sum() / ((damping * lower**2).sum() + _TINY)
-        residual, slopes, volume = _regress(white, lower, slope, values.spread)
-        misfit = (residual.square().sum(0) + (slopes - slope) ** 2 / values.spread).mean() + _TINY
-        return (len(rows) - 1) / 2 * misfit.log() + factor.diagonal().log().sum() + volume, slope
+        if covariates is None:
+            return Kriging(factor, outputs)
+        return RandomSlopeKriging(factor, outputs, covariates, kernel.slope_variance)
 
-    mean, sd, bounds = _prior(level, is_smooth, len(grid) > 0)
+    def loss() -> Tensor:
+        """Return the negative log posterior, with the variance and the mean slope profiled out."""
+        kriging = condition()
+        misfit = (len(rows) - 1) / 2 * (kriging.misfit().mean() + _TINY).log()
+        likelihood = _EFFECTIVE_OUTPUTS * (misfit + kriging.half_log_determinant())
+        return (likelihood + ((row - mean) / sd).square().sum() / 2) / len(rows)
 
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            row = mean.new_tensor(x).requires_grad_()
-            value = _EFFECTIVE_OUTPUTS * evaluate(row)[0] + ((row - mean) / sd).square().sum() / 2
-            (gradient,) = torch.autograd.grad(value, row)
-        return float(value.detach()) / len(rows), gradient.cpu().numpy() / len(rows)
-
-    options = {"maxiter": 50, "ftol": 1e-6}
-    found = minimize(
-        loss, mean.cpu().numpy(), method="L-BFGS-B", jac=True, bounds=bounds, options=options
-    )
-    row = mean.new_tensor(found.x)
-    return torch.cat([evaluate(row)[1][None], row[1:]]), grid
+    minimize_with_autograd(loss, {"row": row}, {"row": (low, high)}, maxiter=50, ftol=1e-6)
+    found = row.detach()
+    if isinstance(kriging := condition(), RandomSlopeKriging):
+        found[0] = kriging.mean_slope.detach()
+    return found, grid
 
 
 def principal_rows(matrix: Tensor, count: int) -> Tensor:
-    """Up to `count` of the longest axes of an `n x p` matrix, as rows of their own length."""
+    """Return up to `count` principal axes of an `n x p` matrix, scaled by their singular values."""
     is_wide = matrix.shape[1] > len(matrix)
     squares, axes = torch.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
     squares, axes = squares.flip(0)[:count], axes.flip(1)[:, :count].T
@@ -298,46 +288,31 @@ def principal_rows(matrix: Tensor, count: int) -> Tensor:
     return rows * torch.where(rows.sum(1, keepdim=True) < 0, -1, 1)
 
 
-def _compressed(root: Tensor) -> Tensor:
-    """With fewer rows, and the same variance for every output."""
-    rows = principal_rows(root, _MAX_RANK)
-    return rows * (root.norm(dim=0) / rows.norm(dim=0)).nan_to_num(0, 0, 0)
-
-
-def _prior(
-    level: FieldLevel, is_smooth: bool, has_link: bool
-) -> tuple[Tensor, Tensor, list[tuple[float, float]]]:
-    """The mean, standard deviation and bounds of a stored row."""
-    dim, white = level.X.shape[-1], (-10.0, 5.0, -22.0, 5.0)
+def _prior(level: FieldLevel, is_smooth: bool, has_link: bool) -> Tensor:
+    """Return the mean, the standard deviation and the two bounds of a `FieldKernel`'s row."""
+    dim, noise = level.X.shape[-1], (-10.0, 5.0, -22.0, 5.0)
     if level.is_noisy or is_smooth:
-        white = (-4.0, 4.0, -22.0, 5.0) if level.is_noisy else (-22.0, 1.0, -22.0, -22.0)
-    entries = [(0.0, 1.0, 0.0, 0.0), (0.0, 4.0, -15.0, 10.0), (0.0, 5.0, -15.0, 10.0), white]
+        noise = (-4.0, 4.0, -22.0, 5.0) if level.is_noisy else (-22.0, 1.0, -22.0, -22.0)
+    entries = [(0.0, 1.0, 0.0, 0.0), (0.0, 4.0, -15.0, 10.0), (0.0, 5.0, -15.0, 10.0), noise]
     entries += [(0.0, 3.0, -12.0, 12.0), *[(math.log(dim) / 2, 1.5, -4.0, 5.0)] * dim]
     # What a level adds to the one below has too few runs to tell a warp by. It has a tilt instead,
     # as a cheap solver errs far more where the problem is hard.
     for limit in (0.0, _MAX_TILT) if has_link else (_MAX_WARP, 0.0):
         entries += [(0.0, 1.0, -limit, limit)] * dim
-    mean, sd, _, _ = level.X.new_tensor(entries).T
-    return mean, sd, [entry[2:] for entry in entries]
+    return level.X.new_tensor(entries).T
 
 
-def _regress(
-    outputs: Tensor, lower: Tensor | None, slope: Tensor, spread: Tensor
-) -> tuple[Tensor, Tensor, Tensor | float]:
-    """Of whitened `... x n x p` outputs: the residuals, the slopes, and the evidence they cost."""
-    if lower is None:
-        return outputs, slope, 0.0
-    sharpness = 1 + spread * lower.square().sum(-2, keepdim=True)
-    slopes = slope + spread * (lower * (outputs - slope * lower)).sum(-2, keepdim=True) / sharpness
-    return outputs - slopes * lower, slopes, sharpness.log().mean() / 2
-
-
-def _noise_profile(level: FieldLevel, runs: Runs) -> Tensor:
-    """How the runs' noise variances compare, on the diagonal of `... x n x n`."""
+def _relative_noise(level: FieldLevel, runs: Runs) -> Tensor:
+    """Return how the runs' noise variances compare, on the diagonal of `... x n x n`."""
     if level.infer_noise or not runs.noise.any():
         return torch.eye(runs.X.shape[-2]).to(runs.X)
     known = (runs.noise / (runs.noise.mean(-1, keepdim=True) + _TINY)).mean(-2)
     return torch.diag_embed(known / known.mean(-1, keepdim=True) + _NUGGET)
+
+
+def _products(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    """Return the mean products of any lower outputs at two sets of points, `... x m x n`."""
+    return None if a is None or b is None else a @ b.mT / a.shape[-1]
 
 
 def _spaced(indices: Tensor, count: int) -> Tensor:
@@ -346,6 +321,6 @@ def _spaced(indices: Tensor, count: int) -> Tensor:
 
 
 def _times(rows: Tensor, sparse: Tensor) -> Tensor:
-    """`rows @ sparse.T`, for `... x m x p` rows."""
+    """Return `rows @ sparse.T`, for `... x m x p` rows."""
     product = torch.sparse.mm(sparse, rows.flatten(0, -2).T.contiguous()).T
     return product.reshape(*rows.shape[:-1], sparse.shape[0])

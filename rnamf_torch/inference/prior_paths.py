@@ -1,34 +1,34 @@
-"""Draws from one Gaussian process's prior, as sums of waves (see docs/analysis.md)."""
+"""Draws from one Gaussian process's prior, by random Fourier features (see docs/analysis.md)."""
 
 from __future__ import annotations
 
 import torch
 from torch import Generator, Tensor
 
-from rnamf_torch.inference.linalg import TINY
-from rnamf_torch.inference.lower import LowerOutput
+from rnamf_torch.inference.moments import LowerOutput
 from rnamf_torch.inference.predictor import Predictor
 from rnamf_torch.kernels import Frequencies, draw_frequencies
+from rnamf_torch.linalg import TINY
 
-_KEPT, _FEWEST = 1024, 96  # Frequencies: for all of a level's components, and for any one.
-_CHOICE = 16  # Candidates for each.
+_FREQUENCIES, _FEWEST_FREQUENCIES = 1024, 96  # For a whole level, and for any one component.
+_CANDIDATES = 16  # For each frequency that is kept.
 _PHASES_AT_ONCE = 2**19
 
 
 def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
-    """Standard normal values, which are the same on any device."""
+    """Draw standard normal values, which are the same on any device."""
     return torch.randn(shape, dtype=torch.float64, generator=generator).to(like)
 
 
 def systematic(weights: Tensor, count: int, generator: Generator) -> Tensor:
-    """`count` indices in increasing order, each as nearly in proportion to its weight as can be."""
+    """Draw `count` indices in proportion to their weights, by systematic resampling. They rise."""
     start = torch.rand((), dtype=torch.float64, generator=generator)
     marks = ((torch.arange(count, dtype=torch.float64) + start) / count).to(weights)
     return torch.searchsorted(weights.cumsum(0) / weights.sum(), marks).clamp_max(len(weights) - 1)
 
 
 def path_sums(features: Tensor, weights: Tensor) -> Tensor:
-    """`... x S x m`, from `m x k` or `S x m x k` features and `... x S x k` weights."""
+    """Weight `m x k` or `S x m x k` features by `... x S x k` weights, giving `... x S x m`."""
     if features.ndim == 2:
         return weights @ features.T
     return torch.einsum("...sk,smk->...sm", weights, features)
@@ -38,9 +38,9 @@ class PriorPaths:
     """`count` draws of `τ Σ √weight (a cos(phase) + b sin(phase))`, with standard normal `a`, `b`.
 
     Args:
-        predictor: Gives the kernel. Frequencies are kept for what its runs leave unknown.
+        predictor: Gives the kernel. The frequencies are those that its runs leave unknown.
         X, lower: The `m x d` inputs at which that is judged, and the lower output there.
-        share: Of its level's variance, and so of the frequencies.
+        share: The component's share of its level's variance, and so of the frequencies.
     """
 
     def __init__(
@@ -52,13 +52,21 @@ class PriorPaths:
         share: float,
         generator: Generator,
     ) -> None:
-        self._predictor, self.slope = predictor, predictor.slope
-        link, dim = lower and predictor.family.link, predictor.position(X).shape[-1]
-        kept = max(round(_KEPT * share), _FEWEST)
-        drawn = draw_frequencies(predictor.input_factor, link, dim, _CHOICE * kept, generator).to(X)
-        worth = self._worth(drawn, X, lower)
-        rows, repeats = systematic(worth, kept, generator).unique(return_counts=True)
-        size = predictor.outputscale * (drawn.weights / worth)[rows] * repeats * worth.sum() / kept
+        self._predictor, self._coordinates = predictor, predictor.values.coordinates
+        link, dim = lower and predictor.values.family.link, self._coordinates.of_inputs(X).shape[-1]
+        kept = max(round(_FREQUENCIES * share), _FEWEST_FREQUENCIES)
+        drawn = draw_frequencies(
+            predictor.input_factor, link, dim, _CANDIDATES * kept, generator
+        ).to(X)
+        importance = self._importance(drawn, X, lower)
+        rows, repeats = systematic(importance, kept, generator).unique(return_counts=True)
+        size = (
+            predictor.outputscale
+            * (drawn.weights / importance)[rows]
+            * repeats
+            * importance.sum()
+            / kept
+        )
         # Waves that share the link's frequency are summed before the lower output comes in.
         links, order = drawn.link[rows].sort(stable=True)
         self._links, sizes = links.unique_consecutive(return_counts=True)
@@ -68,8 +76,8 @@ class PriorPaths:
         self._amplitudes = (torch.stack([a, b]), torch.stack([b, -a])) if link else (a, b)
 
     def __call__(self, X: Tensor, lower: Tensor | None) -> Tensor:
-        """`S x m`, from `m x d` or `S x m x d` inputs and `S x m` lower outputs."""
-        phases, total = self._frequencies.phases(self._predictor.position(X)), X.new_zeros(())
+        """Evaluate at `m x d` or `S x m x d` inputs and `S x m` lower outputs, giving `S x m`."""
+        phases, total = self._frequencies.phases(self._coordinates.of_inputs(X)), X.new_zeros(())
         parts = (
             part.split(self._sizes, -1) for part in (phases.cos(), phases.sin(), *self._amplitudes)
         )
@@ -77,25 +85,30 @@ class PriorPaths:
             sums = path_sums(cosines, a) + path_sums(sines, b)
             if lower is None:
                 return sums
-            turn = lower * (frequency / self._predictor.link_lengthscale)
-            total = total.addcmul(sums[0], turn.cos()).addcmul(sums[1], turn.sin())
+            angle = lower * (frequency / self._coordinates.link_lengthscale)
+            total = total.addcmul(sums[0], angle.cos()).addcmul(sums[1], angle.sin())
         return total
 
-    def _worth(self, drawn: Frequencies, X: Tensor, lower: LowerOutput | None) -> Tensor:
-        """Each frequency's share of the posterior variance, as a root mean square over `X`.
+    def _importance(self, drawn: Frequencies, X: Tensor, lower: LowerOutput | None) -> Tensor:
+        """Return each frequency's share of the posterior variance, as a root mean square over `X`.
 
         Its share is its weight times the squared error with which the runs interpolate its wave.
         """
         predictor = self._predictor
-        kriging = predictor.solve(*predictor.basis(X, lower)[:2])[0]
+        kriging = predictor.kriging.solve(*predictor.basis(X, lower)[:2])[0]
         errors = torch.cat([torch.eye(len(X)).to(X), -kriging], dim=1)
-        U, levels = predictor.position(torch.cat([X, predictor.runs.X])), X.new_zeros(1)
+        U, lower_values = (
+            self._coordinates.of_inputs(torch.cat([X, predictor.runs.X])),
+            X.new_zeros(1),
+        )
         if lower is not None and predictor.lower is not None:
-            levels = torch.cat([lower.mean, predictor.lower.mean]) / predictor.link_lengthscale
+            lower_values = (
+                torch.cat([lower.mean, predictor.lower.mean]) / self._coordinates.link_lengthscale
+            )
         parts = []
         for rows in torch.arange(len(drawn.link)).split(max(_PHASES_AT_ONCE // len(U), 1)):
             some = drawn.take(rows)
-            phases = some.phases(U).addcmul_(levels[:, None], some.link)
+            phases = some.phases(U).addcmul_(lower_values[:, None], some.link)
             parts.append((errors @ phases.cos()) ** 2 + (errors @ phases.sin_()) ** 2)
         shares = torch.cat(parts, dim=1) * drawn.weights
         shares = shares / shares.sum(1, keepdim=True).clamp_min(TINY)
