@@ -25,7 +25,7 @@ class HermiteRule(NamedTuple):
 
 
 def hermite_rule(count: int, like: Tensor) -> HermiteRule:
-    """The rule with `count` nodes, with the dtype and device of `like`."""
+    """Return the rule with `count` nodes, with the dtype and device of `like`."""
     return HermiteRule(*(like.new_tensor(part) for part in _rule(count)))
 
 

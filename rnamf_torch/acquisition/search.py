@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _BATCH_THINNING, _FEWEST_SAMPLES = 4, 32
+_MOST_CLIMBS = 6  # Levels. A climb at each of many would take time in the square of their number.
 _CONTENDER_MARGIN = 1.0  # Levels within this of the best log score are searched more closely.
 
 
@@ -38,8 +40,8 @@ class Scored(NamedTuple):
 class RunSearch:
     """Finds the best open input and its score, for each level that has one.
 
-    Under the paper's protocol, `optimize_acqf` climbs at every level. Otherwise the best inputs
-    are refined by sampling around them, and only the top level justifies the time of a climb.
+    Under the paper's protocol, `optimize_acqf` climbs at each of the best levels. Otherwise the
+    best inputs are refined by sampling around them, and only the top level justifies a climb.
 
     Args:
         in_batch: Whether no result has come since the last choice. The run then fills a gap among
@@ -76,7 +78,14 @@ class RunSearch:
             return self._discount(self._score_open(partial(score, level), X, [level]), level)
 
         if self._region.pool is not None or (self._settings.follows_paper and not self._in_batch):
-            found = {i: self._discount(self._explore(partial(score, i), [i]), i) for i in levels}
+            raw = {i: self._score_open(partial(score, i), self.raw, [i]) for i in levels}
+            ranked = sorted(levels, key=lambda i: -max(raw[i].values.tolist(), default=-math.inf))
+            found = {
+                i: self._discount(
+                    self._explore(partial(score, i), [i], raw[i], i in ranked[:_MOST_CLIMBS]), i
+                )
+                for i in levels
+            }
             return {level: runs.top(1) for level, runs in found.items() if len(runs.X)}
 
         def contenders(margin: float) -> list[int]:
@@ -110,7 +119,7 @@ class RunSearch:
                 value = shares.sum(-1).clamp_min(TINY).log()
             return value + self._open_runs.log_safety(X, levels[-1])
 
-        x = self._explore(score, levels).top(1).X
+        x = self._explore(score, levels, self._score_open(score, self.raw, levels)).top(1).X
         scores = criterion.level_scores(x)[0]
         return {
             i: self._discount(Scored(x, scores[i] + self._open_runs.log_safety(x, i)), i)
@@ -118,10 +127,12 @@ class RunSearch:
             if self._open_runs.is_open(x, i)
         }
 
-    def _explore(self, score: Score, levels: Sequence[int]) -> Scored:
-        """Score the raw samples, the local maxima from the best of them, and the reusable runs."""
-        found, others = self._score_open(score, self.raw, levels), self._reusable
-        if len(found.X) and self._region.pool is None and not self._in_batch:
+    def _explore(
+        self, score: Score, levels: Sequence[int], found: Scored, climbs: bool = True
+    ) -> Scored:
+        """Add to the scored raw samples the local maxima from the best, and the reusable runs."""
+        others = self._reusable
+        if climbs and len(found.X) and self._region.pool is None and not self._in_batch:
             peaks = self._climb(score, found.top(self._settings.num_restarts))
             others = torch.cat([others, peaks])
         return found + self._score_open(score, others, levels)

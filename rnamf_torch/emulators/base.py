@@ -196,8 +196,7 @@ class Emulator(Module, ABC):
     def cross_validate(self, refit: bool | None = None) -> LeaveOneOut:
         """Predict each of the top level's runs with its input left out at every level."""
         self.require_fitted()
-        if refit is None:
-            refit = self.method is not None and len(self.records[-1].rows) < SETTLED_RUNS
+        refit = self.refits_by_default if refit is None else refit
         anew = partial(self.predict_anew, method=self.method or "map")
         predict, folds = (anew, MOST_REFITS) if refit else (self.predict_from, self.most_folds)
         return self._held_out(len(self.sizes) - 1, 0, predict, folds)
@@ -267,6 +266,11 @@ class Emulator(Module, ABC):
     @method.setter
     def method(self, method: str | None) -> None:
         self.estimator = self.widths.new_tensor(METHODS.index(method))
+
+    @property
+    def refits_by_default(self) -> bool:
+        """Whether it was fitted to so few costly runs that validation without refits flatters it."""
+        return self.method is not None and len(self.records[-1].rows) < SETTLED_RUNS
 
     @property
     def sizes(self) -> list[int]:

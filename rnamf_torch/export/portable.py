@@ -1,6 +1,6 @@
-"""Operations that ONNX lacks in double precision, or rounds, in terms of those that it has.
+"""Replacements for the torch functions that ONNX lacks in double precision, or would round.
 
-Each has the name and the arguments of the torch function that it stands in for.
+Each has the name and the arguments of the function that it replaces.
 """
 
 from __future__ import annotations
@@ -16,23 +16,9 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 
 _ERFCX_MIDDLE, _ERFCX_DEGREE = 3.75, 24
-_ELEMENTWISE = {
-    *("add", "sub", "mul", "div", "truediv", "radd", "rsub", "rmul", "rdiv", "rtruediv"),
-    *(
-        "clamp",
-        "clamp_min",
-        "clamp_max",
-        "maximum",
-        "minimum",
-        "where",
-        "gt",
-        "ge",
-        "lt",
-        "le",
-        "eq",
-        "ne",
-    ),
-}
+_ELEMENTWISE = {"add", "sub", "mul", "div", "truediv", "radd", "rsub", "rmul", "rdiv", "rtruediv"}
+_ELEMENTWISE |= {"clamp", "clamp_min", "clamp_max", "maximum", "minimum", "where"}
+_ELEMENTWISE |= {"gt", "ge", "lt", "le", "eq", "ne"}
 
 
 def expm1(x: Tensor) -> Tensor:
@@ -80,7 +66,7 @@ def linalg_solve_triangular(factor: Tensor, rows: Tensor, *, upper: bool, left: 
 
 
 def _sparse_mm(sparse: Tensor, columns: Tensor) -> Tensor:
-    """Each row's few entries are gathered, as a dense matrix may be too large."""
+    """Multiply by gathering each row's few entries, as a dense matrix may be too large."""
     sparse = sparse.coalesce()
     rows, places = sparse.indices()
     slots = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
@@ -104,60 +90,41 @@ def mean(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
 
 
 def equal(a: Tensor, b: Tensor) -> bool:
-    """GPyTorch's kernels ask, to take a short cut."""
+    """Return False, so that GPyTorch's kernels skip their short cut for equal inputs."""
     return False
 
 
-def exp_(x: Tensor) -> Tensor:
-    return x.exp()
-
-
 REPLACEMENTS: dict[str, Callable[..., Any]] = {
-    each.__name__: each
-    for each in (
-        expm1,
-        log1p,
-        erfc,
-        cdist,
-        linalg_solve_triangular,
-        _sparse_mm,
-        addcmul,
-        square,
-        exp_,
-        mean,
-        equal,
-    )
+    function.__name__: function
+    for function in (expm1, log1p, erfc, addcmul, square, mean, equal)
+    + (cdist, linalg_solve_triangular, _sparse_mm)
 } | {"special_erfcx": erfcx}
 
 
 def with_exact_numbers(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """An operation's arguments, with any single number as a vector of one double.
+    """Return an operation's arguments, with each constant scalar as a vector of one double.
 
-    The ONNX exporter rounds Python's numbers to single precision, and its optimiser takes a lone
-    1e-9 for 0.
+    PyTorch's ONNX exporter rounds Python's numbers to single precision, and its optimiser takes a
+    scalar 1e-9 for 0.
     """
-    if name.strip("_") not in _ELEMENTWISE or not any(map(_is_fragile, args)):
+    if name.strip("_") not in _ELEMENTWISE or not any(map(_may_be_rounded, args)):
         return args
     like = next(x for x in args if isinstance(x, FakeTensor))
     shape = [1] * min(like.ndim, 1)
     return tuple(
         torch.as_tensor(x, dtype=torch.float64, device=like.device).reshape(shape)
-        if _is_number(x)
+        if _is_constant_scalar(x)
         else x
         for x in args
     )
 
 
-def _is_number(x: Any) -> bool:
+def _is_constant_scalar(x: Any) -> bool:
     if isinstance(x, Tensor):
-        return (
-            not isinstance(x, FakeTensor)
-            and x.numel() == 1
-            and x.ndim == 0
-            and x.is_floating_point()
-        )
+        return not isinstance(x, FakeTensor) and x.ndim == 0 and x.is_floating_point()
     return isinstance(x, (int, float))
 
 
-def _is_fragile(x: Any) -> bool:
-    return _is_number(x) and (isinstance(x, Tensor) or abs(x) != torch.inf and (64 * x) % 1 != 0)
+def _may_be_rounded(x: Any) -> bool:
+    is_short_fraction = isinstance(x, (int, float)) and (abs(x) == torch.inf or (64 * x) % 1 == 0)
+    return _is_constant_scalar(x) and not is_short_fraction

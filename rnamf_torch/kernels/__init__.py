@@ -5,27 +5,23 @@ from rnamf_torch.kernels.augmented import (
     InputAugmentedKernel,
     input_factor,
 )
-from rnamf_torch.kernels.categorical import indicators
 from rnamf_torch.kernels.coordinates import Coordinates, along, ridge_gain
 from rnamf_torch.kernels.factor import Factor, gap_blocks
 from rnamf_torch.kernels.families import Family, families_of
-from rnamf_torch.kernels.quadrature import HermiteRule, hermite_rule
 from rnamf_torch.kernels.spectral import Frequencies, draw_frequencies
-from rnamf_torch.kernels.stacked import stack_factors, stack_links
+from rnamf_torch.kernels.wrappers import indicators, stack_factors, stack_links
 
 __all__ = [
     "Coordinates",
     "Factor",
     "Family",
     "Frequencies",
-    "HermiteRule",
     "INITIAL_LOG_LENGTHSCALE",
     "InputAugmentedKernel",
     "along",
     "draw_frequencies",
     "families_of",
     "gap_blocks",
-    "hermite_rule",
     "indicators",
     "input_factor",
     "ridge_gain",

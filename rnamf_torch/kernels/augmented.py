@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from rnamf_torch.data import Scaling
-from rnamf_torch.kernels.borrowed import Borrowed
-from rnamf_torch.kernels.categorical import Categorical
 from rnamf_torch.kernels.coordinates import Coordinates
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
+from rnamf_torch.kernels.wrappers import Borrowed, Categorical
 from rnamf_torch.scales import Transforms
 
 INITIAL_LOG_LENGTHSCALE = math.log(0.25)

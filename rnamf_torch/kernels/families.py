@@ -1,4 +1,4 @@
-"""The kernels on offer, by name."""
+"""The named kernels, and the default set that a level averages over."""
 
 from __future__ import annotations
 
@@ -20,16 +20,15 @@ class Family(NamedTuple):
     link: Factor
     warped: bool = False  # Each input is stretched towards one end of its range.
     ridged: bool = False  # One more factor acts along a learned direction.
-    borrowed: Kernel | None = None  # Each level takes a copy, in the place of `factor`.
+    borrowed: Kernel | None = None  # A user's kernel, of which each level's copy replaces `factor`.
     categorical: tuple[int, ...] = ()  # The inputs that hold categories' codes.
 
 
 _FACTORS = {"rbf": RBF(), "matern32": Matern32(), "matern52": Matern52()}
-
 _RBF, _ADDITIVE = _FACTORS["rbf"], Additive(_FACTORS["rbf"], 0.02)
 
 # The link stays smooth throughout: a Matérn link was less accurate, and is slower. Stored states
-# know these by their places.
+# refer to these by position.
 AVERAGED = (
     Family("rbf", _RBF, _RBF),
     Family("warped rbf", _RBF, _RBF, warped=True),
@@ -43,7 +42,7 @@ AVERAGED = (
 def families_of(
     kernel: str | Factor | Kernel | None, categorical: tuple[int, ...] = ()
 ) -> tuple[Family, ...]:
-    """The kernels that a level averages over: the one named, or the default set."""
+    """Return the kernels that a level averages over: the one named, or the default set."""
     if categorical:
         if isinstance(kernel, Kernel):
             raise ValueError(
@@ -58,7 +57,7 @@ def families_of(
     if isinstance(kernel, Kernel):
         if kernel.batch_shape:
             raise ValueError("kernel has a batch shape, but a level has one output. Drop it.")
-        return (Family(type(kernel).__name__, _FACTORS["rbf"], _FACTORS["rbf"], borrowed=kernel),)
+        return (Family(type(kernel).__name__, _RBF, _RBF, borrowed=kernel),)
     if not isinstance(kernel, str) or kernel not in _FACTORS:
         raise ValueError(
             f"kernel must be one of {list(_FACTORS)}, an instance of rnamf_torch.Factor, a "

@@ -30,7 +30,7 @@ class RBF(Factor):
         return torch.addcmul(gap.new_zeros(()), gap, gap, value=-0.5).exp_()
 
     def product_by_parts(self, U: Tensor, V: Tensor) -> Tensor:
-        # Differences, as a matrix product would lose digits between near points.
+        # Take differences, as a matrix product would lose digits between near points.
         return torch.exp(-0.5 * reduce(add, ((gaps * gaps).sum(-3) for gaps in gap_blocks(U, V))))
 
     def log_slope(self, gap: Tensor) -> Tensor:
@@ -46,21 +46,21 @@ class RBF(Factor):
         return gram, lambda weights: weights @ U - weights.sum(-1, keepdim=True) * U
 
     def expectation(self, gap: Tensor, variance: Tensor) -> Tensor:
-        return _blurred(gap, (1 + variance).reciprocal())
+        return _expectation(gap, (1 + variance).reciprocal())
 
     def log_expectation_slope(self, gap: Tensor, variance: Tensor) -> Tensor:
         precision = (1 + variance).reciprocal()
         return -precision * (variance + precision * gap * gap)
 
     def order(self, variance: Tensor) -> int:
-        widest = min(max(largest(variance, _USUAL_VARIANCE), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
-        return max(int(math.log(_SERIES_TOLERANCE) / math.log(widest / (1 + widest))), 2)
+        bound = min(max(largest(variance, _USUAL_VARIANCE), MIN_VARIANCE), _MAX_SERIES_VARIANCE)
+        return max(int(math.log(_SERIES_TOLERANCE) / math.log(bound / (1 + bound))), 2)
 
     def hermite(self, gap: Tensor, variance: Tensor, weights: Tensor, order: int) -> Tensor:
         gap, variance, weights = (part.unsqueeze(-3) for part in (gap, variance, weights))
         precision = (1 + variance).reciprocal()
         step = gap * (-precision * variance.clamp_min(MIN_VARIANCE).sqrt())
-        terms = [weights * _blurred(gap, precision)]
+        terms = [weights * _expectation(gap, precision)]
         terms.append(step * terms[0])
         # The recurrence of the monic polynomials, which are then divided by √j!.
         damping, norms = (
@@ -93,12 +93,12 @@ class RBF(Factor):
         return torch.cat(list(map(forms, *pieces)), dim=-2)
 
 
-def _blurred(gap: Tensor, precision: Tensor) -> Tensor:
+def _expectation(gap: Tensor, precision: Tensor) -> Tensor:
     return precision.sqrt() * torch.exp((-0.5 * precision) * gap * gap)
 
 
 @cache
 def _monic_constants(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """`-j` from 1 to `order - 1`, and `1 / √j!` from 0 to `order`, each `J x 1 x 1`."""
+    """Return `-j` from 1 to `order - 1`, and `1 / √j!` from 0 to `order`, each `J x 1 x 1`."""
     degrees = np.arange(order + 1.0)[:, None, None]
     return -degrees[1:-1], factorial(degrees) ** -0.5

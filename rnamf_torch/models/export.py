@@ -13,22 +13,22 @@ from torch.nn import Module
 
 from rnamf_torch.data import Categories, keeping_dtype, read_level
 from rnamf_torch.emulators import copied
-from rnamf_torch.export import frozen
+from rnamf_torch.export import save_onnx, traced_module
 from rnamf_torch.inference import Chain
 
 if TYPE_CHECKING:
     from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
 
 _EXAMPLES = 7
-_OLDEST_TORCH = "2.8"  # Before it, torch.export cannot leave the number of rows open here.
+_OLDEST_TORCH = "2.8"  # The oldest version on which the trace has been tested.
 
 
 class FrozenModel(Module):
-    """From `... x n x d` inputs to the mean and the sd, each `... x n`, or `x p` too.
+    """Maps `... x n x d` inputs to the mean and the sd, each `... x n` or `... x n x p`.
 
     Attributes:
-        metadata: What a reader must know: `input_names`, `output_names`, and the `categories`,
-            which give each categorical input's `labels` and their `codes`.
+        metadata: The `input_names`, the `output_names`, and the `categories`, which give each
+            categorical input's `labels` and their `codes`.
     """
 
     def __init__(self, steps: Module, example: Tensor, metadata: dict[str, Any]) -> None:
@@ -53,15 +53,8 @@ class FrozenModel(Module):
         Each entry of `metadata` is among the file's `metadata_props`, as JSON.
         """
         example = next(self.buffers()).new_tensor(self._example, dtype=torch.float64)
-        rows = ({0: torch.export.Dim("rows")},)
-        program = torch.export.export(self, (example,), dynamic_shapes=rows)
-        converted = torch.onnx.export(
-            program, input_names=["X"], output_names=["mean", "sd"], dynamo=True, verbose=False
-        )
-        assert converted is not None
-        for key, value in self.metadata.items():
-            converted.model.metadata_props[key] = json.dumps(value)
-        converted.save(path)
+        metadata = {key: json.dumps(value) for key, value in self.metadata.items()}
+        save_onnx(self.steps, example, path, ["mean", "sd"], metadata)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(keeping_dtype(fn), recurse)
@@ -73,7 +66,7 @@ def to_module(
     observation_noise: bool,
     outputs: Sequence[int] | None = None,
 ) -> FrozenModel:
-    """Record the steps that `predict` takes, perhaps for only some of the level's `outputs`."""
+    """Trace the steps that `predict` takes, for the given `outputs` of a level or all of them."""
     if torch.__version__ < _OLDEST_TORCH:
         raise NotImplementedError(
             f"to_module needs torch {_OLDEST_TORCH} or later, not {torch.__version__}. Upgrade it."
@@ -105,13 +98,13 @@ def to_module(
         "input_names": [*map(str, schema.names)],
         "output_names": labels.names,
         "categories": {
-            schema.names[column]: {"labels": own, "codes": codes}
-            for column, own, codes in schema.categories.described()
+            schema.names[column]: {"labels": categories, "codes": codes}
+            for column, categories, codes in schema.categories.described()
         },
     }
-    predict(example)  # Whatever is kept from a first call is then a constant.
+    predict(example)  # This fills the caches, so that their values are traced as constants.
     try:
-        steps = frozen(predict, example, len(emulator.parts) == 1)
+        steps = traced_module(predict, example, with_short_path=len(emulator.parts) == 1)
         return FrozenModel(steps, example, metadata).eval()
     except RuntimeError as error:
         if model.kernel is None or isinstance(model.kernel, str):
@@ -123,10 +116,10 @@ def to_module(
 
 
 def _valid_rows(X: Tensor, categories: Categories, stand_in: Tensor) -> tuple[Tensor, Tensor]:
-    """`n x d` inputs with exact codes, and which are finite and have only known codes, `n x 1`.
+    """Return `n x d` inputs with exact codes, and an `n x 1` mask of finite rows with known codes.
 
-    A graph cannot raise an error. The other rows become the `stand_in`, so that they cannot steer
-    the steps that all rows share.
+    A graph cannot raise an error. Invalid rows are replaced by the `stand_in`, so that they cannot
+    affect the steps that all rows share.
     """
     is_valid = (X.abs() < torch.inf).all(-1, keepdim=True)
     for column in categories.columns:

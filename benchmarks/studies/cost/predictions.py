@@ -47,11 +47,10 @@ def milliseconds(*calls: Call) -> list[float]:
 
 
 def in_onnxruntime(model: RecursiveNonAdditiveModel, x: Tensor) -> Call:
-    options, rows = onnxruntime.SessionOptions(), ({0: torch.export.Dim("rows")},)
+    options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     with tempfile.TemporaryDirectory() as folder:
-        path, names = Path(folder) / "model.onnx", {"input_names": ["X"], "verbose": False}
-        torch.onnx.export(model.to_module(), (x.repeat(2, 1),), path, dynamic_shapes=rows, **names)
+        model.to_module().save_onnx(path := Path(folder) / "model.onnx")
         return partial(onnxruntime.InferenceSession(path, options).run, None, {"X": x.numpy()})
 
 

@@ -91,7 +91,9 @@ def measure_all() -> dict[str, float]:
 
 def main(settings: Settings) -> None:
     command = ["git", "archive", RELEASE, "rnamf_torch"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[3], check=True, capture_output=True)
+    archive = subprocess.run(
+        command, cwd=Path(__file__).parents[3], check=True, capture_output=True
+    )
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")

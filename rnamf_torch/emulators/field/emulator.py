@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch.data import Runs, is_plain, warn
-from rnamf_torch.emulators.base import Emulator, Options, Outlier, RunRecord, Values
+from rnamf_torch.data import MIN_RUNS, Runs, is_plain, warn
+from rnamf_torch.emulators.base import MOST_REFITS, Emulator, Options, Outlier, RunRecord, Values
 from rnamf_torch.emulators.field import summary
 from rnamf_torch.emulators.field.blanks import impute
-from rnamf_torch.emulators.field.fitting import fit_field, projections_of
+from rnamf_torch.emulators.field.fitting import fit_field, projections_of, refitted
 from rnamf_torch.emulators.field.level import FieldLevel
 from rnamf_torch.emulators.field.paths import FieldPaths
 from rnamf_torch.emulators.field.posterior import SharedTerm, field_posterior, shared_roots
@@ -22,6 +23,7 @@ from rnamf_torch.emulators.posterior import Paths, chain_posterior
 from rnamf_torch.emulators.several import SeveralOutputs
 from rnamf_torch.emulators.single import SingleOutput
 from rnamf_torch.emulators.uncertainty import ChainTerm, Uncertainty
+from rnamf_torch.emulators.validation import LeaveOneOut
 from rnamf_torch.levels import MAX_EXACT_RUNS
 from rnamf_torch.posteriors import OutputsPosterior
 from rnamf_torch.scales import Scale
@@ -83,8 +85,16 @@ class Field(SeveralOutputs):
         return FieldPaths(self.processes()[: top + 1], self.chains(), count, outputs, seed)
 
     def predict_from(self, levels: Sequence[Runs], X: Tensor) -> OutputsPosterior:
+        return self._predict_from(levels, X, refits_top=False)
+
+    def _predict_from(
+        self, levels: Sequence[Runs], X: Tensor, refits_top: bool
+    ) -> OutputsPosterior:
         levels = [table.filled(runs) for table, runs in zip(self.tables, levels)]
         processes, top = condition_levels(self.tables, levels), self.tables[len(levels) - 1]
+        if refits_top and len(levels[-1].X) >= MIN_RUNS:
+            choices = self.options.choices_for(self.method or "map")[-1]
+            processes[-1] = refitted(processes[-1], levels[-1], choices)
         # The link and the size of the errors are learned again, or they would remember the run.
         for process, whole in zip(processes, self.processes()):
             process.output_root = process.estimate_root() * whole.widening
@@ -128,6 +138,11 @@ class Field(SeveralOutputs):
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
         expected = float(self.expected_variance().mean().sqrt())
         return summary.of_field(list(self.tables), self.cross_validate(), expected, inputs, outputs)
+
+    def _validate_quickly(self) -> LeaveOneOut:
+        """Cross-validate with only the top level's shared kernel estimated anew in each fold."""
+        predict = partial(self._predict_from, refits_top=self.refits_by_default)
+        return self._held_out(len(self.tables) - 1, 0, predict, MOST_REFITS)
 
     def admit(self, level: int, new: Runs) -> None:
         """Fit again on the linear scale, if the present one cannot give the new outputs."""
