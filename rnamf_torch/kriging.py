@@ -8,8 +8,8 @@ Notation, as in docs/method.md, whose equations the numbers in brackets cite:
     Y          p outputs that share K and H. One output is the case p = 1
     P          K⁻¹ − K⁻¹ H (R Rᵀ)⁻¹ Hᵀ K⁻¹, the precision of the outputs
 
-Vectors over the runs are rows, so `H` is `... x k x n` and `Y` is `... x p x n`. To *whiten* a row is
-to apply `L⁻¹` to it. "R&W" is Rasmussen and Williams (2006).
+Vectors over the runs are rows, so `H` is `... x k x n` and `Y` is `... x p x n`. To *whiten* a row
+is to apply `L⁻¹` to it. "R&W" is Rasmussen and Williams (2006).
 """
 
 from __future__ import annotations
@@ -250,7 +250,7 @@ class Precision(NamedTuple):
     def worst_first(self, count: int, importance: Tensor | float = 1.0) -> Iterator[WorstRun]:
         """Yield `count` runs by falling standardised error, times a `p x n` importance.
 
-        Each is deleted before the next is sought, so that they cannot mask each other (Rosner 1983).
+        Each is deleted before the next is sought, so that none can mask another (Rosner 1983).
         """
         precision, importance = self, importance * torch.ones_like(self.weights)
         for _ in range(count):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import is_plain, plain
+from rnamf_torch.data import is_untransformed, unwrapped
 
 EPS = torch.finfo(torch.float64).eps
 TINY = torch.finfo(torch.float64).tiny
@@ -22,9 +22,9 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> Tensor:
     fraction = torch.full_like(diagonal[..., :1], jitter)
     while True:
         factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(fraction * diagonal))
-        if not plain(failed).any():
+        if not unwrapped(failed).any():
             return factor
-        if plain(fraction).max() > matrix.shape[-1]:
+        if unwrapped(fraction).max() > matrix.shape[-1]:
             raise ValueError(
                 "A covariance matrix has NaN or inf. Check the hyperparameters, or fit() again."
             )
@@ -37,7 +37,7 @@ def cholesky_in_place(build: Callable[[], Tensor]) -> Tensor:
     A freed copy beside each of many kept factors would fragment the heap to twice their size.
     """
     matrix = build()
-    if matrix.requires_grad or not is_plain(matrix):
+    if matrix.requires_grad or not is_untransformed(matrix):
         return cholesky(matrix)
     factor, failed = matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
     torch.linalg.cholesky_ex(factor, out=(factor, failed))

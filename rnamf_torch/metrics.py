@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import line_up, output_names, output_order, read_part
+from rnamf_torch.data import output_names, output_order, pair_rows, read_argument
 
 __all__ = ["coverage", "crps", "rmse"]
 
@@ -46,7 +46,7 @@ def _error_and_sd(y: Any, mean: Any, variance: Any) -> tuple[Tensor, Tensor]:
 
 def _read_paired(**named: Any) -> list[Tensor]:
     """Read the arguments as `n` or `n x p` tensors whose rows and columns correspond."""
-    arguments = [read_part(values, name) for name, values in named.items()]
+    arguments = [read_argument(values, name) for name, values in named.items()]
     tensors = [argument.values.detach().cpu() for argument in arguments]
     if len({values.shape for values in tensors}) == 1 and tensors[0].shape[1:].numel() > 1:
         names = [output_names(values, name) for name, values in named.items()]
@@ -62,4 +62,4 @@ def _read_paired(**named: Any) -> list[Tensor]:
                     "with [:, -1]."
                 )
         tensors = [values.reshape(-1) for values in tensors]
-    return line_up(*(a._replace(values=values) for a, values in zip(arguments, tensors)))[0]
+    return pair_rows(*(a._replace(values=values) for a, values in zip(arguments, tensors)))[0]

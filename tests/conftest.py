@@ -1,5 +1,11 @@
+import os
+
 import pytest
 import torch
+
+# MKL otherwise rounds differently on each kind of processor. An interpolator's smallest variances
+# show that in their fourth digit, and some tests compare those with a release's stored ones.
+os.environ.setdefault("MKL_CBWR", "COMPATIBLE")
 
 
 @pytest.fixture(autouse=True)

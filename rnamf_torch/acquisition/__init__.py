@@ -4,7 +4,7 @@ from rnamf_torch.acquisition.base import Criterion, believe
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC
 from rnamf_torch.acquisition.goal import Goal, Standing
-from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
+from rnamf_torch.acquisition.open_runs import OpenRuns, StartedRuns
 from rnamf_torch.acquisition.optimum import Maximize, Minimize, Optimum
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
@@ -32,7 +32,7 @@ __all__ = [
     "SuggestSettings",
     "Suggestion",
     "Threshold",
-    "Tried",
+    "StartedRuns",
     "believe",
     "best_run",
     "suggest",

@@ -16,7 +16,7 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 _FAILURE_WEIGHT = 4  # The power on a run's probability of success, in its score.
 
 
-class Tried(NamedTuple):
+class StartedRuns(NamedTuple):
     """The inputs at which runs have been started.
 
     Attributes:
@@ -53,7 +53,7 @@ class OpenRuns:
 
     def __init__(
         self,
-        tried: Tried,
+        tried: StartedRuns,
         settings: SuggestSettings,
         *,
         max_cost: float,
@@ -68,7 +68,7 @@ class OpenRuns:
         self.needed, self._may_repeat = list(self._relied_on), [False] * (self._top + 1)
         self._reserved_runs = 0
 
-    def learn_from(self, model: RecursiveNonAdditiveModel) -> None:
+    def update_from_model(self, model: RecursiveNonAdditiveModel) -> None:
         """Skip the lower levels that the model does not use, and count wild outliers as failures.
 
         From then on a noisy run may be repeated, and the goal's reserve is kept.

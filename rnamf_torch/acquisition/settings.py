@@ -31,8 +31,8 @@ class SuggestSettings:
     Attributes:
         nested: Whether a top-level run always pays for the lower ones, as in the paper.
         runs_left: How many top-level runs the rest of a campaign's budget would buy.
-        looks_first: Whether a pending cheap run reserves its input, so that the top level is run
-            there only after a promising result.
+        awaits_cheap_result: Whether a pending cheap run reserves its input, so that the top level
+            is run there only after a promising result.
     """
 
     region: Region
@@ -47,7 +47,7 @@ class SuggestSettings:
     nested: bool
     output_weights: Any = None
     runs_left: float = math.inf
-    looks_first: bool = False
+    awaits_cheap_result: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.criterion) and self.criterion not in list(_CRITERIA):

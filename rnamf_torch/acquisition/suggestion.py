@@ -15,7 +15,7 @@ from rnamf_torch.acquisition.base import Criterion, believe, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALMC
 from rnamf_torch.acquisition.goal import Goal
-from rnamf_torch.acquisition.open_runs import OpenRuns, Tried
+from rnamf_torch.acquisition.open_runs import OpenRuns, StartedRuns
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.search import RunSearch
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
@@ -167,7 +167,7 @@ def suggest(
     )
     pending, is_run = _read_pending(X_pending, pending_levels, schema, len(prices))
     failed_X = [read(X, what) for what, X in failed_at.items()]
-    tried = Tried(model.train_X, failed_X, pending.to(box), is_run.to(box.device))
+    tried = StartedRuns(model.train_X, failed_X, pending.to(box), is_run.to(box.device))
     return best_run(model, settings, OpenRuns(tried, settings, max_cost=with_slack(max_cost)), seed)
 
 
@@ -180,7 +180,7 @@ def best_run(
     in_batch: bool = False,
 ) -> Suggestion:
     """Carry out `suggest` on arguments that have been read. For `in_batch`, see `RunSearch`."""
-    open_runs.learn_from(model)
+    open_runs.update_from_model(model)
     region, tried, top = settings.region, open_runs.tried, model.num_levels - 1
     allowed = sorted(list(filter(model.uncertainty().is_used, settings.levels)) or settings.levels)
     # Condition on failures too, so that variance which no run can remove does not attract runs.
@@ -188,7 +188,7 @@ def best_run(
     failed = [] if settings.goal and settings.goal.answers_with_runs else tried.failed
     unseen, is_run = torch.cat([tried.pending, *failed]), tried.pending_levels
     is_run = torch.cat([is_run, is_run.new_ones(len(unseen) - len(is_run), top + 1)])
-    is_run[:, top] |= settings.looks_first
+    is_run[:, top] |= settings.awaits_cheap_result
     believed = believe(model, unseen, is_run)
 
     search = RunSearch(believed, settings, open_runs, seed, in_batch)
@@ -227,7 +227,7 @@ def _read_pending(X: Any, levels: Any, schema: data.Schema, count: int) -> tuple
     if isinstance(levels, (list, tuple)) and any(isinstance(entry, tuple) for entry in levels):
         pending = schema.read_points(X, "X_pending")
     else:
-        parts = [] if levels is None else [data.read_part(levels, "pending_levels")]
+        parts = [] if levels is None else [data.read_argument(levels, "pending_levels")]
         pending, *given = schema.read_paired(X, "X_pending", *parts)
         levels = given[0].flatten().tolist() if given else [-1] * len(pending)
     if len(levels) != len(pending):

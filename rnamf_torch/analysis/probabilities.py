@@ -36,13 +36,13 @@ class Probability(NamedTuple):
     """An estimate, with the half-width that each source of error would give its interval.
 
     Attributes:
-        has_passes: Whether the emulator's mean puts some draws on each side of the limit.
+        has_both_sides: Whether the emulator's mean puts some draws on each side of the limit.
     """
 
     estimate: Estimate
     emulator_error: float
     sampling_error: float
-    has_passes: bool
+    has_both_sides: bool
 
 
 def probability(
@@ -127,8 +127,8 @@ def estimate_probability(
     found = Estimate(found.mean, sd, found.lower - fewer, found.upper + more)
     emulator_error += (fewer + more) / 2
     sampling_error = max(_sampling_error(sample, coverage), error_floor)
-    has_passes = bool(sample.estimates.any())
-    return Probability(found.clipped(0.0, 1.0), emulator_error, sampling_error, has_passes)
+    has_both_sides = bool(sample.estimates.any())
+    return Probability(found.clipped(0.0, 1.0), emulator_error, sampling_error, has_both_sides)
 
 
 class _Event:

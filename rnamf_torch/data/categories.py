@@ -18,7 +18,7 @@ from torch import Tensor
 from rnamf_torch.data import labels
 from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.labels import Names
-from rnamf_torch.data.numbers import SINGLE_PRECISION, plain
+from rnamf_torch.data.numbers import SINGLE_PRECISION, unwrapped
 from rnamf_torch.data.runs import match_rows
 
 Label = str | float | None
@@ -71,7 +71,7 @@ class Categories:
         A code that float32 has rounded is restored to its exact value.
         """
         for column, codes in self.codes.items():
-            values = plain(X[..., column])
+            values = unwrapped(X[..., column])
             if torch.isin(values, values.new_tensor([*codes.values()])).all():
                 continue
             if (stray := ~self.nearest_codes(values, column)[1]).any():

@@ -118,7 +118,7 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
     return keep
 
 
-def warn_of_doubts(levels: Sequence[Runs]) -> None:
+def warn_of_level_sizes(levels: Sequence[Runs]) -> None:
     """Warn if the levels seem to be in reverse order, or if one has very few runs."""
     sizes = [len(runs.X) for runs in levels]
     enough = max(5, levels[0].X.shape[1] + 2)

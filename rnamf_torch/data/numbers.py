@@ -72,7 +72,7 @@ def _parses(cell: Any) -> bool:
     return True
 
 
-def plain(values: Tensor) -> Tensor:
+def unwrapped(values: Tensor) -> Tensor:
     """Detach values for control flow. Under `torch.func.vmap`, this returns the whole batch."""
     return torch.func.debug_unwrap(values.detach())
 
@@ -84,7 +84,7 @@ def largest(values: Tensor, usually: float = math.inf) -> float:
     """
     if has_torch_function_unary(values):
         return handle_torch_function(largest, (values,), values, usually)
-    return float(plain(values).max())
+    return float(unwrapped(values).max())
 
 
 def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -97,7 +97,7 @@ def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
     return move_device_only
 
 
-def is_plain(values: Tensor) -> bool:
+def is_untransformed(values: Tensor) -> bool:
     """Return whether a tensor is outside any `torch.func` transform, and so can be cached."""
     return torch.func.debug_unwrap(values) is values
 
@@ -110,7 +110,7 @@ def require_finite(
     rows: Tensor | None = None,
 ) -> None:
     """Refuse NaN and inf in `n` or `... x n x d` values. `rows` are the user's row numbers."""
-    bad = plain(~torch.isfinite(values))
+    bad = unwrapped(~torch.isfinite(values))
     if bad.any():
         index = bad.nonzero()[0].tolist()
         row, column = (index[-2], f", column {index[-1]}") if len(index) > 1 else (sum(index), "")

@@ -16,7 +16,7 @@ from rnamf_torch.data import tabular
 from rnamf_torch.data.labels import Names, entries_of, is_numbered, keys_of, text_of
 from rnamf_torch.data.numbers import as_float64, require_finite, unwrap_scalar
 from rnamf_torch.data.runs import Runs
-from rnamf_torch.data.tabular import Argument, line_up, read_part, zero_partial_blanks
+from rnamf_torch.data.tabular import Argument, pair_rows, read_argument, zero_partial_blanks
 
 _NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")  # A file or a journal holds numbers as text.
 
@@ -191,13 +191,13 @@ def read_outputs(values: Any, what: str, names: Names = None) -> Argument:
     if isinstance(values, Mapping) and len(values) == 1 and not is_numbered([*values]):
         (values,) = values.values()  # One output, by name.
     if not has_several_outputs(values):
-        single = read_part(values, what)
+        single = read_argument(values, what)
         if (shape := tuple(single.values.shape))[1:] not in ((), (1,)):
             raise ValueError(f"{what} has shape {shape}. Give one value a run, n or n x 1.")
         return single._replace(values=single.values.reshape(-1))
     given = output_names(values, what)
     if isinstance(values, Mapping):
-        columns = [read_part(column, what) for column in values.values()]
+        columns = [read_argument(column, what) for column in values.values()]
         if len({column.values.shape for column in columns}) > 1:
             raise ValueError(f"{what} must map each name to a column, and all of one length.")
         stacked = torch.stack([column.values for column in columns], dim=1)
@@ -207,7 +207,7 @@ def read_outputs(values: Any, what: str, names: Names = None) -> Argument:
         rows = [as_float64(entries_of(row), what)[o] for row, o in zip(values, orders)]
         argument = Argument(what, torch.stack(rows))
     else:
-        argument = read_part(values, what)
+        argument = read_argument(values, what)
     ordered = argument.values.flatten(1)[:, output_order(given, names, what)]
     return argument._replace(values=ordered, allows_blanks=True)
 
@@ -248,7 +248,7 @@ def read_more_runs(
     def read(values: Any, what: str) -> Argument:
         first = values[0] if isinstance(values, (list, tuple)) and values else values
         is_labelled = hasattr(first, "keys")
-        argument = read_outputs(values, what, names) if is_labelled else read_part(values, what)
+        argument = read_outputs(values, what, names) if is_labelled else read_argument(values, what)
         is_field = argument.values.shape[-1] != size == argument.values.shape[1:].numel()
         values = argument.values.flatten(1) if size > 1 and is_field else argument.values
         return argument._replace(values=values, allows_blanks=True)
@@ -259,7 +259,7 @@ def read_more_runs(
     paired = arguments if arguments[-1].labels is not None else arguments[:2]
     tensors = [argument.values for argument in arguments]
     if all(argument.values.ndim <= 2 for argument in paired) and len(tensors[0]):
-        tensors[: len(paired)] = line_up(*paired)[0]
+        tensors[: len(paired)] = pair_rows(*paired)[0]
     inputs, y, *variances = tensors
     require_finite(inputs, "X")
     count = inputs.shape[-2]

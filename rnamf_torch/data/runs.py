@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from rnamf_torch.data.numbers import is_plain
+from rnamf_torch.data.numbers import is_untransformed
 
 # The relative error of six significant digits, which also covers float32.
 ROUNDING = 5.1e-6
@@ -88,7 +88,7 @@ def match_rows(X: Tensor, among: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
         or points.shape[:-1].numel() * among.shape[-2] <= _PAIRS_AT_ONCE
     ):
         nearest = torch.cdist(points, candidates, p=torch.inf).argmin(-1)
-    elif among.ndim == 2 and is_plain(points):
+    elif among.ndim == 2 and is_untransformed(points):
         tree = KDTree(candidates.cpu().numpy(), balanced_tree=False, compact_nodes=False)
         nearest = torch.from_numpy(tree.query(points.cpu().numpy(), p=np.inf)[1]).to(X.device)
     else:

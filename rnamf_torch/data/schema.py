@@ -18,7 +18,7 @@ from rnamf_torch.data.categories import Categories
 from rnamf_torch.data.numbers import as_float64
 from rnamf_torch.data.outputs import OutputLabels
 from rnamf_torch.data.space import Space, as_bounds, orient_bounds, read_space, split_bounds
-from rnamf_torch.data.tabular import Argument, line_up
+from rnamf_torch.data.tabular import Argument, pair_rows
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Schema:
         else:
             inputs = tabular.read_input_argument(X, what, self.input_names, self.dim)
             inputs = inputs._replace(values=inputs.values.detach().reshape(-1, self.dim))
-        (points, *rest), _ = line_up(inputs, *others)
+        (points, *rest), _ = pair_rows(inputs, *others)
         return [self.with_known_codes(points, what), *rest]
 
     def read_point(self, x: Any, what: str) -> list[float]:

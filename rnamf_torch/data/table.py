@@ -66,11 +66,11 @@ class Table(NamedTuple):
     @property
     def schema(self) -> Schema:
         """The names and categories of the inputs, and the labels of the outputs."""
-        sizes = [len(runs.y) for runs in self.with_output_rows().levels]
+        sizes = [len(runs.y) for runs in self.with_output_dim().levels]
         outputs = tuple(map(OutputLabels, sizes, self.output_labels))
         return Schema(self.levels[0].X.shape[1], self.input_names, Space(self.categories), outputs)
 
-    def with_output_rows(self) -> Table:
+    def with_output_dim(self) -> Table:
         """Return the table with `p x n` outputs at every level, even where `p` is 1."""
         levels = [Runs(X, *map(torch.atleast_2d, rest)) for X, *rest in self.levels]
         return self._replace(levels=levels)
@@ -98,7 +98,7 @@ class Table(NamedTuple):
     def for_model(self, is_noisy: Sequence[bool]) -> Table:
         """Return the table without exact repeats, after checking that every level can be fitted."""
         table = self.distinct(is_noisy)
-        for level, (runs, rows) in enumerate(zip(table.with_output_rows().levels, table.rows)):
+        for level, (runs, rows) in enumerate(zip(table.with_output_dim().levels, table.rows)):
             checks.require_size(len(rows), level)
             checks.require_values(runs, level, self.output_names[level], level == len(is_noisy) - 1)
             checks.require_squarable(runs, level, rows)
@@ -125,7 +125,7 @@ def read_levels(
         if not hasattr(X, "keys") or len(X) == 0:
             checks.require_size(len(X) if hasattr(X, "__len__") else 0, level)
 
-    names = tabular.first_column_names(train_X)
+    names = tabular.input_names_of(train_X)
     categories = read_categories(cat_dims, train_X, names, dim)
     found = [outputs.output_names(y, f"train_Y at level {i}") for i, y in enumerate(train_Y)]
     output_names = outputs.names_by_level(found)
@@ -328,7 +328,7 @@ def _read_runs(
             )
         filled = outputs.fill_blank_variances(variances.values, observed.values)
         arguments.append(variances._replace(values=filled, allows_blanks=False))
-    (X, y, *given), rows = tabular.line_up(*arguments)
+    (X, y, *given), rows = tabular.pair_rows(*arguments)
     X = categories.with_known_codes(X, inputs.what, names)
     if inputs.labels is not None:
         cells = X.new_full((len(inputs.values), X.shape[1] + y.shape[1:].numel()), torch.nan)

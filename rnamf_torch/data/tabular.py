@@ -31,7 +31,7 @@ class Argument(NamedTuple):
     allows_blanks: bool = False
 
 
-def read_part(values: Any, what: str) -> Argument:
+def read_argument(values: Any, what: str) -> Argument:
     """Read an argument's values and row labels, without checking its shape or its columns."""
     return Argument(what, torch.atleast_1d(as_float64(values, what)), labels.index_of(values))
 
@@ -47,7 +47,7 @@ def zero_partial_blanks(values: Tensor) -> Tensor:
     return values.masked_fill(blank & ~blank.all(-1, keepdim=True), 0)
 
 
-def line_up(*arguments: Argument) -> tuple[list[Tensor], Tensor]:
+def pair_rows(*arguments: Argument) -> tuple[list[Tensor], Tensor]:
     """Return the arguments' finite values, paired row by row, and the user's numbers of the rows.
 
     A row that is empty in the first two arguments is skipped. Others may lack such rows already.
@@ -126,7 +126,7 @@ def names_of_design(table: Any) -> list[str] | None:
     return getattr(table, "input_names", None) if isinstance(table, Tensor) else None
 
 
-def first_column_names(train_X: Sequence[Any]) -> list[str] | None:
+def input_names_of(train_X: Sequence[Any]) -> list[str] | None:
     """Return the inputs' names from the first level that has any."""
     found = [column_labels(X, f"train_X at level {level}") for level, X in enumerate(train_X)]
     labelled = [names for names in found if names is not None]
@@ -148,7 +148,9 @@ def names_among(**tables: Any) -> list[str] | None:
 
 def stack_columns(table: Mapping[Any, Any], what: str) -> Tensor:
     """Stack a mapping of `k` columns or numbers into `n x k` values, blanks included."""
-    columns = [read_part(column, f"{what}, in column {name!r},") for name, column in table.items()]
+    columns = [
+        read_argument(column, f"{what}, in column {name!r},") for name, column in table.items()
+    ]
     if len({column.values.shape for column in columns}) != 1 or columns[0].values.ndim != 1:
         raise ValueError(f"{what} must map each name to a column, and all of one length.")
     for one, other in combinations(columns, 2):
@@ -199,7 +201,7 @@ def read_inputs(table: Any, what: str, names: Names = None, dim: int | None = No
     if argument.labels is None:
         require_finite(argument.values, what)
         return argument.values
-    (X,), rows = line_up(argument)
+    (X,), rows = pair_rows(argument)
     if len(rows) and rows[-1] >= len(rows):
         warn(
             f"Row {int(is_blank(argument.values).nonzero()[0])} of {what} is empty and is skipped, "

@@ -222,6 +222,15 @@ class Emulator(Module, ABC):
         sums = [self.posterior(some, top, False).variance.sum(0) for some in probes.split(64)]
         return torch.stack(sums).sum(0) / len(probes)
 
+    def _top_level_alone(self, record: RunRecord) -> Self:
+        """Fit an emulator to only these runs of the top level, from which the outliers are gone."""
+        choices = [self.options.choices[-1]._replace(ignore_outliers=False)]
+        options = self.options._replace(choices=choices, outputs=self.options.outputs[-1:])
+        result = type(self)([record], options)  # type: ignore[call-arg]
+        result.fit("map", None, None, ())
+        result.method = self.method and "map"
+        return result
+
     def _settled_values(self) -> Values:
         """Return the values of the cheap levels that a fold of costly inputs could hardly move."""
         return ()
@@ -269,7 +278,7 @@ class Emulator(Module, ABC):
 
     @property
     def refits_by_default(self) -> bool:
-        """Whether it was fitted to so few costly runs that validation without refits flatters it."""
+        """Whether it was fitted to so few runs that validation without refits flatters it."""
         return self.method is not None and len(self.records[-1].rows) < SETTLED_RUNS
 
     @property

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch.data import Runs, is_plain
+from rnamf_torch.data import Runs, is_untransformed
 from rnamf_torch.emulators.snapshot import Snapshot
 from rnamf_torch.inference import Chain
 from rnamf_torch.levels import Level, LevelGP
@@ -84,7 +84,7 @@ class Components(ModuleList):
         all_runs = [level.runs for level in self.levels]
         has_graph = any(part.requires_grad for runs in all_runs for part in runs)
         # Whatever is computed under `torch.func` dies with the call.
-        is_plain_call = is_plain(self.widths.clone())
+        is_plain_call = is_untransformed(self.widths.clone())
         is_single = is_plain_call and not any(any(runs.batch_shapes) for runs in all_runs)
         needs_grad = (has_graph or self.differentiable) and torch.is_grad_enabled() and fit is None
         # A chain that holds a graph could serve only one backward pass.

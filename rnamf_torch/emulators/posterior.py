@@ -50,6 +50,9 @@ def chain_posterior(
         return torch.stack(columns, dim=-1).gather(-1, index.unsqueeze(-1))
 
     def covariance() -> Tensor:
+        # An exact run covaries with nothing. BoTorch's noisy criteria put such runs in every batch.
+        if X.shape[-2] == 1 or (levels is None and chain.levels[top].count_unknown(X) <= 1):
+            return variance[..., 0].diag_embed()
         return (
             chain.joint_covariance(states, levels) if states else _in_chunks(chain, X, top, levels)
         )
@@ -112,7 +115,7 @@ class IndependentPaths(NamedTuple):
 
 
 def generator_for(seed: int, part: int) -> Generator:
-    """Return a generator for one part, so that its paths do not depend on which others are drawn."""
+    """Return a generator for one part, so that its paths do not depend on the other parts."""
     seeds = torch.randint(2**31, (part + 1,), generator=Generator().manual_seed(seed))
     return Generator().manual_seed(int(seeds[-1]))
 

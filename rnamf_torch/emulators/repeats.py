@@ -59,7 +59,7 @@ class Repeats(NamedTuple):
 
 
 def pooled(runs: Runs, groups: Repeats, surface: NoiseSurface, infer_noise: bool) -> Runs:
-    """Return one run an input: the precision-weighted mean of its repeats, and that mean's variance.
+    """Return one run an input: the precision-weighted mean of its repeats, with its variance.
 
     Any runs after those of the groups are fantasies. They stay as they are, with their noise.
     """
@@ -76,7 +76,7 @@ def pooled(runs: Runs, groups: Repeats, surface: NoiseSurface, infer_noise: bool
 
 
 def _without_zeros(X: Tensor, variances: Tensor, categorical: Sequence[int]) -> Tensor:
-    """Return the sample variances at `k x d` inputs, with a likelier one where the repeats all agree.
+    """Return the sample variances at `k x d` inputs, with a likelier one where repeats agree.
 
     Counts, verdicts and clipped outputs often agree by chance, and the logarithm of that zero would
     make the mean all but exact. It becomes the mean of the other variances, by inverse distance.

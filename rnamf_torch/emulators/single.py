@@ -215,13 +215,9 @@ class SingleOutput(Components, Emulator):
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
         costly = None
         if len(self) > 1:
-            top, choices = self.levels[-1], self.options.choices[-1]
+            top = self.levels[-1]
             record = RunRecord(top.runs.as_outputs(), [""] * len(top.runs.y), top.infers_noise)
-            options = self.options._replace(choices=[choices._replace(ignore_outliers=False)])
-            alone = SingleOutput([record], options)
-            alone.fit("map", None, None, ())
-            alone.method = self.method and "map"
-            costly = alone.cross_validate().output(0)
+            costly = self._top_level_alone(record).cross_validate().output(0)
         scores = self.cross_validate().output(0)
         expected = float(self.expected_variance().sqrt())
         return summary.of_chain(self.levels, self.chain(), scores, costly, expected, inputs)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from rnamf_torch.data import is_plain
+from rnamf_torch.data import is_untransformed
 from rnamf_torch.kernels import Family
 from rnamf_torch.levels import Level
 
@@ -36,7 +36,9 @@ class Snapshot:
             views = _Views(level)
             # Whatever is computed under `torch.func` dies with the call.
             self._views = (
-                views.watched() if all(map(is_plain, views.flat[:1] + views.tensors)) else None
+                views.watched()
+                if all(map(is_untransformed, views.flat[:1] + views.tensors))
+                else None
             )
         else:
             views = self._views

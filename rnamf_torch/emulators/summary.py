@@ -83,23 +83,27 @@ def _trust(chain: Chain, scores: LeaveOneOut, costly: LeaveOneOut | None, expect
             f"standard deviation, which is {sd:.3g}, going by cross-validation, and by "
             f"{_percent(expected / sd)} going by the model's own sd"
         )
-    if costly is not None:
-        rows |= {"costly alone": scores_text(costly), "verdict": _verdict(chain, scores, costly)}
-    return block(TRUST, rows)
+    return block(TRUST, rows | verdict_rows(scores, costly, chain.levels[-1].unlinked_weight > 0.5))
 
 
 def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _verdict(chain: Chain, scores: LeaveOneOut, costly: LeaveOneOut) -> str:
-    if chain.levels[-1].unlinked_weight > 0.5:
-        return "the cheap runs do not help, so the model all but ignores them"
-    if _CLEAR_RATIO * scores.rmse < costly.rmse:
-        return f"the cheap runs help: the error is {scores.rmse / costly.rmse:.2g} of that without"
-    if scores.rmse > _CLEAR_RATIO * costly.rmse:
-        return "the cheap runs do not help yet: add more of them, or try use_lower=False"
-    return "the cheap runs make no clear difference"
+def verdict_rows(
+    scores: LeaveOneOut, costly: LeaveOneOut | None, is_unlinked: bool
+) -> dict[str, str]:
+    """Say whether the cheap runs help, given the scores of any model of the costly runs alone."""
+    if costly is None:
+        return {}
+    verdict = "make no clear difference"
+    if is_unlinked:
+        verdict = "do not help, so the model all but ignores them"
+    elif _CLEAR_RATIO * scores.rmse < costly.rmse:
+        verdict = f"help: the error is {scores.rmse / costly.rmse:.2g} of that without"
+    elif scores.rmse > _CLEAR_RATIO * costly.rmse:
+        verdict = "do not help yet: add more of them, or try use_lower=False"
+    return {"costly alone": scores_text(costly), "verdict": f"the cheap runs {verdict}"}
 
 
 def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> str:
@@ -128,7 +132,8 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
         variance = sum(weight * values.solver_noise_variance for weight, values in estimates)
         rows["solver noise"] = (
             f"{_sd_text(variance / mixture.solver_noise_weight, mixture)}, with weight "
-            f"{mixture.solver_noise_weight:.0%}; a repeated run gives the same value (solver_noise=)"
+            f"{mixture.solver_noise_weight:.0%}; a repeated run gives the same value "
+            "(solver_noise=)"
         )
     if mixture.typical_noise:
         inferred = sum(weight * values.noise_variance for weight, values in estimates)

@@ -26,11 +26,11 @@ class VarianceTerm(Protocol):
         """Return each level's share of the top level's variance, `b x L`."""
 
     def reduction(self, points: Tensor, weights: Tensor) -> ReductionFunction:
-        """Return the drop in the top level's variance, summed over `p x d` points with these `p` weights."""
+        """Return the drop in the top variance, as a weighted sum over `p x d` points."""
 
 
 class ChainTerm:
-    """The `VarianceTerm` of one chain, times a weight. The `lacking` levels do not give its output."""
+    """The `VarianceTerm` of one chain, times a weight. The `lacking` levels lack its output."""
 
     def __init__(self, chain: Chain, weight: float, lacking: Container[int] = ()) -> None:
         self.chain, self.weight, self._lacking = chain, weight, lacking
@@ -60,11 +60,11 @@ class Uncertainty:
         return sorted({k for chain in self._chains for k in chain.needed(level)})
 
     def correlation(self, level: int, points: Tensor) -> float:
-        """Return a cautious estimate of this level's correlation with the top, over these points."""
+        """Return a cautious estimate of a level's correlation with the top, over these points."""
         return math.tanh(self._mean(lambda chain: agreement(chain, level, points)))
 
     def unknown_share(self, level: int, points: Tensor) -> float:
-        """Return the share of a level's variance over `p x d` points that its runs leave unknown."""
+        """Return the share of a level's variance over `p x d` points that is still unknown."""
         return self._mean(lambda chain: unknown_share(chain, level, points))
 
     def is_relied_on(self, level: int) -> bool:

@@ -82,7 +82,7 @@ class LeaveOneOut:
 
     @property
     def coverage_range(self) -> tuple[float, float]:
-        """Clopper and Pearson's 95% interval for the coverage. A run counts once for all outputs."""
+        """The Clopper-Pearson 95% interval for the coverage. A run counts once for all outputs."""
         count = len(self.X)
         ends = stats.binomtest(round(self.coverage * count), count).proportion_ci()
         return float(ends.low), float(ends.high)

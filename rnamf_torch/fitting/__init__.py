@@ -1,4 +1,4 @@
-"""Fitting one level: runs in, hyperparameters and weights out. `level.py` has the steps in order."""
+"""Fitting one level: runs in, hyperparameters and weights out. `level.py` has the steps."""
 
 from rnamf_torch.fitting.candidates import InputScales, is_log_distributed
 from rnamf_torch.fitting.failures import failed_runs, failure_codes, is_far_outside, wild_repeats

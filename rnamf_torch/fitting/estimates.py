@@ -173,7 +173,7 @@ def _with_evidence(
 
 
 def _from_the_prior(task: FitTask, candidate: Candidate) -> CandidateFit:
-    """Return values for outputs that are all equal, which say nothing of how the simulator varies."""
+    """Return values for equal outputs, which say nothing of how the simulator varies."""
     layout, runs = Layout.of([candidate], task.infer_noise), candidate.data.runs
     row = Prior([candidate], layout, task.infer_noise).means[0]
     row[layout.inputs] -= math.log(2)

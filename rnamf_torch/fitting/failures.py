@@ -66,7 +66,7 @@ def is_far_outside(value: float, others: Tensor) -> bool:
 
 
 def failure_codes(X: Tensor, y: Tensor) -> Tensor:
-    """Mark those of `n` outputs at `n x d` inputs that are so plainly codes that a few runs show it.
+    """Mark those of `n` outputs at `n x d` inputs that even a few runs show to be codes.
 
     A code is the least or the greatest value, and no computation would give it. Blanks are none.
     """

@@ -70,7 +70,7 @@ def sign_breakers(y: Tensor, ignored: Tensor) -> Tensor:
 
 
 def remote_outputs(y: Tensor, ignored: Tensor) -> Tensor:
-    """Mark a few of `n` outputs well apart from the rest. A flexible kernel may bend to fit them."""
+    """Mark a few outputs well apart from the rest. A flexible kernel may bend to fit them."""
     found, size = torch.zeros_like(ignored), int((~ignored).sum())
     if size < 2 * MIN_KEPT or not is_varied(y[~ignored], 1 / 2):
         return found
@@ -134,8 +134,8 @@ def _cleared_suspects(task: FitTask, current: FitsWithout, trial: FitsWithout) -
 def peak_scores(precision: Precision, runs: UnitRuns, suspects: Tensor) -> Tensor:
     """Score how strongly the other runs point to a real feature at each of `k` masked runs.
 
-    The score is about standard normal for a run that diverged at random. A real peak or a steep edge
-    shows in two ways: its neighbours lean the same way, and it lies where the others are extreme.
+    The score is about standard normal for a run that diverged at random. A real peak or edge shows
+    in two ways: its neighbours lean the same way, and it lies where the others are extreme.
     """
     y, count, errors = runs.y, int((~suspects).sum()), precision.held_out(suspects)[0][0, suspects]
     sides = errors.sign()[:, None]

@@ -59,7 +59,7 @@ class LowerLevels:
 
     Args:
         chain: The fitted levels.
-        X: The inputs of all levels' runs, `n x d`. New inputs are taken to be distributed like them.
+        X: The inputs of all levels' runs, `n x d`. New inputs are taken to be like them.
         categorical: The inputs that hold categories' codes.
 
     Attributes:

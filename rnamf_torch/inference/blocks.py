@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from rnamf_torch.data import Runs, is_plain, plain
+from rnamf_torch.data import Runs, is_untransformed, unwrapped
 from rnamf_torch.inference.moments import LowerOutput
 from rnamf_torch.inference.predictor import Expansion, Predictor
 from rnamf_torch.levels import Hyperparameters
@@ -60,19 +60,19 @@ class BlockPredictor:
         self._is_batched = any(runs.batch_shapes) or (lower is not None and lower.mean.ndim > 1)
 
         # Fantasy inputs that differ between batches have no one box, so they join every block.
-        X = plain(runs.X).reshape(-1, *runs.X.shape[-2:])
+        X = unwrapped(runs.X).reshape(-1, *runs.X.shape[-2:])
         is_fixed = X.eq(X[:1]).all(0).all(-1)
         self._fixed, self._varying = is_fixed.nonzero()[:, 0], (~is_fixed).nonzero()[:, 0]
         points, landmarks = (
-            plain(self._position(inputs)) for inputs in (X[0, is_fixed], landmarks)
+            unwrapped(self._position(inputs)) for inputs in (X[0, is_fixed], landmarks)
         )
         self.partition = Partition(points, size, landmarks)
 
     def predict(self, X: Tensor, lower: LowerOutput | None) -> Expansion:
         """Predict at `... x m x d` inputs, given the lower output there."""
         boxes = self.box_of(X)
-        used = plain(boxes).unique().tolist()
-        if self._is_batched or len(used) == 1 or not is_plain(boxes):
+        used = unwrapped(boxes).unique().tolist()
+        if self._is_batched or len(used) == 1 or not is_untransformed(boxes):
             # Each point keeps its place in the batch, so every block takes them all.
             total = self.block(used[0])[0].predict(X, lower)
             for box in used[1:]:
@@ -103,7 +103,7 @@ class BlockPredictor:
     def covariance(self, a: Expansion, b: Expansion, correlation: Tensor | None) -> Tensor:
         """Return it as `... x m x n`. Different boxes covary only through the level below."""
         assert a.block is not None and b.block is not None
-        any_block, _ = self.block(int(plain(a.block).flatten()[0]))
+        any_block, _ = self.block(int(unwrapped(a.block).flatten()[0]))
         within, across = any_block.covariance(a, b, correlation), a.mean.new_zeros(())
         if correlation is not None:
             count = min(a.coefficients.shape[-1], b.coefficients.shape[-1])
@@ -138,7 +138,7 @@ class BlockPredictor:
         # It must serve later calls too, whatever autograd mode this one is in.
         with torch.inference_mode(False), torch.enable_grad():
             block.condition(self.runs.take(rows), self.lower and self.lower.take(rows))
-        if is_plain(block.runs.y):
+        if is_untransformed(block.runs.y):
             self._blocks[box] = block, rows
         return block, rows
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, plain
+from rnamf_torch.data import Runs, unwrapped
 from rnamf_torch.inference import innovations
 from rnamf_torch.inference.mixture import LevelState, Mixture
 from rnamf_torch.inference.moments import LowerOutput, Marginals
@@ -202,8 +202,6 @@ class Chain:
         """
         if levels is None:
             output = self.levels[len(states) - 1].marginals(states[-1])
-            if output.variance.shape[-1] == 1:
-                return output.variance.unsqueeze(-1)
             joint = output.covariance(output, self.covariances(states, states)[-1])
             return _with_diagonal(joint, output.variance)
 
@@ -242,7 +240,7 @@ class Chain:
         return self.levels[len(states) - 1].output(states[-1]).shares(shares[-1], with_solver_noise)
 
     def reducible_variance(self, states: States) -> Tensor:
-        """Return the last level's variance less solver noise, in the user's units, `... x m x 1`."""
+        """Return the last level's variance less solver noise, in user units, `... x m x 1`."""
         output = self.levels[len(states) - 1].output(states[-1])
         return output.from_smooth(states[-1].variance).unsqueeze(-1)
 
@@ -251,7 +249,7 @@ def _is_same(a: LowerOutput | None, b: LowerOutput | None) -> bool:
     """Return whether both are the same observed outputs, as fantasies of other runs leave them."""
     if a is None or b is None or a.shared_root is not None or b.shared_root is not None:
         return False
-    return a.mean.ndim == 1 and bool(plain(a.mean == b.mean).all())
+    return a.mean.ndim == 1 and bool(unwrapped(a.mean == b.mean).all())
 
 
 def _with_diagonal(covariance: Tensor, variance: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import FARTHEST_MATCH, Runs, largest, match_rows
+from rnamf_torch.data import FARTHEST_MATCH, Runs, largest, match_rows, unwrapped
 from rnamf_torch.inference.blocks import BlockPredictor
 from rnamf_torch.inference.moments import LowerOutput, Marginals
 from rnamf_torch.inference.predictor import Expansion, Predictor
@@ -18,6 +18,7 @@ from rnamf_torch.linalg import TINY
 from rnamf_torch.scales import LINEAR, Scale
 
 _LEAST_LOG_RANGE = 10.0  # Rounding is then within the tolerance of a match.
+_ROUNDING_NUGGET = 1e-10  # Up to here, a nugget stands for rounding and not for noise.
 _STACKED_RUNS = 256  # Up to here, time goes on the number of calls more than on their arithmetic.
 
 
@@ -146,6 +147,18 @@ class Mixture:
         batch = torch.broadcast_shapes(nearest.shape[:-1], y.shape[:-1], noise.shape[:-1])
         y, noise, nearest = (part.expand(*batch, -1) for part in (y, noise, nearest))
         return y.gather(-1, nearest), is_same & (noise.gather(-1, nearest) == 0)
+
+    def count_unknown(self, X: Tensor) -> int:
+        """Return the most points that are not exact runs in any batch of `... x m x d` inputs."""
+        if not self._interpolates:
+            return X.shape[-2]
+        distances = torch.cdist(self.position(X), self._run_positions, p=torch.inf)
+        return int(unwrapped(distances.amin(-1).count_nonzero(-1)).max())
+
+    @cached_property
+    def _interpolates(self) -> bool:
+        nugget = max(float(component.nugget) for component in self.components)
+        return nugget <= _ROUNDING_NUGGET and not unwrapped(self.run_noise).any()
 
     def known_noise(self, X: Tensor) -> Tensor:
         """Return the known noise variance of new runs at these inputs, in the user's units."""

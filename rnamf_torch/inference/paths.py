@@ -1,6 +1,6 @@
 """Draws from the chain that are functions, by Matheron's rule (see docs/analysis.md).
 
-`S` paths take `m x d` inputs that they share, or `S x m x d` inputs, one set each, and give `S x m`.
+`S` paths take `m x d` inputs that they share, or `S x m x d` inputs, a set each, and give `S x m`.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from rnamf_torch.data import plain
+from rnamf_torch.data import unwrapped
 from rnamf_torch.inference.blocks import BlockPredictor
 from rnamf_torch.inference.chain import Chain
 from rnamf_torch.inference.mixture import Mixture
@@ -191,7 +191,7 @@ class ComponentPaths:
 
     def __call__(self, X: Tensor, lower: LowerPaths | None) -> Tensor:
         boxes, given = self._predictor.box_of(X), lower and lower.given
-        if len(used := plain(boxes).unique().tolist()) == 1:
+        if len(used := unwrapped(boxes).unique().tolist()) == 1:
             total = self._kriging(used[0], X, given)
         else:
             total = X.new_zeros(len(self._mean_weights), X.shape[-2])

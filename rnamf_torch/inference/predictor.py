@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, is_plain, join, largest, plain
+from rnamf_torch.data import Runs, is_untransformed, join, largest, unwrapped
 from rnamf_torch.inference.moments import LowerOutput
 from rnamf_torch.kernels import input_factor
 from rnamf_torch.kriging import Kriging, Precision
@@ -51,7 +51,7 @@ def _cached(compute: Callable[[Predictor], Tensor]) -> Callable[[Predictor], Ten
         if (value := self.cache.get(compute.__name__)) is None:
             with torch.inference_mode(False), torch.enable_grad():
                 value = compute(self)
-            if is_plain(value):
+            if is_untransformed(value):
                 self.cache[compute.__name__] = value
         return value
 
@@ -286,9 +286,9 @@ class Predictor:
         if is_better is None:
             return series
         is_needed = is_better.reshape(-1, is_better.shape[-1]).any(0)
-        if plain(is_needed).ndim > 1:  # Under vmap, each copy must do the same work.
+        if unwrapped(is_needed).ndim > 1:  # Under vmap, each copy must do the same work.
             is_needed = torch.full(
-                is_needed.shape, bool(plain(is_needed).any()), device=mean.device
+                is_needed.shape, bool(unwrapped(is_needed).any()), device=mean.device
             )
         points = is_needed.nonzero()[:, 0]
         if not largest(is_needed):

@@ -64,7 +64,7 @@ class Source:
         return drops[self._index]
 
     def shares(self, states: States, shares: Sequence[Tensor], with_solver_noise: bool) -> Tensor:
-        """Split its variance by level, up to the highest that it takes, given each level's split."""
+        """Split its variance by level, up to the highest it takes, given each level's split."""
         return shares[self._index]
 
     def loadings(self, states: States, smooth: Sequence[Loadings], output: Marginals) -> Loadings:

@@ -114,7 +114,7 @@ class InputAugmentedKernel(Kernel):
             self.log_outputscale.copy_((self._like(value).squeeze() / self.output_unit**2).log())
 
     def coordinates(self) -> Coordinates:
-        """Return the map to the coordinates that the factors take. It holds copies of the values."""
+        """Return the map to the coordinates that the factors take. It holds copied values."""
         span, rate = None, None
         if self.span.any():
             # Its effect is then in the outputs' units, however large the prior variance.

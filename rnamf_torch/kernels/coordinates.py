@@ -88,7 +88,7 @@ class Coordinates:
 
 
 def ridge_gain(dim: int) -> float:
-    """Return the factor that gives a standard normal ridge a lengthscale of a third of the range."""
+    """Return the factor that gives a standard normal ridge a lengthscale of a third."""
     return 3 / max(dim, 1) ** 0.5
 
 

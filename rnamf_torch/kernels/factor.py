@@ -11,7 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import is_plain
+from rnamf_torch.data import is_untransformed
 from rnamf_torch.quadrature import hermite_rule
 
 _NODES = 40
@@ -54,7 +54,7 @@ class Factor(ABC):
         """Return the correlation of `... x m x d` with `... x n x d` points, `... x m x n`."""
         is_exact = type(self).log_slope is not Factor.log_slope
         needs_gradient = (U.requires_grad or V.requires_grad) and torch.is_grad_enabled()
-        if is_exact and needs_gradient and is_plain(U) and is_plain(V):
+        if is_exact and needs_gradient and is_untransformed(U) and is_untransformed(V):
             return _Product.apply(self, U, V)
         return self.product_by_parts(U, V)
 

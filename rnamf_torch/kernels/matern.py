@@ -13,7 +13,7 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from rnamf_torch.data import is_plain, largest
+from rnamf_torch.data import is_untransformed, largest
 from rnamf_torch.kernels.factor import MIN_VARIANCE, Factor, Pullback, gap_blocks, times_all
 
 _QUADRATURE_ERROR, _SETTLED_TAIL = 1e-5, 1e-7
@@ -156,7 +156,7 @@ class Matern52(Matern):
 
 def _abs(gap: Tensor) -> Tensor:
     """Return `|gap|` with slope 1 at 0. Torch's slope of 0 would lose the factor's curvature."""
-    is_differentiated = gap.requires_grad or not is_plain(gap)
+    is_differentiated = gap.requires_grad or not is_untransformed(gap)
     return gap.where(gap >= 0, -gap) if is_differentiated else gap.abs()
 
 

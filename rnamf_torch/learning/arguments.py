@@ -123,7 +123,7 @@ def read_inputs(
 ) -> tuple[Tensor, data.Schema]:
     """Return the `2 x d` bounds, and the inputs' kinds and names from any argument with them."""
     runs = data.per_level(train_X, "train_X") if isinstance(train_X, (list, tuple, Mapping)) else []
-    names = data.first_column_names(runs) or stored_input_names(journal)
+    names = data.input_names_of(runs) or stored_input_names(journal)
     box, schema = data.Schema.of_bounds(
         bounds,
         cat_dims,

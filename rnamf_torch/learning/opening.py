@@ -19,7 +19,7 @@ from rnamf_torch.acquisition import (
     OpenRuns,
     Region,
     SuggestSettings,
-    Tried,
+    StartedRuns,
     best_run,
     with_slack,
 )
@@ -171,7 +171,7 @@ class SearchOpening:
         costs = Costs(suggest.costs.entries[:-1])
         lower = replace(suggest, costs=costs, levels=[self._top - 1], runs_left=math.inf)
         levels = tried.pending_levels[:, :-1]
-        tried_below = Tried(tried.finished[:-1], tried.failed[:-1], tried.pending, levels)
+        tried_below = StartedRuns(tried.finished[:-1], tried.failed[:-1], tried.pending, levels)
         max_cost = state.remaining - TRIAL_RUNS * suggest.typical_costs[-1]
         runs = OpenRuns(tried_below, lower, max_cost=max_cost)
         return best_run(model, lower, runs, state.seed, self._ledger.last_event_was_ask).X

@@ -74,12 +74,12 @@ class Planner:
         suggest = replace(
             state.suggest,
             levels=list(filter(allowance.allows, state.suggest.levels)),
-            looks_first=state.suggest.goal is not None and not state.suggest.nested,
+            awaits_cheap_result=state.suggest.goal is not None and not state.suggest.nested,
         )
         follows_ask = self._ledger.last_event_was_ask
         run = best_run(allowance.model, suggest, state.open_runs, state.seed, follows_ask)
         levels = allowance.allowed_levels(run.levels)
-        if suggest.looks_first:
+        if suggest.awaits_cheap_result:
             levels = levels[:1]  # The next choice sees its result before it pays for more.
         if levels[-1] == self._top and self._should_await_cheap_runs(run.X, state):
             raise NoRunAvailable("waiting")
@@ -100,7 +100,7 @@ class Planner:
         wanted = goal.blind_spot(model, state.suggest.inputs, tried, state.seed).to(tried)
         inside = region.space.snapped(wanted.clamp(*region.bounds), region.bounds)
         X = opening.candidates(region, state.seed)
-        runs.learn_from(model)
+        runs.update_from_model(model)
         X = _open_rows(torch.cat([inside[opening.is_allowed(inside, region)], X]), self._top, state)
         nearest = ((X - wanted) / region.widths).norm(dim=-1).argmin()
         return X[nearest, None], [self._top]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.acquisition import Costs, OpenRuns, Tried
+from rnamf_torch.acquisition import Costs, OpenRuns, StartedRuns
 from rnamf_torch.data import no_data_warnings
 from rnamf_torch.learning.arguments import CampaignSettings
 from rnamf_torch.learning.ledger import Ledger
@@ -86,7 +86,7 @@ class PlanningState:
 
     def _open_runs(self) -> OpenRuns:
         as_rows, bounds = self._settings.as_rows, self._settings.region.bounds
-        tried = Tried(
+        tried = StartedRuns(
             finished=self._by_level([(r.level, r.x) for r in self.results if r.y is not None]),
             failed=self._by_level(self._wasted_runs()),
             pending=as_rows([input_of(job) for job in self.pending]),

@@ -93,7 +93,7 @@ class StoppingRule:
         if max(upper - value, value - lower) < allowed:
             return "target"
         # While no draw passes the limit, the emulator may not have found where it does.
-        is_limited = probability.has_passes and sampling >= allowed
+        is_limited = probability.has_both_sides and sampling >= allowed
         is_settled = probability.emulator_error <= max(allowed, _NEGLIGIBLE_ERROR * sampling)
         return "sampling" if is_limited and is_settled else None
 

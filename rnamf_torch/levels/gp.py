@@ -20,7 +20,7 @@ from gpytorch.models.exact_prediction_strategies import prediction_strategy
 from torch import Tensor
 from torch.nn import Parameter
 
-from rnamf_torch.data import Runs, Scaling, plain, read_more_runs
+from rnamf_torch.data import Runs, Scaling, read_more_runs, unwrapped
 from rnamf_torch.formats import upgrade_component
 from rnamf_torch.kernels import INITIAL_LOG_LENGTHSCALE, Family, InputAugmentedKernel, families_of
 from rnamf_torch.levels.hyperparameters import Hyperparameters
@@ -59,7 +59,7 @@ def on_scale(runs: Runs, scale: Scale) -> Runs:
             "for a level on the log scale. Fit the model again, or with log_outputs=False."
         )
     # Zeros keep their shape, so that fantasies of exact runs share one factorisation.
-    is_exact = not (runs.noise.requires_grad or plain(runs.noise).any())
+    is_exact = not (runs.noise.requires_grad or unwrapped(runs.noise).any())
     noise = runs.noise if is_exact else scale.latent_noise(runs.y, runs.noise)
     return Runs(runs.X, scale(runs.y), noise)
 

@@ -65,7 +65,7 @@ class Hyperparameters(NamedTuple):
 
     @property
     def ignores_lower(self) -> bool:
-        """Whether it is above level 0, and neither its kernel nor its trend takes the level below."""
+        """Whether it is above level 0, and neither its kernel nor its trend takes the link."""
         is_flat = self.coordinates.has_link and self.coordinates.lengthscale[-1] > math.exp(
             UNLINKED - 1
         )

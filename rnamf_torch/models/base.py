@@ -32,7 +32,7 @@ _ABSENT |= dict.fromkeys(("components", "levels"), _ONE_OUTPUT)
 
 
 def positions_by_keyword(method: Callable[..., Model]) -> Callable[..., Model]:
-    """For `subset_output`. By `idcs=`, BoTorch and Ax mean positions whatever the labels are."""
+    """Make `subset_output` read `idcs=` as positions whatever the labels, as BoTorch and Ax do."""
 
     @wraps(method)
     def subset_output(self: BaseModel, *args: Any, **kwargs: Any) -> Model:
@@ -68,12 +68,12 @@ class BaseModel(Model):
         return max(outputs.size for outputs in self.schema.outputs)
 
     def read_query(self, X: Any, what: str = "X") -> Tensor:
-        """`... x n x d` inputs in any container, as a tensor in its order and on its device."""
+        """Read `... x n x d` inputs from any container, in the model's order and on its device."""
         return self.schema.read_query(X, what).to(self.device)  # type: ignore[arg-type]
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
-        """BoTorch's, which knows nothing of levels. Ax needs a class that does."""
+        """Do as BoTorch does, but refuse options: Ax needs a class that knows of levels."""
         if options:
             raise UnsupportedError(
                 "In Ax, use rnamf_torch.ax.RecursiveSurrogate as the botorch_model_class, or "
@@ -82,13 +82,13 @@ class BaseModel(Model):
         return super().construct_inputs(training_data)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        """The noise-free posterior at `... x q x d` inputs, as a GP in eval mode gives it."""
+        """Return the noise-free posterior at `... x q x d` inputs, as a GP in eval mode does."""
         return self.posterior(X).distribution  # type: ignore[attr-defined]
 
     def sample_paths(
         self, count: int, *, seed: int | None = None, output_indices: list[int] | None = None
     ) -> SamplePaths:
-        """Draws that are functions, where a subclass has them."""
+        """Draw functions from the posterior, if the subclass can."""
         raise UnsupportedError(
             f"A {type(self).__name__} has no sample paths. Draw them from the model that it shows."
         )
@@ -135,7 +135,7 @@ class BaseModel(Model):
         noise: bool | Tensor,
         transform: PosteriorTransform | None,
     ) -> Posterior:
-        """BoTorch's conventions. `predict` is told whether to add the model's own noise."""
+        """Apply BoTorch's options. `predict` is told whether to add the model's noise."""
         result = predict(not isinstance(noise, Tensor) and bool(noise))
         size, wanted = result.latent_mean.shape[-1], list(output_indices or ())
         if isinstance(noise, Tensor) and noise.shape[-1:] == (size,):
@@ -150,7 +150,7 @@ class BaseModel(Model):
 
     @staticmethod
     def _read_outputs(indices: Sequence[int] | None, size: int, what: str) -> list[int]:
-        """BoTorch's `output_indices`, which are positions."""
+        """Check BoTorch's `output_indices`, which are positions."""
         if indices is None:
             return list(range(size))
         if not len(indices) or not all(i in range(size) for i in indices):
@@ -161,7 +161,7 @@ class BaseModel(Model):
         return [int(i) for i in indices]
 
     def _read_subset(self, idcs: Any) -> list[int]:
-        """The positions of the top outputs that `subset_output` was given."""
+        """Return the positions of the top outputs that `subset_output` was given."""
         outputs, given = self.schema.outputs[-1], listed(idcs, "idcs")
         if all(isinstance(j, Integral) and not outputs.has_label(j) for j in given) or all(
             isinstance(j, _Position) for j in given

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from rnamf_torch.data import Categories, Schema, Space, column_names, join, levels_of, plain
+from rnamf_torch.data import Categories, Schema, Space, column_names, join, levels_of, unwrapped
 from rnamf_torch.emulators import Paths
 from rnamf_torch.models.base import BaseModel, positions_by_keyword
 from rnamf_torch.models.paths import Evaluate, SamplePaths, require_single
@@ -45,16 +45,16 @@ class FidelityView(BaseModel):
 
     @staticmethod
     def fidelity_last(X: Tensor, column: int) -> Tensor:
-        """`... x (d + 1)` inputs, with that column moved to the end."""
+        """Return `... x (d + 1)` inputs with that column moved to the end."""
         return X[..., _order(X.shape[-1], column)]
 
     def normal_view(self) -> NormalView:
-        """Each level on the scale where it is normal, for BoTorch's analytic criteria."""
+        """Show each level on the scale where it is normal, for BoTorch's analytic criteria."""
         return NormalView(self)
 
     @positions_by_keyword
     def subset_output(self, idcs: Sequence[Any]) -> Model:
-        """The view of these outputs. See the model's."""
+        """Return the view of these outputs, given by name or position."""
         idcs = self._read_subset(idcs)
         model = self.model.subset_output(idcs=idcs)
         if model is self.model:
@@ -64,7 +64,7 @@ class FidelityView(BaseModel):
 
     @property
     def num_outputs(self) -> int:
-        """`p`."""
+        """The number of outputs, `p`."""
         return self.model.num_outputs
 
     @property
@@ -87,7 +87,7 @@ class FidelityView(BaseModel):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """The joint posterior of the `q` points, across their levels too."""
+        """Return the joint posterior of the `q` points, across their levels too."""
         inputs, levels = self._split(X)
         level = int(levels.max()) if levels.min() == levels.max() else levels
         predict = partial(self.model.emulator.posterior, inputs, level)
@@ -96,13 +96,13 @@ class FidelityView(BaseModel):
     def sample_paths(
         self, count: int, *, seed: int | None = None, output_indices: list[int] | None = None
     ) -> SamplePaths:
-        """As the model's, but each function takes the fidelity too."""
+        """Draw functions as the model does. Each takes the fidelity too."""
         outputs = self._read_outputs(output_indices, self.num_outputs, "output_indices")
 
         def draw(seed: int) -> Evaluate:
             top = self.model.num_levels - 1
             return partial(
-                _at_own_levels, self.model.emulator.sample_paths(count, top, outputs, seed)
+                _at_given_levels, self.model.emulator.sample_paths(count, top, outputs, seed)
             )
 
         require_single(self.batch_shape)
@@ -111,7 +111,7 @@ class FidelityView(BaseModel):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> Model:
-        """A view of the model with these runs added, each at its own level and no other."""
+        """Return a view of the model with these runs added, each at its level and no other."""
         inputs, levels = self._split(X)
         if not levels.shape[-1]:
             model = self.model.condition_on_observations(inputs, Y, noise, **kwargs)
@@ -120,18 +120,14 @@ class FidelityView(BaseModel):
         if not isinstance(Y, Tensor) or not (noise is None or isinstance(noise, Tensor)):
             raise TypeError("The fidelity view takes Y and noise as tensors, in the order of X.")
         Y = Y.unsqueeze(-1) if Y.ndim == 1 else Y
+        if noise is not None:
+            noise = noise.expand(*noise.shape[:-2], levels.shape[-1], *noise.shape[-1:] or [1])
         views = []
         for pattern in patterns:
             model = self.model
             for level in pattern.unique().tolist():
                 rows = pattern == level
-                variances = (
-                    None
-                    if noise is None
-                    else noise.expand(
-                        *noise.shape[:-2], len(rows), noise.shape[-1] if noise.ndim else 1
-                    )[..., rows, :]
-                )
+                variances = None if noise is None else noise[..., rows, :]
                 model = model.condition_on_observations(
                     inputs[..., rows, :], Y[..., rows, :], variances, level=level, **kwargs
                 )
@@ -145,13 +141,13 @@ class FidelityView(BaseModel):
         return torch.cat([inputs, levels.unsqueeze(-1).to(inputs)], dim=-1)
 
     def read_query(self, X: Any, what: str = "X") -> Tensor:
-        """`... x n x (d + 1)` inputs in any container, with a number for the fidelity."""
+        """Read `... x n x (d + 1)` inputs from any container, with a number for the fidelity."""
         model, last = self.model, self.model.dim
         names = model.input_names
         if names is not None and hasattr(X, "columns"):
             names = [*names, *(n for n in column_names(X, what) or () if n not in names)]
         places = _order(last + 1, self.column).tolist()
-        codes = {places[column]: own for column, own in model.categories.codes.items()}
+        codes = {places[column]: labels for column, labels in model.categories.codes.items()}
         if model.level_names and not isinstance(X, Tensor):
             codes[places[last]] = dict(zip(model.level_names, model.fidelities))
         schema = Schema(last + 1, names, Space(Categories(codes)))
@@ -162,10 +158,10 @@ class FidelityView(BaseModel):
         return X[..., :-1], levels_of(X, self.model.fidelities, "X")
 
 
-def _at_own_levels(paths: Paths, X: Tensor, with_solver_noise: bool) -> Tensor:
-    """The last column of `X` holds each point's level."""
+def _at_given_levels(paths: Paths, X: Tensor, with_solver_noise: bool) -> Tensor:
+    """Evaluate the paths at inputs whose last column holds each point's level."""
     levels, total = X[..., -1:], X.new_zeros(())
-    for level in plain(levels).unique().tolist():
+    for level in unwrapped(levels).unique().tolist():
         total = paths(X[..., :-1], int(level), with_solver_noise).where(levels == level, total)
     return total
 

@@ -15,7 +15,7 @@ from rnamf_torch.emulators import Paths
 
 _VALUES_AT_ONCE, _POINTS_AT_ONCE = 2**17, (256, 2048)
 
-# From `m x d` or `S x m x d` inputs, and whether to add solver noise, to `S x m x p` outputs.
+# Maps `m x d` or `S x m x d` inputs, and whether to add solver noise, to `S x m x p` outputs.
 Evaluate = Callable[[Tensor, bool], Tensor]
 
 
@@ -23,7 +23,7 @@ class SamplePaths:
     """`len(paths)` functions drawn from a model. Later changes to the model leave them alone.
 
     Attributes:
-        evaluate: The arithmetic, on inputs that have been read.
+        evaluate: Evaluates all paths at inputs that have been read.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class SamplePaths:
         return f"SamplePaths({len(self)})"
 
     def __call__(self, X: Any) -> Any:
-        """Every path at `... x n x d` inputs: `S x ... x n`, or `S x ... x n x p`.
+        """Evaluate every path at `... x n x d` inputs: `S x ... x n`, or `S x ... x n x p`.
 
         A tensor gives a tensor, which is differentiable, and anything else gives an array.
         """
@@ -58,7 +58,7 @@ class SamplePaths:
         return values if isinstance(X, Tensor) else values.detach().cpu().numpy()
 
     def in_chunks(self, X: Tensor, with_solver_noise: bool) -> Tensor:
-        """`evaluate`, on few enough points at a time to stay near the cache."""
+        """Call `evaluate` on few enough points at a time to stay near the CPU's cache."""
         size = min(max(_VALUES_AT_ONCE // len(self), _POINTS_AT_ONCE[0]), _POINTS_AT_ONCE[1])
         if not (count := X.shape[-2]):
             return self.evaluate(X.new_zeros(1, X.shape[-1]), False)[:, :0]
@@ -77,7 +77,7 @@ class SamplePaths:
 
 
 def at_level(paths: Paths, level: int, X: Tensor, with_solver_noise: bool) -> Tensor:
-    """With the first two arguments fixed, this is an `Evaluate`."""
+    """Evaluate one level's paths. With the first two arguments fixed, this is an `Evaluate`."""
     return paths(X, level, with_solver_noise)
 
 
@@ -95,10 +95,10 @@ class BotorchPaths(SamplePath):
         self._paths, self._shape, self._has_several = paths, sample_shape, num_outputs > 1
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """There is no ensemble."""
+        """Do nothing, as there is no ensemble."""
 
     def forward(self, X: Tensor) -> Tensor:
-        """The batch shape of `... x n x d` inputs broadcasts with the sample shape.
+        """Evaluate at `... x n x d` inputs, whose batch shape broadcasts with the sample shape.
 
         Several outputs are one more batch dimension, the last, in which the inputs have size 1.
         """

@@ -12,7 +12,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from rnamf_torch.data import is_plain, require_coverage
+from rnamf_torch.data import is_untransformed, require_coverage
 from rnamf_torch.models.base import BaseModel
 from rnamf_torch.posteriors import ScaledPosterior
 
@@ -20,7 +20,7 @@ _POINTS_AT_ONCE, _VALUES_AT_ONCE = 8192, 2**21
 
 
 class Prediction(NamedTuple):
-    """Each is `... x n`, or `... x n x p`. `lower` and `upper` bound a central interval."""
+    """A mean, an sd and the ends of a central interval, each `... x n` or `... x n x p`."""
 
     mean: Any
     sd: Any
@@ -36,9 +36,9 @@ def predict(
     coverage: float,
     observation_noise: bool,
 ) -> Prediction:
-    """Each of `... x n x d` inputs on its own, with the posterior's quantiles as the interval.
+    """Predict `... x n x d` inputs separately, with the posterior's quantiles as the interval.
 
-    `posterior_at` gives that of this `level` at inputs that have been read, with or without noise.
+    `posterior_at` gives this level's posterior at checked inputs, with or without noise.
     """
     require_coverage(coverage)
     if not isinstance(observation_noise, (bool, np.bool_)):
@@ -57,7 +57,9 @@ def predict(
         ends = posterior.scale.inverse(posterior.latent_mean + steps)
         return torch.stack([posterior.mean, posterior.variance.sqrt(), *ends.unbind()])
 
-    needs_graph = isinstance(X, Tensor) and (torch.is_grad_enabled() or not is_plain(inputs))
+    needs_graph = isinstance(X, Tensor) and (
+        torch.is_grad_enabled() or not is_untransformed(inputs)
+    )
     with nullcontext() if needs_graph else torch.inference_mode():
         if inputs.shape[-2] <= 1:
             values = summarise(inputs)
@@ -75,7 +77,10 @@ def predict(
 
 
 def as_prediction(X: Any, values: Tensor, columns: Any) -> Prediction:
-    """`columns` names several outputs, or is None if they have no names, or False for one."""
+    """Put four stacked tensors in the kind of container that `X` is.
+
+    `columns` names several outputs. It is None if they have no names, and False for one output.
+    """
     return Prediction(*(_like(X, v, name, columns) for v, name in zip(values, Prediction._fields)))
 
 

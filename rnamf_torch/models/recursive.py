@@ -133,7 +133,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         self.members: Emulator = kind_for(self.schema.outputs, stored)(records, options)
         self.differentiable = differentiable
         if hyperparameters is None:
-            data.warn_of_doubts([record.runs for record in records])
+            data.warn_of_level_sizes([record.runs for record in records])
         else:
             self.emulator.assign(as_levels(hyperparameters, count))
             self.eval().emulator.chains()
@@ -184,16 +184,16 @@ class RecursiveNonAdditiveModel(BaseModel):
         return cls(runs, (), **options)
 
     def fidelity_view(self) -> FidelityView:
-        """This model for inputs whose last column is one of `fidelities`."""
+        """Return this model for inputs whose last column is one of `fidelities`."""
         return FidelityView(self)
 
     def normal_view(self) -> NormalView:
-        """The top level on the scale where it is normal, for BoTorch's analytic criteria."""
+        """Show the top level on the scale where it is normal, for BoTorch's analytic criteria."""
         return NormalView(self)
 
     @positions_by_keyword
     def subset_output(self, idcs: Sequence[Any]) -> Model:
-        """A model of these top outputs, which shares its parameters with this one.
+        """Return a model of these top outputs, which shares its parameters with this one.
 
         They go by name or position. A number that is a label stands for that label, unless it is
         passed as `idcs=`, as BoTorch passes positions.
@@ -202,11 +202,15 @@ class RecursiveNonAdditiveModel(BaseModel):
         if outputs == list(range(self.num_outputs)):
             return self
         emulator = self.emulator.subset(outputs)
-        return OutputSubset(self, outputs) if emulator is None else self._around(emulator, outputs)
+        return (
+            OutputSubset(self, outputs)
+            if emulator is None
+            else self._with_emulator(emulator, outputs)
+        )
 
     @property
     def emulator(self) -> Emulator:
-        """What holds the runs and hyperparameters, and does the work."""
+        """The object that holds the runs and hyperparameters, and does the work."""
         return self.members
 
     @property
@@ -221,7 +225,7 @@ class RecursiveNonAdditiveModel(BaseModel):
     @property
     def output_labels(self) -> list[list[Any] | None]:
         """For each level, the labels of its one or several outputs in their own type, or None."""
-        return [list(own.labels) if own.labels else None for own in self.schema.outputs]
+        return [list(level.labels) if level.labels else None for level in self.schema.outputs]
 
     @output_labels.setter
     def output_labels(self, labels: Sequence[Sequence[Any] | None]) -> None:
@@ -230,8 +234,8 @@ class RecursiveNonAdditiveModel(BaseModel):
 
     @property
     def names_of_outputs(self) -> list[list[str] | None]:
-        """The same as text, for each level that has several."""
-        return [data.names_of(own.labels) for own in self.schema.outputs]
+        """The outputs' labels as text, for each level that has several."""
+        return [data.names_of(level.labels) for level in self.schema.outputs]
 
     @names_of_outputs.setter
     def names_of_outputs(self, names: Sequence[Sequence[str] | None]) -> None:
@@ -239,7 +243,7 @@ class RecursiveNonAdditiveModel(BaseModel):
 
     @property
     def categories(self) -> data.Categories:
-        """Its `codes` give, for each categorical input, each label's number in a tensor."""
+        """The categorical inputs. Their `codes` give the number that stands for each label."""
         return self.schema.categories
 
     @property
@@ -258,11 +262,11 @@ class RecursiveNonAdditiveModel(BaseModel):
     def modes(self) -> list[Self]:
         """Models of one output: itself, or of each output that varies, or of a field's modes."""
         self.emulator.require_fitted()
-        return [self._around(part, None) for part in self.emulator.parts]
+        return [self._with_emulator(part, None) for part in self.emulator.parts]
 
     @property
     def differentiable(self) -> bool:
-        """See the constructor. It may be switched at any time."""
+        """Whether gradients reach the hyperparameters and runs. It may be switched at any time."""
         return self.emulator.differentiable
 
     @differentiable.setter
@@ -276,12 +280,12 @@ class RecursiveNonAdditiveModel(BaseModel):
 
     @property
     def num_outputs(self) -> int:
-        """Those of the top level, `p`."""
+        """The number of outputs of the top level, `p`."""
         return self.output_sizes[-1]
 
     @property
     def num_levels(self) -> int:
-        """`L`."""
+        """The number of levels, `L`."""
         return len(self.fidelities)
 
     @property
@@ -301,7 +305,7 @@ class RecursiveNonAdditiveModel(BaseModel):
 
     @property
     def output_names(self) -> list[str] | None:
-        """Those of the top level's outputs, if it has several with names."""
+        """The names of the top level's outputs, if it has several with names."""
         return self.names_of_outputs[-1]
 
     @property
@@ -375,7 +379,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         return self._fitted()
 
     def _fit_above(self, held: Sequence[Mapping[str, Any]]) -> Self:
-        """`fit`, except that the cheapest levels may keep these `hyperparameters`."""
+        """Fit, except that the cheapest levels may keep these `hyperparameters`."""
         self.emulator.fit("map", None, None, held)
         return self._fitted()
 
@@ -384,10 +388,10 @@ class RecursiveNonAdditiveModel(BaseModel):
             found = self.outliers(level)
             for output in dict.fromkeys(run.output for run in found):
                 rows, _, values, _, _, worst = zip(*(run for run in found if run.output == output))
-                name, *blamed = (
+                name, *worst_names = (
                     j if j is None or not names else names[j] for j in (output, *worst)
                 )
-                data.warn_of_outliers(level, rows, values, name, blamed)
+                data.warn_of_outliers(level, rows, values, name, worst_names)
         return self.eval()
 
     def posterior(
@@ -399,7 +403,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         *,
         level: int = -1,
     ) -> Posterior:
-        """The joint posterior of one level, the top by default: normal, or log-normal.
+        """Return the joint posterior of one level, the top by default: normal, or log-normal.
 
         Args:
             X: `... x q x d` inputs.
@@ -418,7 +422,7 @@ class RecursiveNonAdditiveModel(BaseModel):
     def predict(
         self, X: Any, *, level: int = -1, coverage: float = 0.95, observation_noise: bool = False
     ) -> Prediction:
-        """The `mean`, `sd`, and the `lower` and `upper` ends of an interval, each `... x n`.
+        """Return the `mean`, `sd`, and `lower` and `upper` ends of an interval, each `... x n`.
 
         Args:
             X: `... x n x d` inputs. A tensor gives tensors, a frame gives series with its index,
@@ -435,7 +439,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         return predict(self, posterior_at, X, level, coverage, observation_noise)
 
     def to_module(self, *, level: int = -1, observation_noise: bool = False) -> FrozenModel:
-        """A frozen module that gives `predict`'s mean and sd, for `torch.export` and ONNX."""
+        """Freeze a module that gives `predict`'s mean and sd, for `torch.export` and ONNX."""
         return to_module(self, level, observation_noise)
 
     def sample_paths(
@@ -446,7 +450,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         seed: int | None = None,
         output_indices: list[int] | None = None,
     ) -> SamplePaths:
-        """`count` draws of one level that are functions: `paths(X)` is `count x n`, or `x p` too.
+        """Draw functions from one level's posterior. `paths(X)` is `count x n`, or `x p` too.
 
         Args:
             count: How many.
@@ -464,29 +468,29 @@ class RecursiveNonAdditiveModel(BaseModel):
         return SamplePaths(draw, count, seed, self.read_query)
 
     def moments(self, X: Tensor) -> Moments:
-        """Every level's `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""
+        """Return all levels' `mean` and `variance` at `... x n x d` inputs, each `... x n x L`."""
         return self.emulator.moments(self.read_query(X))
 
     def variance_decomposition(self, X: Tensor) -> Tensor:
-        """Each level's share of the top variance at `... x n x d` inputs, `... x n x L`.
+        """Split the top level's variance by level at `... x n x d` inputs, `... x n x L`.
 
         With several outputs it is `... x n x p x L`.
         """
         return self._squeezed(self.emulator.decomposition(self.read_query(X)), -2)
 
     def uncertainty(self, output_weights: Any = None) -> Uncertainty:
-        """For the criteria: the variance that runs can remove (see docs/outputs.md for several)."""
+        """Return the variance that runs can remove, for the criteria (see docs/goals.md)."""
         weights = self.schema.outputs[-1].read_weights(output_weights)
         return self.emulator.uncertainty(weights.to(self.device))
 
     def outliers(self, level: int) -> list[Outlier]:
-        """The runs of one level that the fit ignores."""
+        """List the runs of one level that the fit ignores."""
         return self.emulator.outliers(read_level(level, self.num_levels))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, level: int = -1
     ) -> Self:
-        """A copy with more runs at one level, and the same hyperparameters and scaling.
+        """Return a copy with more runs at one level, and the same hyperparameters and scaling.
 
         Args:
             X: `... x q x d` inputs.
@@ -522,21 +526,21 @@ class RecursiveNonAdditiveModel(BaseModel):
             raise ValueError(f"train_X must have the columns {self.input_names}, in that order.")
         records = _records(table, infer, self.differentiable, self.device)
         given = zip(records, table.output_names, self.names_of_outputs)
-        for level, (record, names, ours) in enumerate(given):
+        for level, (record, names, known) in enumerate(given):
             self.emulator.require_room(level, len(record.rows))
-            if record.size != self.output_sizes[level] or (names and ours and names != ours):
-                wanted = ours or f"{self.output_sizes[level]} column(s)"
+            if record.size != self.output_sizes[level] or (names and known and names != known):
+                wanted = known or f"{self.output_sizes[level]} column(s)"
                 raise ValueError(f"train_Y at level {level} must have {wanted}, as the model has.")
         for level, record in enumerate(records):
             self.emulator.set_record(level, record)
 
     def leave_one_out(self) -> list[LeaveOneOut]:
-        """For each level, every run predicted from the others, given the lower output there."""
+        """Predict every run of each level from the others, given the lower output there."""
         self._require_unbatched("leave_one_out")
         return [self.emulator.leave_one_out(level) for level in range(self.num_levels)]
 
     def cross_validate(self, *, refit: bool | None = None) -> LeaveOneOut:
-        """Each costly run predicted as a new one would be: its input is left out at every level.
+        """Predict each costly run as a new one would be, with its input left out at every level.
 
         Args:
             refit: Whether each of up to ten folds is fitted anew, so that no choice has seen its
@@ -548,7 +552,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         return scores if max(self.output_sizes) > 1 else scores.output(0)
 
     def summary(self) -> str:
-        """Whether it can be trusted, and what each level chose and estimated, as text."""
+        """Say whether it can be trusted, and what each level chose and estimated."""
         self._require_unbatched("summary")
         outputs = self.output_names or range(self.num_outputs)
         return Summary(self.emulator.summary(self.schema.names, outputs))
@@ -572,15 +576,15 @@ class RecursiveNonAdditiveModel(BaseModel):
             f"{'fitted' if self.is_fitted else 'not fitted'})"
         )
 
-    def _around(self, emulator: Emulator, outputs: Sequence[int] | None) -> Self:
-        """A model like this one, but for its emulator: of these outputs, or of one unnamed mode."""
+    def _with_emulator(self, emulator: Emulator, outputs: Sequence[int] | None) -> Self:
+        """Return this model with another emulator, of these outputs or of one unnamed mode."""
         if emulator is self.emulator:
             return self
         model = copy.copy(self)
         vars(model)["_modules"] = {**self._modules, "members": emulator}
         labels = (
-            data.OutputLabels(1) if outputs is None else own.subset(outputs)
-            for own in self.schema.outputs
+            data.OutputLabels(1) if outputs is None else level.subset(outputs)
+            for level in self.schema.outputs
         )
         model.schema = replace(self.schema, outputs=tuple(labels))
         return model
@@ -594,7 +598,7 @@ class RecursiveNonAdditiveModel(BaseModel):
             self.differentiable = old.differentiable
 
     def _squeezed(self, values: Tensor, dim: int) -> Tensor:
-        """Without the outputs' dimension, unless any level has several."""
+        """Drop the outputs' dimension, unless any level has several."""
         return values if max(self.output_sizes) > 1 else values.squeeze(dim)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -614,7 +618,7 @@ class RecursiveNonAdditiveModel(BaseModel):
 def _records(
     table: data.Table, infer_noise: Sequence[bool], with_graph: bool, device: Any = None
 ) -> list[RunRecord]:
-    table = table.with_output_rows().for_model(infer_noise)
+    table = table.with_output_dim().for_model(infer_noise)
     levels = [data.Runs(*(part.to(device) for part in runs)) for runs in table.levels]
     return [
         RunRecord(

@@ -49,7 +49,7 @@ def save(model: RecursiveNonAdditiveModel, path: str | os.PathLike[str]) -> None
         "rows": rows,
         "input_names": None if names is None else [str(name) for name in names],
         "output_names": model.names_of_outputs,
-        "output_labels": [own and [*map(_label, own)] for own in model.output_labels],
+        "output_labels": [names and [*map(_label, names)] for names in model.output_labels],
         "level_names": model.level_names,
         "categories": model.categories.described(),
         "integer_dims": model.schema.space.integers,
@@ -67,7 +67,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
         raise ValueError(
             f"Pass kernel= to load {path} if, and only if, it was saved with a kernel of your own."
         )
-    labels = [own and [*map(_as_label, own)] for own in content["output_labels"]]
+    labels = [names and [*map(_as_label, names)] for names in content["output_labels"]]
     table = _table_of(content)._replace(
         input_names=content["input_names"],
         fidelities=content["fidelities"],
@@ -84,15 +84,15 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
-    stored, ours = content["members"], model.signature[-1]
-    if stored != ours[: len(stored)]:
+    stored, offered = content["members"], model.signature[-1]
+    if stored != offered[: len(stored)]:
         raise ValueError(
-            f"{path} was saved with the kernels {stored}, not {ours}. Pass the same kernel=."
+            f"{path} was saved with the kernels {stored}, not {offered}. Pass the same kernel=."
         )
     space = replace(model.schema.space, integers=tuple(content["integer_dims"]))
     model.schema = replace(model.schema, space=space)
-    for (_, own, _), rows in zip(model.records, content["rows"]):
-        own[: len(rows)] = map(str, rows)
+    for record, rows in zip(model.records, content["rows"]):
+        record.rows[: len(rows)] = map(str, rows)
     try:
         model.load_state_dict(content["state"])
     except RuntimeError as error:
@@ -107,7 +107,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
 
 
 def _label(label: Any) -> Any:
-    """A number, text or a list of those. A time is a dictionary, and anything else is its text."""
+    """Store a label as a number, text or list. A time is a dictionary, and all else is text."""
     if isinstance(label, tuple):
         return [*map(_label, label)]
     if (kind := type(label).__name__) in ("Timestamp", "Timedelta"):
@@ -125,7 +125,7 @@ def _as_label(stored: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Without the numpy scalars and subclasses of `str` that `weights_only` refuses."""
+    """Replace the numpy scalars and subclasses of `str` that `weights_only` refuses."""
     if isinstance(value, (list, tuple)):
         return [_plain(entry) for entry in value]
     if isinstance(value, str):
@@ -166,7 +166,7 @@ def _copy_permissions(source: Path, draft: Path) -> None:
 
 
 def _read(file: BinaryIO, path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The content that `_write` was given, without running any code from the file."""
+    """Return the content that `_write` was given, without running any code from the file."""
     try:
         # torch.load does not verify the checksums that torch.save writes.
         with zipfile.ZipFile(file) as archive:
@@ -199,7 +199,7 @@ def _table_of(content: dict[str, Any]) -> Table:
 
 
 def _require_consistent(content: dict[str, Any]) -> None:
-    """Everything that can be checked without building the model."""
+    """Check everything that can be checked without building the model."""
     table = _table_of(content)
     count, dim = len(table.levels), table.levels[0].X.shape[1]
     table.for_model(read_noise_flags(content["infer_noise"], count))
@@ -211,7 +211,7 @@ def _require_consistent(content: dict[str, Any]) -> None:
         is_typed = isinstance(values, list) and all(isinstance(value, kind) for value in values)
         return is_typed and len(set(values)) == len(values) == size
 
-    outputs = [runs.y for runs in table.with_output_rows().levels]
+    outputs = [runs.y for runs in table.with_output_dim().levels]
     rules = {
         "version": ("a whole number from 1", content["version"] in range(1, VERSION + 1)),
         "members": ("kernels' names", is_distinct("members", str, len(content["members"]) or 1)),
@@ -219,7 +219,7 @@ def _require_consistent(content: dict[str, Any]) -> None:
         **{
             key: (
                 "for each level None, or a name for each output",
-                [len(own or y) for own, y in zip(content[key], outputs, strict=True)]
+                [len(names or y) for names, y in zip(content[key], outputs, strict=True)]
                 == [len(y) for y in outputs],
             )
             for key in ("output_names", "output_labels")

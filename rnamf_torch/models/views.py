@@ -30,8 +30,8 @@ class _View(BaseModel):
         self.model, self.schema = model, model.schema
 
     @abstractmethod
-    def _seen(self, posterior: ScaledPosterior) -> ScaledPosterior:
-        """What it shows of the model's."""
+    def _shown(self, posterior: ScaledPosterior) -> ScaledPosterior:
+        """Return what this view shows of the model's posterior."""
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -57,7 +57,7 @@ class _View(BaseModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         def predict(noise: bool) -> ScaledPosterior:
-            return self._seen(self._whole(X, noise))
+            return self._shown(self._whole(X, noise))
 
         return self._finish(predict, X, output_indices, observation_noise, posterior_transform)
 
@@ -92,28 +92,28 @@ class OutputSubset(_View):
         return self.model.sample_paths(count, seed=seed, output_indices=outputs)
 
     def subset_output(self, *args: Any, **kwargs: Any) -> Model:
-        """A subset of the whole model again, which can be exported too."""
+        """Return a subset of the whole model again, which can be exported too."""
         chosen: Any = super().subset_output(*args, **kwargs)
         return OutputSubset(self.model, [self.outputs[j] for j in chosen.outputs])
 
     def predict(
         self, X: Any, *, coverage: float = 0.95, observation_noise: bool = False
     ) -> Prediction:
-        """As the model's, for these outputs of its top level."""
+        """Predict as the model does, for these outputs of its top level."""
 
         def posterior_at(X: Tensor, noise: bool) -> ScaledPosterior:
-            return self._seen(self._whole(X, noise))
+            return self._shown(self._whole(X, noise))
 
         return predict(self, posterior_at, X, -1, coverage, observation_noise)
 
     def to_module(self, *, observation_noise: bool = False) -> FrozenModel:
-        """As the model's, for these outputs of its top level."""
+        """Freeze a module as the model does, for these outputs of its top level."""
         if not hasattr(self.model, "emulator"):
             raise UnsupportedError(f"A {type(self.model).__name__} cannot be exported.")
         return to_module(self.model, -1, observation_noise, self.outputs)  # type: ignore[arg-type]
 
     def fantasize(self, X: Tensor, sampler: MCSampler, *args: Any, **kwargs: Any) -> Model:
-        """A run gives all the outputs, so all are drawn."""
+        """Fantasize all of the model's outputs, as a run gives them all."""
         return self.model.fantasize(X, sampler, *args, **kwargs).subset_output(idcs=self.outputs)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> NoReturn:
@@ -121,7 +121,7 @@ class OutputSubset(_View):
             "These outputs are fitted with the others. Condition the whole model, then subset it."
         )
 
-    def _seen(self, posterior: ScaledPosterior) -> ScaledPosterior:
+    def _shown(self, posterior: ScaledPosterior) -> ScaledPosterior:
         return posterior.subset(self.outputs)
 
 
@@ -149,7 +149,7 @@ class NormalView(_View):
         return paths
 
     def transform(self, Y: Any) -> Tensor:
-        """`... x p` top outputs, or values of one such as `best_f`, on this view's scale."""
+        """Put `... x p` top outputs, or values of one such as `best_f`, on this view's scale."""
         last = self.train_inputs[0][..., -1:, :]
         posterior, values = self._whole(last), as_float64(Y, "Y").to(last)
         stored = posterior.scale.stored_like(posterior.latent_mean).flatten(0, -2)
@@ -171,5 +171,5 @@ class NormalView(_View):
             noise = scale.noise_in_units(y, torch.zeros_like(y), noise)
         return NormalView(self.model.condition_on_observations(X, y, noise=noise, **kwargs))  # type: ignore[arg-type]
 
-    def _seen(self, posterior: ScaledPosterior) -> ScaledPosterior:
+    def _shown(self, posterior: ScaledPosterior) -> ScaledPosterior:
         return posterior.on_scale()

@@ -9,7 +9,7 @@ import torch
 from matplotlib.axes import Axes
 
 from rnamf_torch.acquisition import Criterion
-from rnamf_torch.data import line_up, listed, read_part
+from rnamf_torch.data import listed, pair_rows, read_argument
 from rnamf_torch.inference import TINY
 from rnamf_torch.learning import ActiveLearner
 from rnamf_torch.plotting.common import (
@@ -106,9 +106,9 @@ def plot_error(
 ) -> Axes:
     """Plot errors against the cost spent, on a log scale. Collect them with `run`'s callback."""
     ax = axes_or_new(ax)
-    parts = [read_part(costs, "costs"), read_part(errors, "errors")]
+    parts = [read_argument(costs, "costs"), read_argument(errors, "errors")]
     # Only the labels and lengths are checked: an error that is missing is a gap in the line.
-    line_up(*(part._replace(values=torch.zeros_like(part.values)) for part in parts))
+    pair_rows(*(part._replace(values=torch.zeros_like(part.values)) for part in parts))
     x, y = (part.values.detach().cpu() for part in parts)
     ax.semilogy(x, y, marker=".", drawstyle="steps-post", label=label)
     return label_axes(ax, "cost", "error")

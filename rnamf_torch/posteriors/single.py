@@ -12,6 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
+from rnamf_torch.data import unwrapped
 from rnamf_torch.linalg import cholesky
 from rnamf_torch.posteriors.scaled import ScaledPosterior
 from rnamf_torch.scales import LINEAR, Scale, TransformedNormal
@@ -20,7 +21,7 @@ _JITTER = 1e-12
 
 
 class RecursivePosterior(ScaledPosterior, GPyTorchPosterior):
-    """The posterior of one output. `covariance()` computes that of `z`, `... x q x q`, on demand."""
+    """The posterior of one output. `covariance()` gives that of `z`, `... x q x q`, on demand."""
 
     def __init__(
         self,
@@ -36,7 +37,10 @@ class RecursivePosterior(ScaledPosterior, GPyTorchPosterior):
     def root(self) -> Tensor:
         """The Cholesky factor of the covariance of `z`."""
         with torch.set_grad_enabled(self._needs_grad):
-            root = cholesky(self.covariance(), jitter=_JITTER)
+            covariance = self.covariance()
+            if unwrapped(covariance).count_nonzero() == unwrapped(self.latent_variance).numel():
+                return self.latent_variance[..., 0].sqrt().diag_embed()
+            root = cholesky(covariance, jitter=_JITTER)
             # Undo the jitter on the diagonal, so that draws have exactly the stated variance.
             return root * (self.latent_variance / root.square().sum(-1, keepdim=True)).sqrt()
 

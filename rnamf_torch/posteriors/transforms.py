@@ -24,7 +24,7 @@ _QUANTILE_DRAWS = torch.Size([4096])
 def transformed(
     posterior: ScaledPosterior, transform: PosteriorTransform | None, X: Tensor
 ) -> Posterior:
-    """Apply any transform at `... x q x d` inputs. A user's subclass gets the posterior as it is."""
+    """Apply any transform at `... x q x d` inputs. A user's subclass gets the plain posterior."""
     if transform is None:
         return posterior
     forward = type(transform).forward

@@ -1,6 +1,6 @@
 """A scale is an increasing map `z = g(y)` from the user's units to a normal, *latent* variable.
 
-Each kind of scale is a subclass with a `code` and up to two parameters. It must give `g`, its inverse
+Each kind of scale is a subclass with a `code` and up to two parameters. It gives `g`, its inverse
 and its derivative. Moments then come by Gauss-Hermite quadrature, unless it has closed forms. The
 parameters are tensors, so each column or point may have its own, and every method broadcasts.
 """

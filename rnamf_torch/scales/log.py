@@ -22,8 +22,8 @@ class Log(Scale):
 
     code, neutral = 1, (NO_FLOOR, 0.0)
     description = (
-        "modelled on the log scale, so predictions keep their sign (log_outputs=). They are skewed:\n"
-        "give BoTorch's analytic criteria normal_view(), or use its Monte Carlo ones"
+        "modelled on the log scale, so predictions keep their sign (log_outputs=). They are "
+        "skewed:\ngive BoTorch's analytic criteria normal_view(), or use its Monte Carlo ones"
     )
 
     def __init__(self, stored: Tensor) -> None:

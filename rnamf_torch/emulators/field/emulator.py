@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
-from rnamf_torch.data import MIN_RUNS, Runs, is_plain, warn
+from rnamf_torch.data import MIN_RUNS, Runs, is_untransformed, warn
 from rnamf_torch.emulators.base import MOST_REFITS, Emulator, Options, Outlier, RunRecord, Values
 from rnamf_torch.emulators.field import summary
 from rnamf_torch.emulators.field.blanks import impute
@@ -136,8 +136,11 @@ class Field(SeveralOutputs):
 
     @torch.no_grad()
     def summary(self, inputs: Sequence[str], outputs: Sequence[Any]) -> str:
+        scores, top, costly = self._validate_quickly(), self.tables[-1], None
+        if len(self.tables) > 1:
+            costly = self._top_level_alone(top.record.take(top.is_used))._validate_quickly()  # noqa: SLF001
         expected = float(self.expected_variance().mean().sqrt())
-        return summary.of_field(list(self.tables), self.cross_validate(), expected, inputs, outputs)
+        return summary.of_field(list(self.tables), scores, costly, expected, inputs, outputs)
 
     def _validate_quickly(self) -> LeaveOneOut:
         """Cross-validate with only the top level's shared kernel estimated anew in each fold."""
@@ -169,7 +172,7 @@ class Field(SeveralOutputs):
         # One made in inference mode could not serve gradients later.
         with torch.inference_mode(self.widths.is_inference()):
             processes = condition_levels(self.tables, [table.runs for table in self.tables])
-        if not self.graph_tensors() and is_plain(self.widths.clone()):
+        if not self.graph_tensors() and is_untransformed(self.widths.clone()):
             self._processes = processes
         return processes
 

@@ -143,7 +143,7 @@ class FieldLevel(RunTable):
         )
 
     def find_incomplete(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the row in `incomplete` of each of `... x n x d` inputs, and whether it has one."""
+        """Return the rows in `incomplete` of `... x n x d` inputs, and which are there."""
         is_same = (X[(0,) * (X.ndim - 2)][:, None] == self.incomplete).all(-1)
         return is_same.byte().argmax(1), is_same.any(1)
 

@@ -181,7 +181,7 @@ def _worst_runs(process: SharedProcess, units: Tensor) -> list[_Miss]:
 
 
 def _is_shared(level: FieldLevel, miss: _Miss, other: FieldLevel, other_miss: _Miss) -> bool:
-    """Return whether two levels have one real feature at one input. The same value is a failure code."""
+    """Return whether two levels share a real feature at one input, and not a failure code."""
     is_code = level.y[miss.output, miss.row] == other.y[other_miss.output, other_miss.row]
     is_alike = 1 / _ALIKE < miss.error / (other_miss.error or math.inf) < _ALIKE
     widths = box_of([level.given, other.given])[1]

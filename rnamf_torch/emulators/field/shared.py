@@ -128,7 +128,7 @@ class SharedProcess:
         smooth, _ = kernel.covariance(runs.X, runs.X, _products(self._lower, self._lower))
         factor = cholesky(smooth + kernel.noise_variance * _relative_noise(level, runs))
 
-        # An error in an imputed value reaches the mean as its run does, less what this level undoes.
+        # An error in an imputed value reaches the mean as its run does, less what is undone here.
         influence, self.imputed_variance = (
             factor.new_zeros(factor.shape[-1], 0),
             level.imputed_variance,

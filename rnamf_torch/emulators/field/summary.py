@@ -16,6 +16,7 @@ from rnamf_torch.emulators.validation import LeaveOneOut
 def of_field(
     levels: Sequence[FieldLevel],
     scores: LeaveOneOut,
+    costly: LeaveOneOut | None,
     expected: float,
     inputs: Sequence[str],
     outputs: Sequence[Any],
@@ -35,7 +36,9 @@ def of_field(
         "model's sd": summary.expected_text(expected, scores),
         "worst output": f"{outputs[int(worst)]!r}, with an RMSE of {float(size):.2g} of its "
         "standard deviation",
-        "modes": f"{len(top.mode_weights)}, with {share:.1%} of the variance, and weights {weights}",
+        "modes": f"{len(top.projection)}, with {share:.1%} of the variance, and weights {weights}",
+        **summary.verdict_rows(scores, costly, is_unlinked=not len(top.grid)),
+        "stricter": "these folds keep the modes' hyperparameters; cross_validate() fits all anew",
     }
     texts = [_level(i, level, inputs) for i, level in enumerate(levels)]
     return "\n".join([summary.block(summary.TRUST, rows), *texts])
