@@ -18,8 +18,8 @@ from rnamf_torch.acquisition import (
     NoRunAvailable,
     OpenRuns,
     Region,
-    SuggestSettings,
     StartedRuns,
+    SuggestSettings,
     best_run,
     with_slack,
 )

@@ -38,28 +38,23 @@ def without_kernel(name: str) -> dict[str, Any]:
 NOISY, SHARP = having("noise", "cheap noise"), having("front", "kinked", "peaked")
 # For each rule, the values that switch it off, and the problems that it bears on.
 RULES: dict[str, tuple[dict[str, Any], Filter]] = {
-    "Sharp links as starts": ({"SHARP_LINKS": 0}, having("curved")),
     "Additive kernel": (without_kernel("additive"), having("additive", "curved")),
     "Warped RBF": (without_kernel("warped rbf"), having("power law", "smooth")),
     "Warped Matérn": (without_kernel("warped matern"), having("power law", "front")),
-    "Matérn 3/2": (without_kernel("rough matern"), having("rough", "kinked")),
     "Ridge": ({"MAX_RIDGE_INPUTS": 0}, lambda p: SHARP(p) and len(p.decades) < 4),
-    "Smoother above": ({"SMOOTHER_ABOVE": 0}, having()),
     "Small nugget": ({"NUGGET": 1e-10}, having("polynomial", "smooth")),
     "Hinted log inputs": (
         {"LOG_LIKE_WARP": -math.inf},
         lambda p: p.is_even or having("power law")(p),
     ),
-    "Smooth link": ({"ROUGH": math.inf}, NOISY),
-    "Temperature": ({"TEMPERATURE": 1}, having()),
-    "Prior for the link": ({"ALONE_PRIOR": 0}, having("curved", "shifted")),
-    "Prior against the log scale": ({"LOG_PRIOR": 0}, having("positive")),
-    "Forecast over a rough level": ({"ROUGH_FORECAST": 1}, NOISY),
+    "Smooth link": ({"NOISY_LEVEL": math.inf}, NOISY),
+    "Prior for the link": ({"UNLINKED_PRIOR": 0}, having("curved", "shifted")),
+    "Forecast over a rough level": ({"NOISY_FORECAST": 1}, NOISY),
     "Cost of a parameter": ({"COST_OF_A_PARAMETER": (0, 0)}, having()),
     "Unlikely noise in the variance": ({"RUNS_TO_SEE_NOISE": 0}, NOISY),
     "Outliers by evidence": ({"OUTLIER_COST": math.inf}, having("diverged")),
     "Remote runs as suspects": ({"REMOTE_GAP": math.inf}, having("diverged")),
-    "Signs of a real peak": ({"SUPPORT_COST": 0, "EXTREME": math.inf}, having("peaked")),
+    "Signs of a real peak": ({"PEAK_COST": 0, "EXTREME": math.inf}, having("peaked")),
 }
 
 
@@ -79,7 +74,16 @@ def main(settings: Settings) -> None:
         with mock.patch.multiple(rules, **values):
             without = np.array([measure(*case) for case in cases])
         logs = np.log(without[:, :2] / ours[:, :2])
-        ratios = *np.exp(logs.mean(0)), np.exp(logs[:, 0].max())
+        error = logs[:, 0].std(ddof=1) / math.sqrt(len(logs))
+        ratios = *np.exp(logs.mean(0)), np.exp(logs[:, 0].max()), error
         rows.append([name, len(cases), *ratios, without[:, 2].mean() - ours[:, 2].mean()])
-    header = ["Without", "Fits", "RMSE", "CRPS", "Worst RMSE", "Change in coverage"]
+    header = [
+        "Without",
+        "Fits",
+        "RMSE",
+        "CRPS",
+        "Worst RMSE",
+        "S.e. of log RMSE",
+        "Change in coverage",
+    ]
     print_table(header, rows, "Over the default's, as geometric means:")
