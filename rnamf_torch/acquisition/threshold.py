@@ -92,7 +92,7 @@ class Threshold(Goal):
     def blind_spot(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, seen: Tensor, seed: int
     ) -> Tensor:
-        """Check the likelier side of the limit, as far out as a missed failure would matter."""
+        """Return an input far from those `seen`, where a failure that was missed would matter."""
         X, mass = weighted_draws(model, inputs, seed)
         (column,), top = self.columns_of(model), model.num_levels - 1
         is_above = model.emulator.posterior(X, top, False).mean[:, column] > self.limit
@@ -106,9 +106,9 @@ class Threshold(Goal):
 
 
 class Misclassification(Criterion):
-    """The expected drop in uncertainty about the side of a limit, per cost: (3) of docs/goals.md.
+    """The drop in variance where the side of a limit is unsure, per cost: (3) of docs/goals.md.
 
-    A top-level run is priced without lower levels. `mc_points` says how the inputs vary.
+    A top-level run costs only its own price. `mc_points` says how the inputs vary.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The acquisition functions for Ax: its usual ones in any units, or entropy search by cost."""
+"""Acquisition functions for Ax: its usual ones on rescaled metrics, and cost-aware GIBBON."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _MEAN_WEIGHT = 1e-12
 
 
 class UnitFreeAcquisition(Acquisition):
-    """Standardises each objective and constraint, so that the emulator keeps the user's units.
+    """Rescales each objective and constraint, so that the emulator keeps the user's units.
 
     BoTorch's criteria smooth and clamp with constants that suit values of about 1.
     """
@@ -127,7 +127,7 @@ class _WeightedSum(Model):
             part: Any = metric.posterior(X, observation_noise=observation_noise)
             factor = weight[None]
             if len(self._metrics) == 1:
-                # The best logarithm is at the best value, and it is exactly normal.
+                # An output's logarithm has the same best input, and is exactly normal.
                 is_log = part.scale.is_log.to(X.device).expand_as(part.mean)[..., 0]
                 factor, part = weight.sign().where(is_log, weight), part.on_scale()
             mean, matrix = mean + factor * part.mean[..., 0], part.distribution.covariance_matrix
@@ -151,13 +151,13 @@ class CostAwareEntropy(qMultiFidelityLowerBoundMaxValueEntropy):
         self._typical, self._unit = means.median(), _robust_scale(means)
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the log gain per cost. Where that gain rounds to 0, the mean leads the search."""
-        lead = ((self._top_mean(X) - self._typical) / self._unit).asinh()
+        """Return the log gain per cost. Where that gain rounds to 0, the mean guides the search."""
+        advantage = ((self._top_mean(X) - self._typical) / self._unit).asinh()
         with warnings.catch_warnings():
             # GPyTorch raises a variance below 1e-10 to that, with a warning at every step.
             warnings.simplefilter("ignore", NumericalWarning)
             gain = super().forward(X)
-        return (gain.clamp_min(0) + _MEAN_WEIGHT * lead.exp()).log()
+        return (gain.clamp_min(0) + _MEAN_WEIGHT * advantage.exp()).log()
 
     def _top_mean(self, X: Tensor) -> Tensor:
         posterior: Any = self.model.posterior(self.project(X))
@@ -188,7 +188,7 @@ def _entropy_inputs(
     region = region or Region(tried.new_tensor(bounds).T)
     fixed = {first.column: first.fidelities[-1]}
     candidates = region.sample(_CANDIDATES, seed=int(torch.randint(2**31, ())))
-    tried[:, first.column] = candidates[0, first.column]
+    tried[:, first.column] = candidates[0, first.column]  # So that the region may hold them.
 
     def cost(X: Tensor) -> Tensor:
         return X.new_tensor(costs)[first.levels_of(X)].unsqueeze(-1)

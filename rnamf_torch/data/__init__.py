@@ -9,7 +9,7 @@ from rnamf_torch.data.checks import (
     require_size,
     warn_of_level_sizes,
     warn_of_outliers,
-    with_repeats_merged,
+    with_blanks_filled,
 )
 from rnamf_torch.data.data_warnings import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.distributions import (
@@ -137,5 +137,5 @@ __all__ = [
     "warn_of_odd_bounds",
     "warn_of_outliers",
     "with_names",
-    "with_repeats_merged",
+    "with_blanks_filled",
 ]

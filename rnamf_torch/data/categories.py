@@ -28,7 +28,7 @@ Label = str | float | None
 class Categories:
     """The code of each label, for each categorical column.
 
-    A numeric label is its own code. Tensors hold codes, and all other containers hold labels.
+    In a column of numbers, a label is its own code. Tensors and numeric arrays hold codes.
     None is a label only if it is declared, and a blank cell then stands for it.
     """
 
@@ -53,10 +53,10 @@ class Categories:
         is_frame = hasattr(table, "columns") and table.shape[1] > 1
         empty_rows = {*np.flatnonzero(table.isna().all(axis=1))} if has_none and is_frame else set()
 
-        def encode_cell(column: int, cell: Any, row: int, is_labelled: bool) -> Any:
+        def encode_cell(column: int, cell: Any, row: int, has_header: bool) -> Any:
             if (label := label_of(cell)) is None or label in self.codes[column]:
                 return math.nan if row in empty_rows else self.codes[column].get(label, math.nan)
-            if is_labelled or isinstance(label, str):
+            if has_header or isinstance(label, str):
                 raise self._unknown(label, row, column, what, names)
             return cell
 
@@ -84,7 +84,7 @@ class Categories:
     def nearest_codes(self, values: Tensor, column: int) -> tuple[Tensor, Tensor]:
         """Return the code that each value equals up to rounding (or 0), and a mask of matches."""
         codes = values.new_tensor([*self.codes[column].values()])
-        # Whole numbers survive rounding, and large ones may be close.
+        # Whole numbers get no tolerance, so that large ones that are close stay apart.
         tolerance = SINGLE_PRECISION * codes.abs() * (codes % 1 != 0)
         matches = (values.unsqueeze(-1) - codes).abs() <= tolerance
         return (matches.to(codes) * codes).sum(-1), matches.any(-1)
@@ -175,13 +175,13 @@ def map_column(
 ) -> Any:
     """Return a copy of a table or of one row, with a function applied to one input's cells.
 
-    The function takes a cell, its row, and whether the table has labels. Tensors are unchanged.
+    The function takes a cell, its row, and whether the table has a header. Tensors are unchanged.
     """
 
-    def map_cells(cells: Any, is_labelled: bool) -> Any:
+    def map_cells(cells: Any, has_header: bool) -> Any:
         if isinstance(cells, str) or not np.ndim(cells):
-            return function(cells, row, is_labelled)
-        values = [function(cell, i, is_labelled) for i, cell in enumerate(cells)]
+            return function(cells, row, has_header)
+        values = [function(cell, i, has_header) for i, cell in enumerate(cells)]
         return type(cells)(values, index=cells.index) if labels.index_of(cells) else values
 
     if hasattr(table, "keys"):

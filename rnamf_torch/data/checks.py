@@ -49,7 +49,7 @@ def require_squarable(runs: Runs, level: int, row_numbers: Tensor) -> None:
         )
 
 
-def require_values(runs: Runs, level: int, names: Sequence[str] | None, is_top: bool) -> None:
+def require_few_blanks(runs: Runs, level: int, names: Sequence[str] | None, is_top: bool) -> None:
     """Refuse an output that is almost all blank at the top level, and warn of one elsewhere."""
     counts = (~runs.blanks).sum(1)
     if not (short := (counts < MIN_RUNS).nonzero()[:, 0].tolist()):
@@ -63,7 +63,7 @@ def require_values(runs: Runs, level: int, names: Sequence[str] | None, is_top: 
     warn(f"{cause}. It is taken as a constant there, which tells the next level nothing.")
 
 
-def with_repeats_merged(runs: Runs) -> Runs:
+def with_blanks_filled(runs: Runs) -> Runs:
     """Fill each blank among `p x n` outputs from a noise-free repeat of the same run."""
     if runs.y.ndim < 2 or not (blanks := runs.blanks).any():
         return runs
@@ -93,7 +93,7 @@ def first_repeats(X: Tensor, widths: Tensor) -> Tensor:
 
 
 def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> Tensor:
-    """Return a mask that keeps one of each exact repeat. Refuse noise-free repeats that differ."""
+    """Mask out noise-free copies of a run. Refuse such runs that are all but equal but disagree."""
     keep = runs.X.new_ones(len(runs.X), dtype=torch.bool)
     exact = (torch.atleast_2d(runs.noise) == 0).all(0).nonzero()[:, 0]
     if len(exact) < 2:
@@ -122,7 +122,7 @@ def warn_of_level_sizes(levels: Sequence[Runs]) -> None:
     """Warn if the levels seem to be in reverse order, or if one has very few runs."""
     sizes = [len(runs.X) for runs in levels]
     enough = max(5, levels[0].X.shape[1] + 2)
-    # The cheap levels may be rivals, in any order, so only the top's size says anything.
+    # The cheap levels need have no order among them, so only the top's size says anything.
     if sizes[-1] > (least := min(sizes)):
         warn(
             f"The levels look reversed: level {len(sizes) - 1} has more runs ({sizes[-1]}) than "

@@ -90,7 +90,7 @@ class Table(NamedTuple):
         levels, rows = list(self.levels), list(self.rows)
         for level, noisy in enumerate(is_noisy):
             if not noisy:
-                levels[level] = checks.with_repeats_merged(levels[level])
+                levels[level] = checks.with_blanks_filled(levels[level])
                 keep = checks.distinct_rows(levels[level], level, rows[level])
                 levels[level], rows[level] = levels[level].take(keep), rows[level][keep]
         return self._replace(levels=levels, rows=rows)
@@ -100,7 +100,9 @@ class Table(NamedTuple):
         table = self.distinct(is_noisy)
         for level, (runs, rows) in enumerate(zip(table.with_output_dim().levels, table.rows)):
             checks.require_size(len(rows), level)
-            checks.require_values(runs, level, self.output_names[level], level == len(is_noisy) - 1)
+            checks.require_few_blanks(
+                runs, level, self.output_names[level], level == len(is_noisy) - 1
+            )
             checks.require_squarable(runs, level, rows)
         return table
 

@@ -251,7 +251,7 @@ class Emulator(Module, ABC):
                 keep[:count] = ~(is_again & keep.new_tensor([r in ignored for r in old.rows]))
             record = record.take(keep)
             if not old.infer_noise:
-                record = record._replace(runs=data.with_repeats_merged(record.runs))
+                record = record._replace(runs=data.with_blanks_filled(record.runs))
                 record = record.take(data.distinct_rows(record.runs, level, keep.nonzero()[:, 0]))
         self.set_record(level, record)
         if not self.batch_shape:

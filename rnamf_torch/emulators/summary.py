@@ -13,7 +13,7 @@ from rnamf_torch.inference import Chain, Mixture
 from rnamf_torch.levels import BOUNDS, Level
 
 TRUST = "Can it be trusted? Cross-validation, with each costly input left out at every level"
-_KIND = " (too kind: the fit saw these runs)"
+_OPTIMISTIC = " (too kind: the fit saw these runs)"
 _CLEAR_RATIO = 1.25  # A few costly runs cannot tell errors apart that differ by less.
 _UNSEEN_RATIO = 2.0
 
@@ -126,7 +126,7 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
         rows["outputs"] = outputs.description
     if logged := [name for i, name in enumerate(names) if inputs.column(i).is_log]:
         rows["inputs"] = f"{', '.join(logged)} taken on the log scale (log_inputs=)"
-    # The variances are given as they were estimated, before widening.
+    # The variances are given as they were estimated, before the factor `calibration`.
     estimates = [(w / c.calibration, c) for w, c in zip(mixture.weights, mixture.components)]
     if mixture.solver_noise_weight:
         variance = sum(weight * values.solver_noise_variance for weight, values in estimates)
@@ -158,7 +158,9 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
             use = f"{name} is taken in its place, and {use}"
         ignored_text = "ignored, as it does not help to predict this one"
         rows["level below"] = f"{ignored_text if mixture.ignores_lower else use} (use_lower=)"
-    return block(heading, rows | {"leave-one-out": f"{scores_text(left_out(mixture))}{_KIND}"})
+    return block(
+        heading, rows | {"leave-one-out": f"{scores_text(left_out(mixture))}{_OPTIMISTIC}"}
+    )
 
 
 def _hyperparameters(index: int, level: Level, mixture: Mixture, names: Sequence[str]) -> str:

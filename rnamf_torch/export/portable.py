@@ -60,7 +60,7 @@ def cdist(rows: Tensor, columns: Tensor, p: float = 2.0, compute_mode: str = "")
 
 def linalg_solve_triangular(factor: Tensor, rows: Tensor, *, upper: bool, left: bool) -> Tensor:
     identity = torch.eye(factor.shape[-1]).to(factor)
-    # Solving from the other side leaves the small residual on the side that the rows meet.
+    # For `rows @ L⁻¹`, solve for the inverse that makes `L L⁻¹ - I` small, not `L⁻¹ L - I`.
     inverse = torch.linalg.solve_triangular(factor, identity, upper=upper, left=not left)
     return inverse @ rows if left else rows @ inverse.contiguous()
 
@@ -84,7 +84,7 @@ def square(x: Tensor) -> Tensor:
 
 
 def mean(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
-    """ONNX names a step after its operation, which would clash with the output called "mean"."""
+    """ONNX names a node after its operation, which would clash with the output called "mean"."""
     total = x.sum(dim, keepdim=keepdim)
     return total / torch.ones_like(x).sum(dim, keepdim=keepdim)
 
@@ -109,7 +109,7 @@ def with_exact_numbers(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
     """
     if name.strip("_") not in _ELEMENTWISE or not any(map(_may_be_rounded, args)):
         return args
-    like = next(x for x in args if isinstance(x, FakeTensor))
+    like = next(x for x in args if isinstance(x, FakeTensor))  # It depends on the input.
     shape = [1] * min(like.ndim, 1)
     return tuple(
         torch.as_tensor(x, dtype=torch.float64, device=like.device).reshape(shape)
@@ -126,5 +126,6 @@ def _is_constant_scalar(x: Any) -> bool:
 
 
 def _may_be_rounded(x: Any) -> bool:
-    is_short_fraction = isinstance(x, (int, float)) and (abs(x) == torch.inf or (64 * x) % 1 == 0)
-    return _is_constant_scalar(x) and not is_short_fraction
+    """Multiples of 1/64, such as 0.5 or 3, are exact in float32 at the sizes that occur here."""
+    is_exact = isinstance(x, (int, float)) and (abs(x) == torch.inf or (64 * x) % 1 == 0)
+    return _is_constant_scalar(x) and not is_exact

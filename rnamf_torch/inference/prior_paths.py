@@ -21,7 +21,7 @@ def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
 
 
 def systematic(weights: Tensor, count: int, generator: Generator) -> Tensor:
-    """Draw `count` indices in proportion to their weights, by systematic resampling. They rise."""
+    """Draw `count` indices in proportion to their weights, by systematic resampling, sorted."""
     start = torch.rand((), dtype=torch.float64, generator=generator)
     marks = ((torch.arange(count, dtype=torch.float64) + start) / count).to(weights)
     return torch.searchsorted(weights.cumsum(0) / weights.sum(), marks).clamp_max(len(weights) - 1)
@@ -38,7 +38,7 @@ class PriorPaths:
     """`count` draws of `τ Σ √weight (a cos(phase) + b sin(phase))`, with standard normal `a`, `b`.
 
     Args:
-        predictor: Gives the kernel. The frequencies are those that its runs leave unknown.
+        predictor: Gives the kernel. Waves that its runs interpolate badly are favoured.
         X, lower: The `m x d` inputs at which that is judged, and the lower output there.
         share: The component's share of its level's variance, and so of the frequencies.
     """
@@ -60,18 +60,18 @@ class PriorPaths:
         ).to(X)
         importance = self._importance(drawn, X, lower)
         rows, repeats = systematic(importance, kept, generator).unique(return_counts=True)
-        size = (
+        variance = (
             predictor.outputscale
             * (drawn.weights / importance)[rows]
             * repeats
             * importance.sum()
             / kept
         )
-        # Waves that share the link's frequency are summed before the lower output comes in.
+        # Waves with the same frequency in the lower output are summed before that comes in.
         links, order = drawn.link[rows].sort(stable=True)
         self._links, sizes = links.unique_consecutive(return_counts=True)
         self._frequencies, self._sizes = drawn.take(rows[order]), sizes.tolist()
-        a, b = normal(generator, X, 2, count, len(rows)) * size[order].sqrt()
+        a, b = normal(generator, X, 2, count, len(rows)) * variance[order].sqrt()
         # With the link's phase ψ added, they are (a cos + b sin) cos ψ + (b cos - a sin) sin ψ.
         self._amplitudes = (torch.stack([a, b]), torch.stack([b, -a])) if link else (a, b)
 
@@ -112,5 +112,5 @@ class PriorPaths:
             parts.append((errors @ phases.cos()) ** 2 + (errors @ phases.sin_()) ** 2)
         shares = torch.cat(parts, dim=1) * drawn.weights
         shares = shares / shares.sum(1, keepdim=True).clamp_min(TINY)
-        # Far from all runs the shares are the weights themselves.
+        # Far from all runs the shares equal the weights, so a quarter of those is a floor.
         return (shares.square().mean(0) + drawn.weights**2 / 16).sqrt()

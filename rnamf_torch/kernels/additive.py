@@ -14,7 +14,7 @@ class Additive(Factor):
     """`1 - a + a k(gap)`, for a factor `k` and a small `share` `a`.
 
     A product of these is an ANOVA kernel: a constant, `a` times a function of each single input,
-    `a²` times one of each pair, and so on. The links of a stack have `K x 1 x 1` shares.
+    `a²` times one of each pair, and so on. For `K` components at once, `a` is `K x 1 x 1`.
     """
 
     def __init__(self, base: Factor, share: Any) -> None:
@@ -29,7 +29,7 @@ class Additive(Factor):
         return self.base.log_slope(gap) * self._varying(self.value(gap))
 
     def log_spectrum(self, frequency: Tensor) -> Tensor:
-        return self.base.log_spectrum(frequency)
+        return self.base.log_spectrum(frequency)  # Callers add the constant, by `varying_share`.
 
     def gram(self, U: Tensor) -> tuple[Tensor, Pullback]:
         gram, parts = U.new_ones(*U.shape[:-1], U.shape[-2]), []
@@ -68,7 +68,7 @@ class Additive(Factor):
     def quadratic_forms(
         self, matrices: Tensor, weights: Tensor, mean: Tensor, variance: Tensor, centers: Tensor
     ) -> Tensor:
-        # With c = 1 - a: E (c + a k)' A (c + a k) = c' A (c + 2 a E k) + a² E k' A k.
+        # With c = (1 - a) weights: E (c + a k)' A (c + a k) = c' A (c + 2 a E k) + a² E k' A k.
         expected = self.base.expectation(mean - centers.unsqueeze(-2), variance)
         right = weights * (self._constant + 2 * self.share * expected)
         mixed = ((weights.unsqueeze(-3) @ matrices) * right.unsqueeze(-3)).sum(-1).mT

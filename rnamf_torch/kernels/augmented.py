@@ -38,11 +38,12 @@ class InputAugmentedKernel(Kernel):
         scaling: It has `d` columns, or `d + 1` with the lower output last.
 
     Attributes:
-        scales: The stored form of the level's `Transforms`.
+        ridge: A direction in the inputs, along which the kernel has one more factor.
+        scales: The stored `Scale` of each input, the lower output and the outputs, `(d + 2) x 3`.
         solver_noise_ratio: The variance of solver noise, over the outputscale. That noise is part
             of the simulator, so equal inputs share it.
-        span: The ends of the runs, `2 x d`, beyond which the variance grows faster. Equal ends
-            switch that off for an input.
+        span: The ends of the runs, `2 x d`, beyond which the correlation with them falls faster.
+            Equal ends switch that off for an input.
         input_kernel: The level's copy of a GPyTorch kernel for the inputs, if it has one. It gets
             them in the user's units, and the first `d` lengthscales then have no effect.
     """
@@ -80,7 +81,7 @@ class InputAugmentedKernel(Kernel):
 
     @property
     def transforms(self) -> Transforms:
-        """A copy of its scales."""
+        """A copy of the scales, such as logarithms, on which it takes inputs and outputs."""
         return Transforms.from_stored(self.scales)
 
     @property
@@ -95,7 +96,7 @@ class InputAugmentedKernel(Kernel):
 
     @property
     def lengthscale(self) -> Tensor:
-        """One for each column, on its scale. A warped input's holds at the middle of its range."""
+        """One for each column, on its scale. For a warped input, it is that at the middle."""
         return self.width * self.log_lengthscale.exp()
 
     @lengthscale.setter
@@ -117,7 +118,7 @@ class InputAugmentedKernel(Kernel):
         """Return the map to the coordinates that the factors take. It holds copied values."""
         span, rate = None, None
         if self.span.any():
-            # Its effect is then in the outputs' units, however large the prior variance.
+            # This rate adds the same posterior variance, however large the prior variance is.
             span = self.span.clone()
             rate = _EXTRAPOLATION_SD * (-self.log_outputscale.clamp_min(0) / 2).exp()
         return Coordinates(

@@ -168,7 +168,7 @@ class Ledger:
                 f"the next job is number {len(self.jobs)}, so a line is missing or repeated"
             )
         for entry in event["jobs"] if kind == "plan" else [event]:
-            self._require_values(entry)
+            self._require_few_blanks(entry)
         if kind == "ask" and len(event["costs"]) != len(event["levels"]):
             raise ValueError("it needs one cost a level")
         if kind == "result" and event["y"] is not None:
@@ -178,7 +178,7 @@ class Ledger:
         if kind == "retract":
             self._retracted_row(event)
 
-    def _require_values(self, entry: dict[str, Any]) -> None:
+    def _require_few_blanks(self, entry: dict[str, Any]) -> None:
         def is_number(value: Any, low: float = -math.inf) -> bool:
             return isinstance(value, (int, float)) and math.isfinite(value) and value >= low
 

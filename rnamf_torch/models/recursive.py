@@ -71,7 +71,7 @@ class RecursiveNonAdditiveModel(BaseModel):
             then ready without `fit`.
         solver_noise: Whether the simulator has repeatable noise that was not declared. This and
             the next four are True, False, None, or a list of one a level. With None, `fit` decides
-            for the default kernel, and does as the paper does for a named one.
+            for the default kernel, and for a named one only `use_lower` is on.
         ignore_outliers: Whether `fit` looks for diverged runs and failure codes, to leave out.
         log_outputs: Whether to model the logarithm of outputs that have one sign.
         log_inputs: Whether to take the logarithm of the inputs that are positive.
@@ -260,7 +260,7 @@ class RecursiveNonAdditiveModel(BaseModel):
 
     @property
     def modes(self) -> list[Self]:
-        """Models of one output: itself, or of each output that varies, or of a field's modes."""
+        """A model for each output that varies, or for each principal component of a field."""
         self.emulator.require_fitted()
         return [self._with_emulator(part, None) for part in self.emulator.parts]
 
@@ -479,7 +479,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         return self._squeezed(self.emulator.decomposition(self.read_query(X)), -2)
 
     def uncertainty(self, output_weights: Any = None) -> Uncertainty:
-        """Return the variance that runs can remove, for the criteria (see docs/goals.md)."""
+        """Return what the criteria ask about the variance that runs can remove (docs/goals.md)."""
         weights = self.schema.outputs[-1].read_weights(output_weights)
         return self.emulator.uncertainty(weights.to(self.device))
 
@@ -495,7 +495,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         Args:
             X: `... x q x d` inputs.
             Y: `... x q x p` outputs, which may have more batch dimensions, or `q`.
-            noise: Known variances, like `Y`. By default, like the level's known ones nearby.
+            noise: Known variances, like `Y`. By default, the level's mean or noise surface.
             level: The level that was run. To add the levels below too, condition on each.
         """
         level, names = read_level(level, self.num_levels), self.input_names
