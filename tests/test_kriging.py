@@ -13,9 +13,9 @@ close = torch.testing.assert_close
 def case(kind, seed, unit=1.0):
     """A process of `P` outputs, with each output's residual and dense covariance."""
     X, Y, covariates = (
-        points(N, 2, seed),
-        points(P, N, seed + 1) / unit**0.5,
-        points(P, N, seed + 2),
+        points(N, 2, seed=seed),
+        points(P, N, seed=seed + 1) / unit**0.5,
+        points(P, N, seed=seed + 2),
     )
     K = ((-3 * torch.cdist(X, X)).exp() + 0.01 * torch.eye(N)) / unit
     factor, H = torch.linalg.cholesky(K), torch.stack([X[:, 0] ** 0, X[:, 1]])
@@ -44,7 +44,7 @@ KINDS = pytest.mark.parametrize("kind", ["simple", "universal", "random slopes"]
 @pytest.mark.parametrize("seed", range(3))
 def test_held_out_errors_are_those_of_refits(kind, seed, unit):
     kriging, Y, covariances = case(kind, seed, unit)
-    masks = points(P, N, seed + 3).argsort() <= torch.arange(P)[:, None]  # Of 1, 2 and 3 runs.
+    masks = points(P, N, seed=seed + 3).argsort() <= torch.arange(P)[:, None]  # Of 1, 2 and 3 runs.
     errors, variances = kriging.precision().held_out(masks)
     for j, held in enumerate(masks):
         expected = refit(Y[j], covariances[j], held)

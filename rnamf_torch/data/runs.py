@@ -64,6 +64,8 @@ class Runs(NamedTuple):
 
 def join(first: Tensor, second: Tensor, dim: int) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting the dimensions before it."""
+    if first.shape[:dim] == second.shape[:dim]:  # Comparing is far quicker than broadcasting.
+        return torch.cat([first, second], dim)
     batch = torch.broadcast_shapes(first.shape[:dim], second.shape[:dim])
     return torch.cat([side.expand(*batch, *side.shape[dim:]) for side in (first, second)], dim)
 

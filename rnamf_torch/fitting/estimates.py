@@ -175,7 +175,7 @@ def _with_evidence(
 def _from_the_prior(task: FitTask, candidate: Candidate) -> CandidateFit:
     """Return values for equal outputs, which say nothing of how the simulator varies."""
     layout, runs = Layout.of([candidate], task.infer_noise), candidate.data.runs
-    row = Prior([candidate], layout, task.infer_noise).means[0]
+    row = Prior([candidate._replace(ignores_lower=True)], layout, task.infer_noise).means[0]
     row[layout.inputs] -= math.log(2)
     row[layout.link] = 0
     size, terms = runs.regressors.shape

@@ -120,7 +120,9 @@ class Prior:
         self.precision, self._root = np.linalg.inv(covariance), np.linalg.cholesky(covariance)
         self.means = np.tile(mean, (len(candidates), 1))
         self.used = np.ones_like(self.means, dtype=bool)
-        for used, candidate in zip(self.used, candidates):
+        for row, used, candidate in zip(self.means, self.used, candidates):
+            if candidate.data.scaling.has_link and not candidate.ignores_lower:
+                row[layout.inputs] += rules.SMOOTHER_ABOVE
             used[layout.link] = not candidate.ignores_lower
             used[layout.bend] = candidate.family.warped or candidate.family.ridged
             used[layout.noise] = candidate.has_solver_noise or infer_noise

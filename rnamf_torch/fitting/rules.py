@@ -10,6 +10,7 @@ import math
 # inputs of unit range.
 LENGTHSCALE = (math.log(0.5), 1.0)  # Before the factor √d by which distances grow.
 SHARED_LENGTHSCALE_SD = 1.0  # Of an offset that all inputs share, so that they inform each other.
+SMOOTHER_ABOVE = 1.1  # What a level adds to the one below is smoother than either.
 LINK_LENGTHSCALE = (math.log(4), 1.75)
 SOLVER_NOISE = (-5.0, 4.0)  # Over the outputscale, like the next.
 INFERRED_NOISE = (-3.0, 4.0)
@@ -24,7 +25,7 @@ LADDER_PRIOR = 3.0  # Users list the best cheap level last.
 BLEND_PRIOR = -6.0  # For each weight, which the same runs chose.
 
 # Which candidates there are.
-KERNELS = ("rbf", "matern", "warped matern", "additive")
+KERNELS = ("rbf", "matern", "warped matern", "rough matern", "additive")
 FIRST_KERNELS = (*KERNELS, "warped rbf")  # At level 0. Above it, that one is too sure of itself.
 RUNS_TO_WARP = 3  # For each input. With fewer, warps alone could pass through every run.
 MAX_RIDGE_INPUTS = 3  # With more, the search for a direction is slow and seldom pays.

@@ -52,8 +52,8 @@ def test_a_stack_changes_no_answer(monkeypatch, options, lengthscale):
     model = every_kernel(lengthscale=lengthscale, **options)
     X = torch.cat([points(3, 4, 2), points(3, 4, 1, seed=1).round()], dim=-1)[..., : model.dim]
     stacked = answers(model, X)
-    assert [len(state.components) for state in model.components.chain().states(X)] == [1, 1]
+    assert [len(state.expansions) for state in model.components.chain().states(X)] == [1, 1]
     monkeypatch.setattr(mixture, "_STACKED_RUNS", 0)
     apart = every_kernel(lengthscale=lengthscale, **options)
-    assert len(apart.components.chain().states(X)[1].components) == len(families_of(None))
+    assert len(apart.components.chain().states(X)[1].expansions) == len(families_of(None))
     torch.testing.assert_close(stacked, answers(apart, X), rtol=1e-6, atol=1e-8)

@@ -88,6 +88,6 @@ def test_fantasies_on_the_log_scale_share_one_factorisation():
     model = fitted("currin", kernel="rbf", log_outputs=True)
     Y = 5 + points(3, 1, 1)
     fantasy = model.condition_on_observations(X[:1], Y)
-    assert fantasy.components.chain().levels[1].predictors[0]._factor.ndim == 2
+    assert fantasy.components.chain().levels[1].predictors[0].kriging.factor.ndim == 2
     each = [model.condition_on_observations(X[:1], y).predict(X).mean for y in Y]
     torch.testing.assert_close(fantasy.predict(X).mean, torch.stack(each))

@@ -58,7 +58,7 @@ def test_moments_come_by_quadrature_also_beside_other_kinds():
 
 def test_a_model_on_it_predicts_draws_and_answers_questions(model):
     assert rmse(response(TEST), model.predict(TEST).mean) < 0.01 * response(TEST).std()
-    posterior = model.posterior(3 * TEST[:3])
+    posterior = model.posterior(tensor([[1.3, 0.5], [0.2, -0.4], [1.2, 1.2]]))
     draws = posterior.rsample_from_base_samples(
         torch.Size([10**5]), torch.randn(10**5, 3, generator=torch.Generator().manual_seed(0))
     )
@@ -67,7 +67,7 @@ def test_a_model_on_it_predicts_draws_and_answers_questions(model):
     torch.testing.assert_close(paths(X[1]), response(X[1]).expand(4, -1))
     assert ALC(model, [1, 3], 1, TEST[:20])(TEST[20:23, None]).isfinite().all()
     assert model.leave_one_out()[1].coverage > 0.7
-    probability = analysis.probability(model, SQUARE, above=1.0).value
+    probability = analysis.probability(model, SQUARE, above=1.0).mean
     assert probability == pytest.approx(float((response(TEST) > 1).double().mean()), abs=0.05)
     assert Sinh.description in model.summary()
 

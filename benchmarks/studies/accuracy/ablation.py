@@ -41,6 +41,8 @@ RULES: dict[str, tuple[dict[str, Any], Filter]] = {
     "Additive kernel": (without_kernel("additive"), having("additive", "curved")),
     "Warped RBF": (without_kernel("warped rbf"), having("power law", "smooth")),
     "Warped Matérn": (without_kernel("warped matern"), having("power law", "front")),
+    "Matérn 3/2": (without_kernel("rough matern"), having("rough", "kinked")),
+    "Smoother above": ({"SMOOTHER_ABOVE": 0}, having()),
     "Ridge": ({"MAX_RIDGE_INPUTS": 0}, lambda p: SHARP(p) and len(p.decades) < 4),
     "Small nugget": ({"NUGGET": 1e-10}, having("polynomial", "smooth")),
     "Hinted log inputs": (
