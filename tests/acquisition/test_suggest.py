@@ -95,3 +95,13 @@ def test_an_input_can_be_held_fixed():
 def test_bad_options_are_explained(options, message):
     with pytest.raises(ValueError, match=message):
         choose(**options)
+
+
+def test_with_many_levels_the_best_run_is_still_climbed_to():
+    X = points(12, 2)
+    Y = [currin.simulators[0](X) + 0.3 * level * (3 * X[:, 0]).sin() for level in range(8)]
+    model = RecursiveNonAdditiveModel([X] * 8, Y, kernel="rbf").fit()
+    options = {"criterion": "alm", "costs": [2.0**level for level in range(8)], **QUICK}
+    run = suggest(model, currin.bounds, **options)
+    alone = suggest(model, currin.bounds, levels=[run.level], **options)
+    assert run.scores.isfinite().all() and run.scores.max() == alone.scores.max()

@@ -97,3 +97,11 @@ def test_a_campaign_stops_buying_the_rival_that_does_not_help():
     learner = ActiveLearner(simulators, SQUARE, [1, 1, 5], **options)
     learner.run(learner.spent + 4, progress=False)
     assert {result.level for result in learner.history if result.job is not None} == {0}
+
+
+def test_the_good_level_is_found_among_many_useless_ones():
+    rivals = [lambda x, k=k: np.cos(k * x[:, 0] * x[:, 1] + x[:, 1]) for k in range(3, 9)]
+    levels = [lambda x: wave(x / 2), *rivals, lambda x: 1.2 * wave(x / 2) + 0.1 * x[:, 0]]
+    model = Model(*runs(levels, [40, *[16] * 6, 12])).fit()
+    assert np.argmax(np.abs(model.hyperparameters[-1]["lower_weights"])) == 0
+    assert error(model, levels[-1]) < 0.02 * levels[-1](TEST).std()

@@ -141,3 +141,16 @@ def test_error_bars_hold_with_about_as_many_costly_runs_as_inputs():
     _, _, lower, upper = model.predict(case.X_test)
     covered = ((lower <= case.y_test) & (case.y_test <= upper)).mean()
     assert covered > 0.85 and abs(model.cross_validate().coverage - covered) < 0.15
+
+
+@pytest.mark.parametrize("is_useful", [True, False])
+def test_the_summary_says_whether_the_cheap_runs_help(is_useful):
+    def curve(X):
+        return np.sin(9 * X[:, :1] + 4 * PLACES) * np.cos(7 * X[:, 1:] * PLACES)
+
+    inputs = [x.numpy() for x in nested_design([60, 10], [[0, 0], [1, 1]])]
+    cheap = 0.9 * curve(inputs[0]) if is_useful else np.random.default_rng(0).random((60, 40))
+    model = RecursiveNonAdditiveModel(inputs, [cheap, curve(inputs[1])], kernel="rbf").fit()
+    before, text = model.predict(TEST).mean, model.summary()
+    assert "costly alone" in text and ("the cheap runs help" in text) == is_useful
+    np.testing.assert_array_equal(model.predict(TEST).mean, before)

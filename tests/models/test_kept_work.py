@@ -91,3 +91,17 @@ def test_fantasies_on_the_log_scale_share_one_factorisation():
     assert fantasy.components.chain().levels[1].predictors[0].kriging.factor.ndim == 2
     each = [model.condition_on_observations(X[:1], y).predict(X).mean for y in Y]
     torch.testing.assert_close(fantasy.predict(X).mean, torch.stack(each))
+
+
+def test_only_exact_runs_are_taken_as_independent_of_a_new_input():
+    def correlation(model, X):
+        covariance = model.posterior(X).distribution.covariance_matrix
+        return (covariance[0, 1] / covariance.diagonal()[:2].prod().sqrt()).abs()
+
+    exact, noisy = fitted("currin"), fitted("currin", infer_noise=True)
+    run = exact.train_X[1][:1]
+    beside = torch.cat([run, run + 0.01])
+    assert correlation(exact, beside) == 0 and correlation(noisy, beside) > 0.3
+    assert correlation(exact, beside + 0.01) > 0.3
+    # The general formula, which a third input calls for, all but agrees.
+    assert correlation(exact, torch.cat([beside, X[:1]])) < 0.05
