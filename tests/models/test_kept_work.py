@@ -103,5 +103,6 @@ def test_only_exact_runs_are_taken_as_independent_of_a_new_input():
     beside = torch.cat([run, run + 0.01])
     assert correlation(exact, beside) == 0 and correlation(noisy, beside) > 0.3
     assert correlation(exact, beside + 0.01) > 0.3
-    # The general formula, which a third input calls for, all but agrees.
-    assert correlation(exact, torch.cat([beside, X[:1]])) < 0.05
+    # By the general formula, which a third input calls for, the covariance is negligible.
+    covariance = exact.posterior(torch.cat([beside, X[:1]])).distribution.covariance_matrix
+    assert covariance[0].abs().max() < 1e-5 * covariance[1, 1]
