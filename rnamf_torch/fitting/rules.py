@@ -62,10 +62,8 @@ LARGE = 600  # Here a fit on all the runs starts to take longer.
 FIRST_SUBSET, SUBSET = 100, 450  # Runs.
 CLUSTERS, CLUSTER_RUNS = 6, 25  # Of near neighbours in a subset.
 EDGE_RUNS, EDGE_SHARE = 100, 0.02  # This many of a subset come from this share at each end.
-MORE_SUBSETS, MISFIT = (
-    2,
-    10.0,
-)  # StartedRuns while the mean squared standardised error is above this.
+MORE_SUBSETS = 2
+MISFIT = 10.0  # Another subset is fitted while the mean squared standardised error is above this.
 PLAINLY_WRONG_Z = 20.0  # A run that is missed by this many standard deviations needs no refit.
 LANDMARK_SHARE = 0.12  # Of a block.
 LANDMARK_COST = 1.5  # They are for rare large errors, and may multiply the usual one by this.

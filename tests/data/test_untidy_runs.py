@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from rnamf_torch import DataWarning, RecursiveNonAdditiveModel, coverage, rmse
+from rnamf_torch import ActiveLearner, DataWarning, RecursiveNonAdditiveModel, coverage, rmse
 from rnamf_torch.test_functions import currin, park
 from tests.helpers import MODELS, PlainGP, correlation, fitted, points, runs_of, tensor
 
@@ -302,3 +302,12 @@ def test_warnings_point_at_the_users_line():
     with pytest.warns(DataWarning) as caught:
         RecursiveNonAdditiveModel(X, [Y[0].index_fill(0, torch.tensor(9), -9999), Y[1]]).fit()
     assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+def test_a_campaigns_warnings_point_at_the_users_line():
+    X, Y = runs_of("currin", (20, 10))
+    Y = [Y[0], Y[1].index_fill(0, torch.tensor(3), 4321.5)]
+    learner = ActiveLearner(None, currin.bounds, [0.1, 1], train_X=X, train_Y=Y, raw_samples=16)
+    with pytest.warns(DataWarning, match="Level 1 ignores") as caught:
+        learner.ask()
+    assert {warning.filename for warning in caught} == {__file__}
