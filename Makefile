@@ -27,6 +27,8 @@ benchmarks: .venv/peers
 	.venv/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
+# smt-optim asks for an older egobox than the one we compare with, for a model that no study uses.
 .venv/peers: .venv/ready
 	.venv/bin/python -m pip install --quiet -c constraints.txt -e ".[peers]"
+	.venv/bin/python -m pip install --quiet -c constraints.txt --no-deps smt-optim
 	touch $@
