@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.module import Module
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from rnamf_torch.data import box_of
@@ -21,6 +22,8 @@ from rnamf_torch.scales import Transforms
 # Later starts begin with powers of this. A kernel that must pass through the runs is so far off at
 # a slightly wrong period, say, that the first step shortens its lengthscale for good.
 _FIRST_NUGGET = 0.1
+# What a broken kernel raises. GPyTorch factorises a sum with a low-rank term as it builds it.
+_BROKEN_KERNEL = (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError)
 
 
 @torch.inference_mode(False)
@@ -40,7 +43,7 @@ def fit_gpytorch_kernel(task: FitTask) -> LevelFit:
     def loss() -> Tensor:
         try:
             predictor = Predictor(gp.read_hyperparameters(differentiable=True), runs, lower)
-        except ValueError:
+        except _BROKEN_KERNEL:
             if not seen:
                 raise
             # A long step has broken the kernel, as by a lengthscale of 0. Make the search back off.

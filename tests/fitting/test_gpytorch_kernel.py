@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from gpytorch.kernels import PeriodicKernel, RBFKernel
+import torch
+from gpytorch.kernels import LinearKernel, PeriodicKernel, RBFKernel
 
 from rnamf_torch import RecursiveNonAdditiveModel, nested_design
 
@@ -19,3 +20,11 @@ def test_a_fixed_period_may_be_in_any_units(period, seed):
     model = RecursiveNonAdditiveModel(X, Y, kernel=periodic * RBFKernel(active_dims=[1])).fit()
     new = np.array([[-period / 12, 0.5], [11 * period / 12, 0.5]])
     assert model.predict(new).mean == pytest.approx(response(new), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_step_that_breaks_a_sum_of_kernels_is_taken_back(seed):
+    X = torch.rand(8, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    Y = torch.sin(6 * X[:, 0])
+    model = RecursiveNonAdditiveModel([X], [Y], kernel=PeriodicKernel() + LinearKernel()).fit()
+    assert torch.allclose(model.predict(X).mean, Y, atol=1e-4)
