@@ -51,7 +51,7 @@ def approximations(name: str, seed: int) -> list[float]:
     """Each one's RMSE at the cheap level over the exact one's, with the same hyperparameters."""
     (X, _), (y, _), X_test = runs(name, COMPARED_AT, seed)
     model = RecursiveNonAdditiveModel([X], [y]).fit()
-    gp, scale = model.levels[0], model.levels[0].transforms.outputs
+    gp, scale = model.levels[0], model.levels[0].covar_module.transforms.outputs
     kernel, mean = gp.covar_module, gp.mean_module.height
     residual, nugget = scale(y) - mean, gp.noise.nugget * kernel.outputscale
 
