@@ -11,6 +11,7 @@ import numpy as np
 # The errors whose cost counts. They are fixed in advance, so that no campaign's luck sets them.
 RESULTS = {
     "optimum": (0.2, 0.05, 0.01),  # Regret, in standard deviations of the output.
+    "front": (0.4, 0.2, 0.1, 0.05),  # The share of the true hypervolume that is missing.
     "limit": (0.5, 0.25, 0.1, 0.05),  # Probability on the wrong side, over that of passing.
     "none": (0.4, 0.2, 0.1, 0.05),  # RMSE, in standard deviations of the output.
 }

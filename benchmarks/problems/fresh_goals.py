@@ -5,6 +5,7 @@ The defaults are developed on seeds from 0, and reported on those from `FIRST_RE
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from benchmarks.problems.generated import RESPONSES, Rng, cheaper, standardized
-from benchmarks.problems.goals import SPREAD, Task
+from benchmarks.problems.goals import SPREAD, Function, Task
 from benchmarks.problems.rough.problem import Simulator
 
 FIRST_REPORT_SEED = 6000
@@ -53,7 +54,7 @@ def generate(goal: str, seed: int, price: float = 0.1) -> Task:
     if kind_of(seed) == "folded":
         top = standardized(_folded(rng, dim, below), dim)
     if goal == "optimum" and rng.random() < 0.7:  # Or most optima would lie in a corner.
-        top = standardized(partial(_on_a_hill, top, rng.uniform(0.2, 0.8, dim)), dim)
+        top = standardized(partial(on_a_hill, top, rng.uniform(0.2, 0.8, dim)), dim)
     draws = stats.qmc.Sobol(dim, rng=rng).random(2**14)
     draws = SPREAD.ppf(draws) if goal == "limit" else draws
     if goal == "limit":
@@ -72,6 +73,23 @@ def generate(goal: str, seed: int, price: float = 0.1) -> Task:
         inputs=[SPREAD] * dim if goal == "limit" else None,
         budget=(10.0 + dim * (1 if goal == "optimum" else 2)) * (1 + has_large_budget(seed)),
     )
+
+
+def with_cheap_level(
+    rng: Rng, kind: str, outputs: Sequence[Simulator], focus: np.ndarray
+) -> list[Function]:
+    """Two levels of these outputs. At the cheap one, each has an error of this kind."""
+    draws = stats.qmc.Sobol(len(focus), rng=rng).random(2048)
+
+    def below(output: Simulator) -> Simulator:
+        mean, sd = output(draws).mean(), output(draws).std()
+        cheap = _cheap_level(rng, kind, lambda U: (output(U) - mean) / sd, draws, focus)
+        return lambda U: mean + sd * cheap(U)
+
+    def together(level: Sequence[Simulator]) -> Function:
+        return partial(_on_tensors, lambda U: np.column_stack([output(U) for output in level]))
+
+    return [together([below(output) for output in outputs]), together(outputs)]
 
 
 def _cheap_level(
@@ -113,7 +131,7 @@ def _folded(rng: Rng, dim: int, below: Simulator) -> Simulator:
     return lambda U: sign * (1 + (U - 0.5) @ drift) * fold(below(U) - turn)
 
 
-def _on_a_hill(response: Simulator, center: np.ndarray, U: np.ndarray) -> np.ndarray:
+def on_a_hill(response: Simulator, center: np.ndarray, U: np.ndarray) -> np.ndarray:
     return response(U) - 16 * np.square(U - center).sum(1) / len(center) ** 0.5
 
 

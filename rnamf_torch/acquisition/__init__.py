@@ -3,9 +3,10 @@
 from rnamf_torch.acquisition.base import Criterion, believe
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC
-from rnamf_torch.acquisition.goal import Goal, Standing
+from rnamf_torch.acquisition.directions import Maximize, Minimize
+from rnamf_torch.acquisition.goal import Goal, Standing, TopRuns
 from rnamf_torch.acquisition.open_runs import OpenRuns, StartedRuns
-from rnamf_torch.acquisition.optimum import Maximize, Minimize, Optimum
+from rnamf_torch.acquisition.pareto import Pareto
 from rnamf_torch.acquisition.region import Constraint, Region
 from rnamf_torch.acquisition.settings import CriterionLike, SuggestSettings
 from rnamf_torch.acquisition.suggestion import NoRunAvailable, Suggestion, best_run, suggest
@@ -26,13 +27,14 @@ __all__ = [
     "Minimize",
     "NoRunAvailable",
     "OpenRuns",
-    "Optimum",
+    "Pareto",
     "Region",
     "Standing",
     "SuggestSettings",
     "Suggestion",
     "Threshold",
     "StartedRuns",
+    "TopRuns",
     "believe",
     "best_run",
     "suggest",

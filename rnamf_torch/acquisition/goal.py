@@ -14,7 +14,7 @@ from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.region import Region
 from rnamf_torch.analysis import Probability
-from rnamf_torch.data import InputDistribution, OutputLabels, as_float64, read_distribution, warn
+from rnamf_torch.data import InputDistribution, OutputLabels, read_distribution, warn
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 Output = str | int | None
@@ -35,6 +35,15 @@ class Standing(NamedTuple):
     upper: float
 
 
+class TopRuns(NamedTuple):
+    """A campaign's `n` finished top-level runs, in order, and its model if there is one yet."""
+
+    X: Tensor
+    Y: Tensor  # n x p
+    names: Sequence[Any] | None  # Of the outputs.
+    model: RecursiveNonAdditiveModel | None
+
+
 class Goal(ABC):
     """The aim of a campaign. It supplies the criterion for new runs, and measures progress.
 
@@ -43,12 +52,14 @@ class Goal(ABC):
         label: The name of the value that `standing` reports.
         answers_with_runs: Whether its answer is among the top-level runs, as a best design is,
             and not read from the model. Such a goal defines `ranked` and `counted`.
+        has_one_best: Whether that answer is one run, and not a front of them.
         targets: The arguments of `ActiveLearner.run` that can stop a campaign for it.
     """
 
     outputs: Sequence[Output]
     label: str
     answers_with_runs: ClassVar[bool] = False
+    has_one_best: ClassVar[bool] = True
     targets: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
@@ -100,6 +111,14 @@ class Goal(ABC):
         """
         raise NotImplementedError(f"The answer to {self!r} is not a run.")
 
+    def answer(self, runs: TopRuns) -> list[int]:
+        """Return the rows of the runs that are the answer, or none while no run is feasible."""
+        return [row for row, _ in self.counted(*runs)[-1:]]
+
+    def nearest_miss(self, runs: TopRuns) -> tuple[int, str] | None:
+        """Return the row of the run that came nearest to being feasible, and what it breaks."""
+        return None
+
     def probability(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, *, tolerance: float
     ) -> Probability:
@@ -121,15 +140,21 @@ class Goal(ABC):
         """Return this goal for a campaign or a suggestion that is confined to a region."""
         return self
 
+    def run_region(self, region: Region) -> Region:
+        """Return where runs may be made, if the answer must lie in this region."""
+        return region
+
     def columns(self, names: Sequence[Any] | None, size: int) -> list[int]:
         """Return the positions of `outputs` among `size` outputs that may have names."""
-        labels, columns = OutputLabels(size, names), []
-        for output in self.outputs:
-            if size == 1 and names and isinstance(output, str) and not labels.has_label(output):
-                warn(f"{self!r} is taken to mean the only output, which is called {names[0]!r}.")
-                output = None
-            columns.append(labels.column(output))
-        return columns
+        return [self.column(output, OutputLabels(size, names)) for output in self.outputs]
+
+    def column(self, output: Output, labels: OutputLabels) -> int:
+        """Return the position of one of `outputs`."""
+        size, names = labels
+        if size == 1 and names and isinstance(output, str) and not labels.has_label(output):
+            warn(f"{self!r} is taken to mean the only output, which is called {names[0]!r}.")
+            return 0
+        return labels.column(output)
 
     def columns_of(self, model: RecursiveNonAdditiveModel) -> list[int]:
         """Return the positions of `outputs` among a model's top-level outputs."""
@@ -157,14 +182,6 @@ def remote_draw(X: Tensor, mass: Tensor, seen: Tensor, beyond: float) -> Tensor:
     order = distances.argsort(descending=True, stable=True)
     rank = int(torch.searchsorted(mass[order].cumsum(0), beyond))
     return X[order[min(rank, len(X) - 1)], None]
-
-
-def read_limit(value: Any, what: str) -> float:
-    """Read one number, which may be infinite but not NaN."""
-    limit = as_float64(value, what).detach()
-    if limit.numel() != 1 or limit.isnan():
-        raise ValueError(f"{what} must be one number, not {value!r}.")
-    return float(limit)
 
 
 def limit_on_scale(limit: float, model: RecursiveNonAdditiveModel, column: int) -> float:

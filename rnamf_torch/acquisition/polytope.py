@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -92,8 +92,12 @@ class Polytope:
         score: Callable[[np.ndarray], tuple[float, np.ndarray]],
         start: np.ndarray,
         fixed: Sequence[int],
+        margins: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Maximise a score, given with its gradient, by SLSQP over all but the `fixed` columns."""
+        """Maximise a score, given with its gradient, by SLSQP over all but the `fixed` columns.
+
+        `margins` maps `n x d` points to `n x c` values of further constraints, met from 0 up.
+        """
         _, invariants, faces = self._geometry
         basis = _free_directions(np.vstack([invariants, np.eye(len(start))[list(fixed)]]))
         basis[list(fixed)] = 0
@@ -106,7 +110,9 @@ class Polytope:
             value, gradient = score((start + basis @ z).clip(0, 1))
             return -value, -gradient @ basis
 
-        limits = LinearConstraint(slopes[is_reachable], -slack[is_reachable])
+        limits: list[Any] = [LinearConstraint(slopes[is_reachable], -slack[is_reachable])]
+        if margins is not None:
+            limits.append(_by_differences(lambda Z: margins((start + Z @ basis.T).clip(0, 1))))
         options = {"maxiter": 40, "ftol": 1e-6}
         z = np.zeros(basis.shape[1])
         z = minimize(loss, z, jac=True, method="SLSQP", constraints=limits, options=options).x
@@ -134,6 +140,23 @@ class Polytope:
                 "(indices, coefficients, rhs) means sum(coefficients * x[indices]) >= rhs."
             )
         return result.x
+
+
+def _by_differences(margins: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+    """Return SLSQP's form of constraints, with central differences from one batched call."""
+
+    @lru_cache(1)
+    def linearised(*z: float) -> tuple[np.ndarray, np.ndarray]:
+        steps = SLACK * np.eye(len(z))
+        values = margins(np.vstack([z, z + steps, z - steps]))
+        ahead, behind = np.split(values[1:], 2)
+        jacobian = (ahead - behind).T / (2 * SLACK)
+        # Each becomes the distance from its boundary, whatever its units, less a little room.
+        slopes = np.linalg.norm(jacobian, axis=1)
+        slopes = np.where(slopes > 0, slopes, np.abs(values[0]) + (values[0] == 0))
+        return values[0] / slopes - 10 * SLACK, jacobian / slopes[:, None]
+
+    return {"type": "ineq", "fun": lambda z: linearised(*z)[0], "jac": lambda z: linearised(*z)[1]}
 
 
 def _free_directions(invariants: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from rnamf_torch.acquisition.nonlinear import Margin, read_margins
 from rnamf_torch.acquisition.polytope import SLACK, LinearRows, Polytope
 from rnamf_torch.data import (
     SINGLE_PRECISION,
@@ -38,11 +40,13 @@ _MAX_LISTED = 2048  # A region with at most this many distinct inputs is scored 
 _LOG_MIN_STEP = -2.5  # log10 of the shortest step in `around`, relative to the region's size.
 _MAX_STEPPED = 20  # An integer with more values is optimised as a real number, then rounded.
 _MAX_STEPS = 4
+_MAX_REJECTIONS = 2**17
+_RETREATS = (0, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1)  # Shares of a climb.
 _MAX_SLACK = 1e-3  # In widths. Far from zero, rounding error could exceed a narrow box's width.
 
 
 class Region:
-    """A box with linear constraints in BoTorch's form, and perhaps a finite pool of inputs.
+    """A box with linear and nonlinear constraints, and perhaps a finite pool of inputs.
 
     It computes on the unit cube, so that the units of the inputs cannot matter.
 
@@ -57,6 +61,7 @@ class Region:
         input_names: Sequence[str] | None = None,
         inequality_constraints: Sequence[Constraint] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
+        nonlinear_inequality_constraints: Any = None,
         candidates: Tensor | None = None,
         space: Space = Space(),  # noqa: B008
     ) -> None:
@@ -68,6 +73,13 @@ class Region:
             self._read_constraints(inequality_constraints, "inequality_constraints"),
             self._read_constraints(equality_constraints, "equality_constraints"),
         )
+        self._margins = read_margins(nonlinear_inequality_constraints, self.schema)
+        self._arguments: dict[str, Any] = {
+            "input_names": names,
+            "inequality_constraints": inequality_constraints,
+            "equality_constraints": equality_constraints,
+            "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
+        }
         self.pool, self._has_candidates = candidates, candidates is not None
         if candidates is None and space and space.count(bounds) <= _MAX_LISTED:
             candidates = space.grid(bounds)
@@ -83,36 +95,79 @@ class Region:
     @property
     def is_box(self) -> bool:
         """Whether any input within the bounds may be run."""
-        return not (self._has_candidates or self._polytope)
+        return not (self._has_candidates or self._is_constrained)
+
+    @property
+    def _is_constrained(self) -> bool:
+        return bool(self._polytope or self._margins)
+
+    def widened(self, bounds: Tensor, offsets: Tensor) -> Region:
+        """Return this region in a larger box. Candidates also get each of `o x d` offsets."""
+        pool = self.pool if self._has_candidates else None
+        pool = pool if pool is None else torch.cat([pool, *(pool + offsets[:, None])])
+        return Region(bounds, candidates=pool, space=self.space, **self._arguments)
+
+    def restricted(self, margin: Margin) -> Region:
+        """Return this region with one more nonlinear constraint, to `climb` in."""
+        region = copy.copy(self)
+        vars(region)["_margins"] = [*self._margins, margin]
+        return region
 
     @cached_property
     def distribution(self) -> InputDistribution:
         """The uniform distribution within the bounds and constraints. It ignores candidates."""
         uniform = uniform_inputs(self.bounds, self.schema)
-        if not self._polytope:
+        if not self._is_constrained:
             return uniform
         if self.pool is not None and len(self.pool) and not self._has_candidates:
             return MappedInputs(uniform.dim, self._listed_inputs, is_independent=False)
         if self._allows(uniform.draw(2**12)).double().mean() >= 1 / _OVERSAMPLING:
             return replace(uniform, is_independent=False, allowed=self._allows)
-        return SampledInputs(uniform.dim, self._hit_and_run_on_cpu)
+        return SampledInputs(uniform.dim, self._sample_on_cpu)
 
     def contains(self, X: Tensor) -> Tensor:
         """Return which of `n x d` inputs meet the bounds and constraints, `n`."""
-        return self._in_box(X) & X.new_tensor(self._polytope.contains(self._to_cube(X))).bool()
+        inside = self._in_box(X) & X.new_tensor(self._polytope.contains(self._to_cube(X))).bool()
+        for margin in self._margins:
+            if inside.any():
+                inside = inside.masked_scatter(inside, margin(X[inside]) >= 0)
+        return inside
+
+    def designs(self, count: int, seed: int) -> Tensor:
+        """Return up to `count x d` inputs that may be run: of the pool, or else a sample."""
+        if self.pool is None:
+            return self.sample(count, seed)
+        rows = torch.randperm(len(self.pool), generator=torch.Generator().manual_seed(seed))
+        return self.pool[rows[:count]]
 
     def sample(self, count: int, seed: int) -> Tensor:
         """Return `count x d` space-filling allowed points, or fewer with discrete inputs."""
-        if not self._polytope:
+        if not self._is_constrained:
             return self._sample_box(count, seed)
         filled = self._sample_box(_OVERSAMPLING * count, seed)
         points = filled[self.contains(filled)]
         if len(points) >= count:
             return points[:count]
-        return self._hit_and_run(count, seed, points)
+        return self._sample_thin(count, seed, points)
+
+    def _sample_thin(self, count: int, seed: int, points: Tensor) -> Tensor:
+        """Sample a region of which rejection sampling found too few `points`."""
+        if not self._margins:
+            return self._hit_and_run(count, seed, points)
+        if self._polytope:
+            filled = self._hit_and_run(max(_OVERSAMPLING * count, _MAX_LISTED), seed, points)
+        else:
+            filled = self._sample_box(max(_OVERSAMPLING * count, _MAX_REJECTIONS), seed)
+        if not len(points := filled[self.contains(filled)]):
+            raise ValueError(
+                f"None of {len(filled):,} inputs within the bounds meets "
+                "nonlinear_inequality_constraints. Each must be at least 0, or True, where a run "
+                "is allowed. If few inputs are, narrow the bounds or list them as candidates."
+            )
+        return points[:count]
 
     def _hit_and_run(self, count: int, seed: int, points: Tensor) -> Tensor:
-        """Sample a thin region, of which rejection sampling found too few `points`."""
+        """Sample the linear constraints, however thin. `points` are known to meet them."""
         is_constrained = self.bounds.new_tensor(self._polytope.columns).bool()
         discrete = [column for column in self.space.columns if is_constrained[column]]
         filled = self._sample_box(count * (4 if discrete else 1), seed)
@@ -188,6 +243,10 @@ class Region:
             value = on_cube(unit := starts.new_tensor(x[None]).requires_grad_()).sum()
             return value.item(), torch.autograd.grad(value, unit)[0][0].cpu().numpy()
 
+        def margins(units: np.ndarray) -> np.ndarray:
+            X = self.space.snapped(self._from_cube(starts.new_tensor(units)), self.bounds, fixed)
+            return torch.stack([margin(X) for margin in self._margins], dim=1).cpu().numpy()
+
         if (is_fixed | (self.bounds[0] == self.bounds[1])).all():
             return starts
         units = self._to_cube(starts).clip(0, 1)
@@ -195,8 +254,9 @@ class Region:
             # A climb that stalls in rounding error still ends no lower than it began.
             warnings.simplefilter("ignore", OptimizationWarning)
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
-            if self._polytope:
-                peaks = [self._polytope.climb(with_gradient, unit, fixed) for unit in units]
+            if self._is_constrained:
+                curved = margins if self._margins else None
+                peaks = [self._polytope.climb(with_gradient, u, fixed, curved) for u in units]
                 unit = starts.new_tensor(np.array(peaks))
             else:
                 unit = optimize_acqf(
@@ -209,7 +269,15 @@ class Region:
                     return_best_only=False,
                     retry_on_optimization_warning=False,
                 )[0].detach()[:, 0]
-        return starts.where(is_fixed, self._from_cube(unit).clamp(*self.bounds))
+        ends = starts.where(is_fixed, self._from_cube(unit).clamp(*self.bounds))
+        return self._pulled_back(starts, ends, fixed) if self._margins else ends
+
+    def _pulled_back(self, starts: Tensor, ends: Tensor, fixed: Sequence[int]) -> Tensor:
+        """Move each of `r x d` ends towards its start until it meets the nonlinear constraints."""
+        X = torch.lerp(ends[:, None], starts[:, None], ends.new_tensor(_RETREATS)[:, None])
+        rows = self.space.snapped(X.flatten(0, 1), self.bounds, fixed)
+        is_met = torch.stack([margin(rows) >= 0 for margin in self._margins]).all(0)
+        return X[torch.arange(len(X)), is_met.view(X.shape[:2]).int().argmax(1)]
 
     def _neighbours(self, X: Tensor, values: dict[int, Sequence[float]]) -> Tensor:
         """Return `r x d` inputs with every change of one discrete column, `r x m x d`."""
@@ -242,8 +310,8 @@ class Region:
         assert self.pool is not None
         return self.pool.cpu()[(unit[:, 0] * len(self.pool)).long()]
 
-    def _hit_and_run_on_cpu(self, count: int, seed: int) -> Tensor:
-        return self._hit_and_run(count, seed, self.bounds[:0]).cpu()
+    def _sample_on_cpu(self, count: int, seed: int) -> Tensor:
+        return self._sample_thin(count, seed, self.bounds[:0]).cpu()
 
     def _to_cube(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self.bounds[0]) / self.widths).cpu().numpy()

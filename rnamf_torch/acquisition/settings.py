@@ -29,13 +29,14 @@ class SuggestSettings:
     """The arguments of `suggest`, already read.
 
     Attributes:
+        design_region: The user's bounds and constraints. A goal may allow runs beyond them.
         nested: Whether a top-level run always pays for the lower ones, as in the paper.
         runs_left: How many top-level runs the rest of a campaign's budget would buy.
         awaits_cheap_result: Whether a pending cheap run reserves its input, so that the top level
             is run there only after a promising result.
     """
 
-    region: Region
+    design_region: Region
     costs: Costs
     goal: Goal | None
     criterion: CriterionLike
@@ -59,12 +60,18 @@ class SuggestSettings:
             raise TypeError("criterion must be the class, since each new model needs its own.")
         if self.goal is not None and not isinstance(self.goal, Goal):
             raise TypeError(
-                f"goal must be Maximize(), Minimize(), Threshold(limit) or None, not {self.goal!r}."
+                "goal must be Maximize(), Minimize(), Pareto(...), Threshold(limit) or None, not "
+                f"{self.goal!r}."
             )
         if self.goal is not None and self.criterion != "alc":
             raise ValueError("A goal has its own criterion. Pass goal= or criterion=, not both.")
         data.require_count(self.num_restarts, "num_restarts")
         data.require_count(self.raw_samples, "raw_samples")
+
+    @cached_property
+    def region(self) -> Region:
+        """Where runs may be made."""
+        return self.goal.run_region(self.design_region) if self.goal else self.design_region
 
     @property
     def follows_paper(self) -> bool:
@@ -91,10 +98,10 @@ class SuggestSettings:
 
     def weights_for(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """Return the weights of the `p` top outputs: 1 for a goal's, or else `output_weights`."""
-        if self.goal is None:
+        if (goal := self.goal_in_region) is None:
             return model.schema.outputs[-1].read_weights(self.output_weights)
         weights = model.widths.new_zeros(model.num_outputs)
-        weights[self.goal.columns_of(model)] = 1
+        weights[goal.columns_of(model)] = 1
         return weights
 
     def reference_points(self, seed: int) -> Tensor:
@@ -112,7 +119,7 @@ class SuggestSettings:
     @property
     def goal_in_region(self) -> Goal | None:
         """The goal, restricted so that runs outside the region cannot be its answer."""
-        return None if self.goal is None else self.goal.within(self.region)
+        return None if self.goal is None else self.goal.within(self.design_region)
 
     def criteria(self, model: RecursiveNonAdditiveModel, seed: int) -> Callable[[int], Criterion]:
         """Return a function from a level to its criterion on this model."""

@@ -75,6 +75,7 @@ def suggest(
     candidates: Any = None,
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
+    nonlinear_inequality_constraints: Sequence[Any] | None = None,
     X_pending: Any = None,
     pending_levels: Sequence[int | tuple[int, ...]] | None = None,
     failed: Sequence[Any] | None = None,
@@ -94,13 +95,15 @@ def suggest(
         model: A fitted emulator.
         bounds: `2 x d` lower and upper bounds.
         costs: The cost of each level: a number, or a function from `n x d` inputs to `n`.
-        goal: `Maximize()`, `Minimize()` or `Threshold(limit)`. By default, accuracy everywhere.
+        goal: A `Maximize`, `Minimize`, `Pareto` or `Threshold`. By default, accuracy everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         levels: The levels to choose among. By default, all.
         candidates: A finite pool of inputs to choose among, `m x d`.
         inequality_constraints: As in BoTorch, `(indices, coefficients, rhs)` for each
             `sum(coefficients * x[indices]) >= rhs`. An index may be an input's name.
         equality_constraints: The same, with `==`.
+        nonlinear_inequality_constraints: Cheap functions of the inputs, such as
+            `lambda x: 9 - x["width"] * x["height"]`. Each is at least 0, or True, where allowed.
         X_pending: `m x d` inputs that are being run.
         pending_levels: For each, a level that is run with all those below it, or a tuple of just
             the levels that are run, like a suggestion's `levels`. By default, all levels.
@@ -146,12 +149,13 @@ def suggest(
         # A loop that takes each run out of its pool ends here, and may catch this.
         raise NoRunAvailable("pool", "candidates is empty. Give at least one, or leave it out.")
     settings = SuggestSettings(
-        region=Region(
+        design_region=Region(
             box,
             input_names=allowed.input_names,
             space=allowed.space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
+            nonlinear_inequality_constraints=nonlinear_inequality_constraints,
             candidates=pool,
         ),
         costs=prices,

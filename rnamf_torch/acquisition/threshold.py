@@ -17,12 +17,11 @@ from rnamf_torch.acquisition.goal import (
     Output,
     Standing,
     limit_on_scale,
-    read_limit,
     remote_draw,
     weighted_draws,
 )
 from rnamf_torch.analysis import TOLERANCE, Probability, Question, estimate_probability
-from rnamf_torch.data import read_distribution
+from rnamf_torch.data import read_distribution, read_limit
 from rnamf_torch.emulators import ReductionFunction, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel

@@ -20,6 +20,7 @@ from rnamf_torch.data.distributions import (
     uniform_inputs,
     unit_points,
 )
+from rnamf_torch.data.formulas import Columns, call_formula, name_of
 from rnamf_torch.data.labels import (
     is_numbered,
     keys_of,
@@ -48,6 +49,7 @@ from rnamf_torch.data.outputs import (
     quantities_of,
     read_more_runs,
 )
+from rnamf_torch.data.ranges import Flag, Range, read_limit, read_ranges
 from rnamf_torch.data.runs import FARTHEST_MATCH, Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, box_of, extremes, scaling_of, varies
 from rnamf_torch.data.schema import Schema
@@ -72,14 +74,17 @@ from rnamf_torch.data.tabular import (
 
 __all__ = [
     "Categories",
+    "Columns",
     "DataWarning",
     "FARTHEST_MATCH",
+    "Flag",
     "Flags",
     "InputDistribution",
     "MAX_RUNS",
     "MIN_RUNS",
     "MappedInputs",
     "OutputLabels",
+    "Range",
     "Runs",
     "SINGLE_PRECISION",
     "SampledInputs",
@@ -90,6 +95,7 @@ __all__ = [
     "as_float64",
     "box_of",
     "box_widths",
+    "call_formula",
     "column_names",
     "distinct_rows",
     "extremes",
@@ -106,6 +112,7 @@ __all__ = [
     "pair_rows",
     "listed",
     "match_rows",
+    "name_of",
     "names_of",
     "no_data_warnings",
     "output_names",
@@ -119,9 +126,11 @@ __all__ = [
     "read_level",
     "read_level_choice",
     "read_levels",
+    "read_limit",
     "read_more_runs",
     "read_noise_flags",
     "read_argument",
+    "read_ranges",
     "read_sheet",
     "require_count",
     "require_coverage",

@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from rnamf_torch import data
-from rnamf_torch.acquisition import CostLike, Costs, Goal, SuggestSettings, with_slack
+from rnamf_torch.acquisition import CostLike, Costs, Goal, Region, SuggestSettings, with_slack
 from rnamf_torch.data import Flags, read_flags
 from rnamf_torch.designs import read_sizes
 from rnamf_torch.emulators import kind_for
@@ -66,7 +66,7 @@ class ModelOptions:
 class CampaignSettings:
     """Everything but the ledger that decides a learner's model and its next job.
 
-    `suggest` is replaced when the goal changes. Its `region` and `costs` never change.
+    `suggest` is replaced when the goal changes. Its `design_region` and `costs` never change.
     """
 
     suggest: SuggestSettings
@@ -76,7 +76,7 @@ class CampaignSettings:
 
     def __post_init__(self) -> None:
         region, costs, count = self.suggest.region, self.suggest.costs, len(self.suggest.costs)
-        self.region, self.costs, self.levels, self.top = region, costs, range(count), count - 1
+        self.costs, self.levels, self.top = costs, range(count), count - 1
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise ValueError(f"seed must be a whole number from 0 up, not {self.seed!r}.")
         self.seed = int(self.seed)
@@ -87,6 +87,11 @@ class CampaignSettings:
         families_of(self.model.kernel, region.space.categories.columns)
         costs.total(region.typical_points, range(count))  # Cost functions must work.
         self.infers_noise: list[bool] = data.read_noise_flags(self.model.infer_noise, count)
+
+    @property
+    def region(self) -> Region:
+        """Where the present goal allows runs."""
+        return self.suggest.region
 
     def as_rows(self, inputs: Sequence[Sequence[float]]) -> Tensor:
         """Return inputs as an `n x d` tensor, even if there are none."""
@@ -148,7 +153,7 @@ def read_problem(
     name: str | None, train_X: Any, train_Y: Any, train_Yvar: Any, settings: CampaignSettings
 ) -> dict[str, Any]:
     """Return a journal's header (see docs/formats.md), with the campaign's starting runs."""
-    region, costs = settings.region, settings.costs
+    region, costs = settings.suggest.design_region, settings.costs
     table = _read_runs(train_X, train_Y, train_Yvar, settings)
     _require_weights(settings.suggest.output_weights, table)
     outputs = [labels for labels, runs in zip(table.schema.outputs, table.levels) if len(runs.X)]

@@ -57,7 +57,7 @@ class ActiveLearner:
         train_Y: Their outputs.
         train_Yvar: Known noise variances: for each level None, one number, or one for each run in
             `train_X`. Further runs take that number or the mean, unless `tell` gives their own.
-        goal: `Maximize()`, `Minimize()` or `Threshold(limit)`. By default, accuracy everywhere.
+        goal: A `Maximize`, `Minimize`, `Pareto` or `Threshold`. By default, accuracy everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         nested: True is the paper's protocol, in which every run comes with the lower levels that
             the model takes. By default it holds if there is no goal, and a `kernel` or a
@@ -68,8 +68,9 @@ class ActiveLearner:
         journal: A file that records every job and result. If it exists, the campaign resumes.
         name: Stored in the journal, which is then refused to a learner with another name.
         kernel, trend, infer_noise, model_options: As for `RecursiveNonAdditiveModel`.
-        levels, candidates, inequality_constraints, equality_constraints, mc_points, num_restarts,
-            raw_samples, output_weights: As for `suggest`.
+        levels, candidates, inequality_constraints, equality_constraints,
+            nonlinear_inequality_constraints, mc_points, num_restarts, raw_samples,
+            output_weights: As for `suggest`.
         cat_dims, integer_dims: As for `nested_design`.
 
     Attributes:
@@ -100,6 +101,7 @@ class ActiveLearner:
         candidates: Any = None,
         inequality_constraints: Sequence[Constraint] | None = None,
         equality_constraints: Sequence[Constraint] | None = None,
+        nonlinear_inequality_constraints: Sequence[Any] | None = None,
         mc_points: Any = None,
         num_restarts: int = 8,
         raw_samples: int = 256,
@@ -121,12 +123,13 @@ class ActiveLearner:
             space=schema.space,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
+            nonlinear_inequality_constraints=nonlinear_inequality_constraints,
             candidates=arguments.read_candidates(candidates, schema),
         )
         if mc_points is not None:
             mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
         suggest = SuggestSettings(
-            region=region,
+            design_region=region,
             costs=level_costs,
             goal=goal,
             criterion=criterion,
@@ -225,7 +228,7 @@ class ActiveLearner:
                 share of itself, such as 0.1: its 95% interval reaches no further either way.
                 If only more draws of the inputs could give that, it stops with a warning.
             target_gain: Stop a search when all further runs together are expected to improve the
-                best value by less than this, in the output's units. Like `target_precision`, it
+                best value, or the hypervolume, by less than this. Like `target_precision`, it
                 first spends a few top-level runs far from all others, as a check.
             measure_costs: Charge each run the seconds that it took. `costs` are then first guesses,
                 and the budget is in seconds, summed over the runs.
@@ -333,14 +336,23 @@ class ActiveLearner:
         if the model ignores it, or if it lies outside the bounds or constraints.
 
         Raises:
-            RuntimeError: If no run is feasible yet.
+            RuntimeError: If no run is feasible yet. It says which came nearest.
         """
         return self._progress.best()
 
-    def standing(self) -> Standing:
-        """Return the best value or the probability, as a `value` with `lower` and `upper` ends.
+    def front(self) -> list[Result]:
+        """Return the feasible top-level runs that no other dominates, for `Pareto`.
 
-        Without a goal, all three are `uncertainty()`. They are NaN while no run is feasible.
+        They are in order of the first objective, and count as for `best`. While no run is
+        feasible the list is empty, and a warning says which came nearest.
+        """
+        return self._progress.front()
+
+    def standing(self) -> Standing:
+        """Return the best value, hypervolume or probability: a `value`, `lower` and `upper`.
+
+        Without a goal, all three are `uncertainty()`. They are NaN while no run is feasible. With
+        `tolerances` they are for the best design's mean, and `reliability` has three more.
         """
         return self._progress.standing(self.model)
 

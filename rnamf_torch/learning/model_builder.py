@@ -39,7 +39,7 @@ class ResultCleaner:
     """
 
     def __init__(self, settings: CampaignSettings) -> None:
-        self._widths, flags = settings.region.widths, settings.model.ignore_outliers
+        self._widths, flags = settings.suggest.design_region.widths, settings.model.ignore_outliers
         self._flags = data.read_flags(flags, "ignore_outliers", len(settings.costs), optional=True)
         self._last: tuple[list[Result], list[Result]] = [], []  # Before and after cleaning.
         self._warned: set[int] = set()

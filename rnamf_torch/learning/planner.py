@@ -43,7 +43,7 @@ class Planner:
         outputs = [labels for level in self.settings.levels if (labels := ledger.outputs(level))]
         self.settings.require_room(outputs, state.open_runs.tried.taken)
         self._design.update(state)
-        if (goal := state.suggest.goal) and (size := ledger.output_size(self._top)):
+        if (goal := state.suggest.goal_in_region) and (size := ledger.output_size(self._top)):
             goal.columns(ledger.output_names[-1], size)  # A mistaken name costs one run at most.
         X, levels = self._check_run(state) if is_check else self._next_run(state)
         costs = [float(state.suggest.costs.own(X, i)) for i in levels]

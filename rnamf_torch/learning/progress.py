@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from rnamf_torch import data
-from rnamf_torch.acquisition import Goal, NoRunAvailable, Standing, believe
+from rnamf_torch.acquisition import Goal, NoRunAvailable, Standing, TopRuns, believe
 from rnamf_torch.analysis import TOLERANCE, Probability
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.allowance import TRIAL_RUNS, correlations_with_top
@@ -146,14 +146,21 @@ class Progress:
     def best(self) -> Result:
         """Return the best feasible run of the top level."""
         goal = self.settings.suggest.goal_in_region
+        if goal is None or not goal.answers_with_runs or not goal.has_one_best:
+            cure = " A Pareto has a front()." * bool(goal and goal.answers_with_runs)
+            raise ValueError(f"best needs goal=Maximize() or goal=Minimize().{cure}")
+        if not (answer := self._answer(goal)):
+            raise RuntimeError(self._why_none(goal))
+        return answer[0]
+
+    def front(self) -> list[Result]:
+        """Return the runs that are the goal's answer, and warn if there are none."""
+        goal = self.settings.suggest.goal_in_region
         if goal is None or not goal.answers_with_runs:
-            raise ValueError("best needs goal=Maximize() or goal=Minimize().")
-        if not (improvements := self._improvements(goal)):
-            raise RuntimeError(
-                f"No run of the top level is feasible for {goal!r} yet. Raise the budget, or "
-                "loosen the limits."
-            )
-        return improvements[-1][0]
+            raise ValueError("front needs goal=Pareto(minimize=[...], maximize=[...]).")
+        if not (answer := self._answer(goal)):
+            data.warn(self._why_none(goal))
+        return answer
 
     def trace(self) -> list[tuple[float, Standing]]:
         """Return the cost and the standing at each new best run, or else at a few moments."""
@@ -200,15 +207,34 @@ class Progress:
         with data.no_data_warnings():
             return self.standing(model, quick=True)
 
+    def _answer(self, goal: Goal) -> list[Result]:
+        history, rows, runs = self._top_runs()
+        return [history[rows[i]] for i in goal.answer(runs)] if runs else []
+
+    def _why_none(self, goal: Goal) -> str:
+        """Say that no run is feasible, and which came nearest."""
+        (history, rows, runs), nearest = self._top_runs(), ""
+        if runs and (miss := goal.nearest_miss(runs)):
+            row = rows[miss[0]]
+            nearest = f" The nearest is history[{row}], at {history[row].inputs}, where {miss[1]}."
+        return (
+            f"No run of the top level is feasible for {goal!r} yet.{nearest} Raise the budget, or "
+            "loosen the limits."
+        )
+
     def _improvements(self, goal: Goal) -> list[tuple[Result, float]]:
         """Return each top-level run that improved the goal's answer, with its value."""
-        told = list(self.ledger.results)
-        results = self.builder.clean(told)
+        history, rows, runs = self._top_runs()
+        return [(history[rows[i]], value) for i, value in goal.counted(*runs)] if runs else []
+
+    def _top_runs(self) -> tuple[list[Result], list[int], TopRuns | None]:
+        """Return the history, its rows that finished at the top level, and those runs if any."""
+        history = list(self.ledger.results)
+        results = self.builder.clean(history)
         rows = [i for i, run in enumerate(results) if run.level == self._top and run.y is not None]
         if not rows:
-            return []
+            return history, rows, None
         X = self.settings.as_rows([results[row].x for row in rows])
         Y = X.new_tensor([results[row].y for row in rows]).reshape(len(rows), -1)
         model = self.builder.working_model(results) if self.builder.can_fit(results) else None
-        counted = goal.counted(X, Y, self.ledger.output_names[-1], model)
-        return [(told[rows[i]], value) for i, value in counted]
+        return history, rows, TopRuns(X, Y, self.ledger.output_names[-1], model)

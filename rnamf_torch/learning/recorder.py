@@ -23,7 +23,7 @@ class ResultRecorder:
 
     def __init__(self, ledger: Ledger, settings: CampaignSettings) -> None:
         self.ledger, self._settings = ledger, settings
-        self._region, self._costs = settings.region, settings.costs
+        self._region, self._costs = settings.suggest.design_region, settings.costs
 
     def id_of(self, job: Job | int) -> int:
         """Return a job's id, and refuse a job that is not this campaign's."""
@@ -71,7 +71,8 @@ class ResultRecorder:
                     event["noise"] = replaced.noise
                 events.append(event)
             self._record(events)
-        if id is not None and given and not self._region.contains(self._region.bounds.new([given])):
+        region = self._settings.region
+        if id is not None and given and not region.contains(region.bounds.new([given])):
             data.warn(
                 f"Job {id} was run at {given}, outside the bounds or constraints. The emulator "
                 "learns from it, but it cannot be the best run. If X is the job's own input, "

@@ -10,7 +10,7 @@ from scipy import stats
 
 from rnamf_torch import ALC, ALM, Criterion, Maximize, Minimize, Threshold, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
-from rnamf_torch.acquisition import optimum, threshold
+from rnamf_torch.acquisition import improvement, threshold
 from rnamf_torch.test_functions import currin
 from tests.helpers import points, runs_of, tensor
 
@@ -24,7 +24,7 @@ def model():
 
 @pytest.fixture
 def no_missed_feature(monkeypatch):
-    monkeypatch.setattr(optimum, "_MISS_PROBABILITY", 1e-300)
+    monkeypatch.setattr(improvement, "_MISS_PROBABILITY", 1e-300)
 
 
 @pytest.mark.parametrize("goal", [Maximize(), Minimize()], ids=repr)

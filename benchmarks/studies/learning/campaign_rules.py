@@ -43,12 +43,12 @@ def _always(*_: Any) -> bool:
     return True
 
 
-ALLOWANCE, OPTIMUM = "learning.allowance.", "acquisition.optimum."
+ALLOWANCE, SEARCH = "learning.allowance.", "acquisition.improvement."
 RULES = {
-    "Less variance near the faces": Rule({OPTIMUM + "_MARGIN": 1e-9}, "optimum", [], 72),
-    "Fewer chances in the last runs": Rule({OPTIMUM + "_LAST_RUNS": 1}, "optimum", [], 72),
+    "Less variance near the faces": Rule({SEARCH + "_MARGIN": 1e-9}, "optimum", [], 72),
+    "Fewer chances in the last runs": Rule({SEARCH + "_LAST_RUNS": 1}, "optimum", [], 72),
     "Runs kept near the limit": Rule({"acquisition.threshold._FOCUS": 1}, "limit", [], 48),
-    "A missed feature": Rule({OPTIMUM + "_MISS_PROBABILITY": 1e-300}, "optimum", BAD_KINDS, 36),
+    "A missed feature": Rule({SEARCH + "_MISS_PROBABILITY": 1e-300}, "optimum", BAD_KINDS, 36),
     "A longer trial": Rule({"learning.opening._MAX_MISMATCH": -1}, "optimum", GOOD_KINDS, 72),
     "The allowance": Rule(
         {ALLOWANCE + "CheapLevelAllowance.allows": _always}, "none", ["useless"], 16
