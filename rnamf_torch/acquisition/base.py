@@ -54,6 +54,8 @@ class Criterion(AcquisitionFunction):
         self.level = read_level(level, model.num_levels)
         self._log, self.nested = log, nested
         self.output_weights = model.schema.outputs[-1].read_weights(output_weights)
+        # From 0 up where a top-level run is likely to succeed. A search that knows better sets it.
+        self.success_margin: Callable[[Tensor], Tensor] = _always_succeeds
         self.set_X_pending(X_pending)
 
     @property
@@ -107,6 +109,11 @@ class Criterion(AcquisitionFunction):
         return self.model.widths.new_empty(0, self.model.dim)
 
     @property
+    def proposals(self) -> Tensor:
+        """Inputs, `m x d`, that a search should score exactly as they are."""
+        return self.model.widths.new_empty(0, self.model.dim)
+
+    @property
     def believed(self) -> RecursiveNonAdditiveModel:
         """The model, conditioned on its mean at the pending runs."""
         return self.kept(self._believe)
@@ -141,6 +148,10 @@ class Criterion(AcquisitionFunction):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
+
+
+def _always_succeeds(X: Tensor) -> Tensor:
+    return X.new_ones(len(X))
 
 
 def require_emulator(model: object) -> None:

@@ -70,6 +70,12 @@ class DesignGoal(Goal):
         box = box if self._box is None else self._box.where(self._box.isfinite(), box)
         return Region(box, input_names=model.schema.input_names, space=model.schema.space)
 
+    def schema_for(self, model: RecursiveNonAdditiveModel) -> Schema:
+        """Return a model's schema. Inputs that it does not name take the region's names."""
+        if model.schema.input_names or self._region is None:
+            return model.schema
+        return replace(model.schema, input_names=self._region.schema.input_names)
+
     def allows(self, X: Tensor) -> Tensor:
         """Return which of `n x d` inputs may be the answer, `n`."""
         if self._region:
@@ -117,12 +123,6 @@ class DesignGoal(Goal):
         Noisy runs count by the model's mean. A value is NaN if the run lacks it, if the model
         ignores it, or if its input is not allowed.
         """
-        X, values = self.observed(model)
-        return X, values.where(self.allows(X)[:, None], math.nan)
-
-    @torch.no_grad()
-    def observed(self, model: RecursiveNonAdditiveModel) -> tuple[Tensor, Tensor]:
-        """Return what `confirmed` does, for the inputs that are not allowed too."""
         X, top = model.train_X[-1], model.num_levels - 1
         Y = model.records[top].runs.y.T.clone()
         if is_noisy(model, top):
@@ -130,7 +130,7 @@ class DesignGoal(Goal):
         for run in model.outliers(top):
             row = model.records[top].rows.index(run.row)
             Y[row, slice(None) if run.output is None else run.output] = math.nan
-        return X, self.quantities(model).values(X, Y)
+        return X, self.quantities(model).values(X, Y).where(self.allows(X)[:, None], math.nan)
 
     def counted(
         self, X: Tensor, Y: Tensor, names: Any, model: RecursiveNonAdditiveModel | None
@@ -232,8 +232,7 @@ class DesignGoal(Goal):
         if model is None:
             assert self._region is not None
             return self._region.schema, self._region.typical_points[:2]
-        names = model.schema.input_names or (self._region and self._region.schema.input_names)
-        return replace(model.schema, input_names=names or None), model.train_X[-1][:2].detach()
+        return self.schema_for(model), model.train_X[-1][:2].detach()
 
     def _require_flags(self, values: Tensor, quantities: Quantities, X: Tensor) -> None:
         """Refuse a limit of True or False on something that takes other values."""

@@ -15,6 +15,8 @@ from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.region import Region
 from rnamf_torch.analysis import Probability
 from rnamf_torch.data import InputDistribution, OutputLabels, read_distribution, warn
+from rnamf_torch.emulators import ReductionFunction, Uncertainty
+from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 Output = str | int | None
@@ -182,6 +184,21 @@ def remote_draw(X: Tensor, mass: Tensor, seen: Tensor, beyond: float) -> Tensor:
     order = distances.argsort(descending=True, stable=True)
     rank = int(torch.searchsorted(mass[order].cumsum(0), beyond))
     return X[order[min(rank, len(X) - 1)], None]
+
+
+def misjudged_points(
+    X: Tensor, stakes: Tensor, known: Uncertainty, count: int
+) -> tuple[Tensor, ReductionFunction]:
+    """Resample `count` of `n x d` inputs by what is at stake at each, `n`.
+
+    Return them, and a function for how much of all the stakes a run resolves: the share of the
+    variance that it removes at each input, times the stake there.
+    """
+    total = stakes.cumsum(0)
+    steps = (torch.arange(count).to(total) + 0.5) / count * total[-1]
+    rows, counts = torch.searchsorted(total, steps).unique(return_counts=True)
+    variances = known.shares(X[rows], True).sum(-1).clamp_min(TINY)
+    return X[rows], known.reduction(X[rows], total[-1] * counts / count / variances)
 
 
 def limit_on_scale(limit: float, model: RecursiveNonAdditiveModel, column: int) -> float:

@@ -194,7 +194,7 @@ class Improvement(Criterion):
     def _incumbent(self) -> Incumbent:
         model, goal, count = self.believed, self.goal, self._num_objectives
         forecaster, (runs, values) = Forecaster(model, self._quantities), goal.confirmed(model)
-        limits = [forecaster.range_on_scale(ends, j) for j, ends in enumerate(goal.limits, count)]
+        limits = forecaster.ranges_on_scale(goal.limits)
         cheap, rows = model.train_X[0], goal.leading(values)
         at_runs = forecaster.latent_moments(torch.cat([runs, cheap]))[0]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -114,8 +114,12 @@ class Forecaster:
         entry = self.quantities.entries[index]
         return value if isinstance(entry, Formula) else limit_on_scale(value, self.model, entry)
 
-    def range_on_scale(self, limits: Range, index: int) -> Range:
-        """Map a range to a quantity's scale. An end that the scale always meets is infinite."""
+    def ranges_on_scale(self, ranges: Collection[Range]) -> list[Range]:
+        """Map the last quantities' ranges to their scales. An end that always holds is infinite."""
+        first = len(self.scales) - len(ranges)
+        return [self._range_on_scale(limits, index) for index, limits in enumerate(ranges, first)]
+
+    def _range_on_scale(self, limits: Range, index: int) -> Range:
         lower, upper = (
             side * math.inf
             if math.isinf(end) or side * end >= side * bound

@@ -101,11 +101,15 @@ class Region:
     def _is_constrained(self) -> bool:
         return bool(self._polytope or self._margins)
 
-    def widened(self, bounds: Tensor, offsets: Tensor) -> Region:
-        """Return this region in a larger box. Candidates also get each of `o x d` offsets."""
+    def widened(self, offsets: Tensor) -> Region:
+        """Return the region that also holds its inputs plus each of `o x d` offsets."""
         pool = self.pool if self._has_candidates else None
-        pool = pool if pool is None else torch.cat([pool, *(pool + offsets[:, None])])
-        return Region(bounds, candidates=pool, space=self.space, **self._arguments)
+        pool = pool if pool is None else (pool + offsets.unique(dim=0)[:, None]).flatten(0, 1)
+        listed = {j: v for j, v in self.space.listed.items() if not offsets[:, j].any()}
+        integers = tuple(j for j in self.space.integers if not offsets[:, j].any())
+        space = replace(self.space, listed=listed, integers=integers)
+        bounds = self.bounds + torch.stack(offsets.aminmax(dim=0))
+        return Region(bounds, candidates=pool, space=space, **self._arguments)
 
     def restricted(self, margin: Margin) -> Region:
         """Return this region with one more nonlinear constraint, to `climb` in."""

@@ -92,7 +92,9 @@ class RunSearch:
             best = {level: runs.values.max() for level, runs in found.items()}
             return [level for level in best if best[level] >= max(best.values()) - margin]
 
-        X = torch.cat([self.raw, self._reusable, self._around(criterion_of(levels[0]).starts)])
+        criterion = criterion_of(levels[0])
+        proposals = criterion.proposals[self._region.contains(criterion.proposals)]
+        X = torch.cat([proposals, self.raw, self._reusable, self._around(criterion.starts)])
         found = {level: runs for level in levels if len((runs := scored(level, X)).X)}
         if not self._in_batch:
             restarts, top = self._settings.num_restarts, self._model.num_levels - 1

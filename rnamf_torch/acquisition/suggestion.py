@@ -197,7 +197,9 @@ def best_run(
 
     search = RunSearch(believed, settings, open_runs, seed, in_batch)
     criterion_of = settings.criteria(believed, seed + 1)
-    if isinstance(criterion := criterion_of(allowed[0]), ALMC):
+    criterion = criterion_of(allowed[0])
+    criterion.success_margin = lambda X: 1 + open_runs.log_safety(X, top)
+    if isinstance(criterion, ALMC):
         best = search.in_two_steps(criterion, allowed)
     else:
         best = search.by_level(criterion_of, allowed)

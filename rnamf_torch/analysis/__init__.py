@@ -6,8 +6,10 @@ from rnamf_torch.analysis.probabilities import TOLERANCE as TOLERANCE
 from rnamf_torch.analysis.probabilities import Probability as Probability
 from rnamf_torch.analysis.probabilities import estimate_probability as estimate_probability
 from rnamf_torch.analysis.probabilities import probability
+from rnamf_torch.analysis.question import REPLICATES as REPLICATES
 from rnamf_torch.analysis.question import Estimate
 from rnamf_torch.analysis.question import Question as Question
+from rnamf_torch.analysis.question import summarise as summarise
 from rnamf_torch.analysis.sobol import Sensitivity, sensitivity
 
 # The names above that are not listed here are for the goals and campaigns of this package.

@@ -11,11 +11,13 @@ from rnamf_torch.data.checks import (
     warn_of_outliers,
     with_blanks_filled,
 )
+from rnamf_torch.data.copula import correlated, read_correlation, with_correlation
 from rnamf_torch.data.data_warnings import DataWarning, no_data_warnings, warn
 from rnamf_torch.data.distributions import (
     InputDistribution,
     MappedInputs,
     SampledInputs,
+    independent_inputs,
     read_distribution,
     uniform_inputs,
     unit_points,
@@ -97,8 +99,10 @@ __all__ = [
     "box_widths",
     "call_formula",
     "column_names",
+    "correlated",
     "distinct_rows",
     "extremes",
+    "independent_inputs",
     "input_names_of",
     "first_repeats",
     "is_numbered",
@@ -120,6 +124,7 @@ __all__ = [
     "per_level",
     "unwrapped",
     "quantities_of",
+    "read_correlation",
     "read_distribution",
     "read_fidelity_table",
     "read_flags",
@@ -145,6 +150,7 @@ __all__ = [
     "warn_of_level_sizes",
     "warn_of_odd_bounds",
     "warn_of_outliers",
+    "with_correlation",
     "with_names",
     "with_blanks_filled",
 ]

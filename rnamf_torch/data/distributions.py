@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from scipy.stats import qmc
@@ -27,6 +27,8 @@ _EDGE = 1e-15  # Keeps the quantiles of an unbounded distribution finite.
 _MAX_TABLE_ROWS = 2**14  # One step of a search uses at most this many rows of a table.
 _EMPIRICAL_DRAWS = 2**20  # These stand in for a marginal that has no quantile function.
 _MAX_TYPED_VALUES = 12  # A longer unsorted list is taken for draws, not for an input's values.
+
+D = TypeVar("D", bound="InputDistribution")
 
 
 def unit_points(count: int, dim: int, seed: int) -> Tensor:
@@ -155,7 +157,7 @@ def read_distribution(
     if is_distribution(inputs):
         return _validated(_joint(inputs, what, schema.dim), what, schema)
     if _is_by_input(inputs, what, schema.dim):
-        return _validated(_independent(inputs, what, schema), what, schema)
+        return independent_inputs(inputs, what, schema)
     if _is_box(inputs, schema, fewest_rows):
         return uniform_inputs(*schema.read_bounds(inputs))
     table = schema.read_points(inputs, what).cpu()
@@ -275,7 +277,8 @@ def _is_box(inputs: Any, schema: Schema, fewest_rows: int) -> bool:
     return True
 
 
-def _independent(inputs: Any, what: str, schema: Schema) -> MappedInputs:
+def independent_inputs(inputs: Any, what: str, schema: Schema) -> MappedInputs:
+    """Read a list or a mapping with an entry for each input."""
     entries = labels.entries_of(inputs)
     if len(entries) != schema.dim:
         raise ValueError(
@@ -290,7 +293,7 @@ def _independent(inputs: Any, what: str, schema: Schema) -> MappedInputs:
     ]
     quantile = partial(_apply_marginals, [marginal.quantile for marginal in marginals])
     known_draws = min(marginal.known_draws for marginal in marginals)
-    return MappedInputs(schema.dim, quantile, known_draws=known_draws)
+    return _validated(MappedInputs(schema.dim, quantile, known_draws=known_draws), what, schema)
 
 
 def _marginal(entry: Any, what: str, schema: Schema) -> MappedInputs:
@@ -358,7 +361,7 @@ def _dimension(distribution: Any, what: str) -> int:
         ) from error
 
 
-def _validated(distribution: InputDistribution, what: str, schema: Schema) -> InputDistribution:
+def _validated(distribution: D, what: str, schema: Schema) -> D:
     X = distribution.draw(256)
     if (bad := ~X.isfinite().all(0)).any():
         name = schema.names[int(bad.nonzero()[0])]

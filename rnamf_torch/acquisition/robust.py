@@ -1,0 +1,371 @@
+"""The best design under scatter, and the runs that find and confirm it (see docs/design.md)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from botorch.utils.probability.utils import log_ndtr
+from botorch.utils.sampling import draw_sobol_normal_samples
+from torch import Tensor
+
+from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.costs import CostLike
+from rnamf_torch.acquisition.goal import Inputs, Standing, TopRuns, misjudged_points
+from rnamf_torch.acquisition.optimum import Optimum, log_expected_excess
+from rnamf_torch.acquisition.quantities import Forecaster
+from rnamf_torch.acquisition.region import Region
+from rnamf_torch.acquisition.scatter import Scatter, ScatteredDesigns
+from rnamf_torch.analysis import REPLICATES, summarise
+from rnamf_torch.data import Range, Schema, read_limit, varies
+from rnamf_torch.emulators import ReductionFunction, Uncertainty
+from rnamf_torch.inference import TINY
+from rnamf_torch.models import RecursiveNonAdditiveModel
+
+_DEFAULT_RELIABILITY, _MAX_RELIABILITY = 0.99, 1 - 1e-6
+_DESIGNS, _LATEST_RUNS, _NEIGHBOURS = 64, 16, 48  # What the search for the favourite looks at.
+_POINTS = 32  # The variance reduction of each quantity is averaged over this many.
+_CAUTION = 0.5  # The favourite keeps this many sds inside, so that the next fit agrees,
+_LEAST_MARGIN = 1e-4  # and at least this share of the runs' sd.
+_PATIENCE = 4  # Confirming can wait, so its gain is divided by the runs that are left, up to this.
+_CONFIRMING_WIDTH = 0.01  # That gain fades within this share of the region from the favourite.
+_SCENARIOS, _FULL_DRAWS, _QUICK_DRAWS = 64, 2**10, 2**6  # For `standing`, in each replicate.
+
+
+class RobustStanding(Standing):
+    """The best design's mean under scatter, and the `reliability` with which its limits hold."""
+
+    reliability = Standing(math.nan, math.nan, math.nan)
+
+    def __repr__(self) -> str:
+        return f"{Standing(*self)!r}"[:-1] + f", reliability={self.reliability!r})"
+
+
+class RobustOptimum(Optimum):
+    """Find the nominal design with the best mean under scatter, whose limits hold reliably.
+
+    Its values for a run are that mean, and the margin of `ScatteredDesigns`. `Maximize` documents
+    the arguments.
+    """
+
+    def __init__(
+        self,
+        output: Any = None,
+        *,
+        subject_to: Mapping[Any, Any] | None = None,
+        tolerances: Any = None,
+        reliability: float | None = None,
+        correlation: Any = None,
+    ) -> None:
+        Optimum.__init__(self, output, subject_to=subject_to)
+        if reliability is not None and not self.subject_to:
+            raise ValueError("reliability is the probability that limits hold. Give subject_to.")
+        given = _DEFAULT_RELIABILITY if reliability is None else reliability
+        self.reliability = read_limit(given, "reliability")
+        if not 0.5 <= self.reliability <= _MAX_RELIABILITY:
+            raise ValueError(
+                f"reliability must be a probability from 0.5 to {_MAX_RELIABILITY}, such as 0.99, "
+                f"not {reliability!r}."
+            )
+        self.tolerances, self.correlation = tolerances, correlation
+        self._scatters: dict[Any, Scatter] = {}  # Copies of this goal share these.
+        self._regions: dict[Region, Region] = {}
+
+    @property
+    def limits(self) -> list[Range]:
+        return [Range(0, math.inf)]
+
+    def criterion(
+        self,
+        model: RecursiveNonAdditiveModel,
+        costs: CostLike,
+        level: int,
+        *,
+        mc_points: Any = None,
+        box: Tensor | None = None,
+        runs_left: float = math.inf,
+    ) -> Criterion:
+        return RobustImprovement(model, costs, level, self.in_box(box), runs_left)
+
+    def scatter(self, schema: Schema) -> Scatter:
+        """Return the tolerances, as read for these inputs."""
+        if (key := (*schema.names, schema.categories.columns)) not in self._scatters:
+            arguments = self.tolerances, self.correlation, self.reliability
+            self._scatters[key] = Scatter(*arguments, schema)
+        return self._scatters[key]
+
+    def run_region(self, region: Region) -> Region:
+        """Let the runs vary each load: an input that has scatter, but that its bounds hold fixed."""
+        if region not in self._regions:
+            is_fixed = region.bounds[0] == region.bounds[1]
+            loads = self.scatter(region.schema).nodes.to(region.bounds) * is_fixed
+            self._regions.clear()
+            self._regions[region] = region.widened(loads) if loads.any() else region
+        return self._regions[region]
+
+    def viewer(self, model: RecursiveNonAdditiveModel) -> Callable[[Tensor], ScatteredDesigns]:
+        """Return a function that puts `b x d` designs under scatter."""
+        forecaster = Forecaster(model, self.quantities(model))
+        with torch.no_grad():
+            at_runs = forecaster.latent_moments(model.train_X[-1])[0]
+        units = (at_runs - at_runs.nanmean(0)).square().nanmean(0).sqrt()
+        return partial(
+            ScatteredDesigns,
+            scatter=self.scatter(self.schema_for(model)),
+            forecaster=forecaster,
+            limits=forecaster.ranges_on_scale(self.subject_to.values()),
+            units=units.where(varies(at_runs), 1.0),
+        )
+
+    def has_varied(self, model: RecursiveNonAdditiveModel, level: int = -1) -> bool:
+        """Return whether a level's runs differ in every input that has scatter."""
+        columns = self.scatter(self.schema_for(model)).columns
+        return bool(varies(model.train_X[level][:, columns]).all())
+
+    @torch.no_grad()
+    def confirmed(self, model: RecursiveNonAdditiveModel) -> tuple[Tensor, Tensor]:
+        X, observed = super().confirmed(model)
+        values, is_nominal = X.new_full((len(X), 2), math.nan), ~observed.isnan().any(1)
+        if is_nominal.any() and self.has_varied(model):
+            designs = self.viewer(model)(X[is_nominal])
+            values[is_nominal] = torch.stack([designs.mean, designs.margins(True).value], dim=1)
+        return X, values
+
+    def judged(self, runs: TopRuns) -> Tensor:
+        return super().judged(runs) if runs.model else runs.X.new_full((len(runs.X), 2), math.nan)
+
+    def ranked(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        X = model.train_X[-1]
+        designs = self.viewer(model)(X)
+        return X[self.order(torch.stack([designs.mean, designs.margins(False).value], dim=1))]
+
+    @torch.no_grad()
+    def nearest_miss(self, runs: TopRuns) -> tuple[int, str] | None:
+        violation, row = self.violations(self.judged(runs)).min(0)
+        if violation == math.inf or runs.model is None:
+            return None
+        reliability = float(self.viewer(runs.model)(runs.X[row, None]).reliability())
+        return int(row), f"the limits hold with a probability of about {reliability:.4g}"
+
+    @torch.no_grad()
+    def standing(
+        self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
+    ) -> Standing:
+        """Estimate the best design's mean and reliability afresh, without interpolation."""
+        X, values = self.confirmed(model)
+        if not len(row := self.leading(values)):
+            return RobustStanding(math.nan, math.nan, math.nan)
+        forecaster, replicates = Forecaster(model, self.quantities(model)), []
+        limits = forecaster.ranges_on_scale(self.subject_to.values())
+        lower, upper = X.new_tensor(limits).reshape(-1, 2).T
+        errors = draw_sobol_normal_samples(len(self.outputs), _SCENARIOS, X.device, X.dtype, seed=0)
+        for seed in range(1, REPLICATES + 1):
+            scatter = self.scatter(self.schema_for(model))
+            offsets, weights, _ = scatter.draws(_QUICK_DRAWS if quick else _FULL_DRAWS, seed)
+            mean, sd = forecaster.latent_moments(X[row] + offsets.to(X))
+            latent = mean + sd * errors[:, None]
+            holds = ((lower <= latent[..., 1:]) & (latent[..., 1:] <= upper)).all(-1)
+            both = torch.stack([forecaster.in_units(latent[..., :1])[..., 0], holds], dim=1)
+            replicates.append(both @ weights.to(X))
+        found = summarise(torch.stack(replicates), 0.95)
+        objective, holding = zip(found.mean.tolist(), found.lower.tolist(), found.upper.tolist())
+        standing = RobustStanding(*objective)
+        standing.reliability = Standing(*(min(max(value, 0.0), 1.0) for value in holding))
+        return standing
+
+    def forecast(
+        self, model: RecursiveNonAdditiveModel, believed: RecursiveNonAdditiveModel, inputs: Inputs
+    ) -> Standing:
+        return self.standing(believed, inputs)
+
+    def expected_gain(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> float:
+        """Add the gain of confirming the favourite to the greatest gain expected beyond it."""
+        if not len(self.leading(self.confirmed(model)[1])):
+            return math.inf
+        plan = RobustImprovement(model, [1] * model.num_levels, -1, self).plan
+        return plan.confirming_gain + plan.learning_gain
+
+    def describe_arguments(self) -> list[str]:
+        reliability = [f"reliability={self.reliability:g}"] * bool(self.subject_to)
+        return [*super().describe_arguments(), "tolerances=...", *reliability]
+
+
+class _Plan(NamedTuple):
+    """What runs could gain, in the objective's units.
+
+    Attributes:
+        favourite: The best design that a nominal run would confirm now, `1 x d`, or `0 x d`.
+        confirming_gain: By how much it beats the best confirmed design.
+        learning_gain: The greatest improvement on it that any design is expected to give.
+        points: The inputs whose outputs decide whether designs do improve on it.
+        reductions: For each quantity, the part of `learning_gain` that a run resolves.
+    """
+
+    favourite: Tensor
+    confirming_gain: float
+    learning_gain: float
+    points: Tensor
+    reductions: list[ReductionFunction]
+
+
+class RobustImprovement(Criterion):
+    """The gain per cost of confirming a design, or of learning where it may fail.
+
+    It is (4) of docs/design.md. A top-level run costs only its own price.
+    """
+
+    def __init__(
+        self,
+        model: RecursiveNonAdditiveModel,
+        costs: CostLike,
+        level: int,
+        goal: RobustOptimum,
+        runs_left: float = math.inf,
+    ) -> None:
+        columns = goal.columns_of(model)
+        weights = [float(j in columns) for j in range(model.num_outputs)]
+        super().__init__(model, costs, level, output_weights=weights, nested=False)
+        self.goal, self._runs_left, self._region = goal, runs_left, goal.region_for(model)
+        self._scatter = goal.scatter(goal.schema_for(model))
+        self._widths = goal.run_region(self._region).widths
+
+    @property
+    def plan(self) -> _Plan:
+        """The favourite design, and what is left to learn."""
+        return self.kept(self._plan)
+
+    @property
+    def starts(self) -> Tensor:
+        return self.plan.points
+
+    @property
+    def proposals(self) -> Tensor:
+        return self.plan.favourite
+
+    def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
+        model, plan, is_top = self.believed, self.plan, self.level == self.model.num_levels - 1
+        gaps = (X[:, None] - model.train_X[self.level][-512:]) / self._widths
+        novelty = gaps.square().sum(-1).amin(1)
+        if not self.goal.has_varied(model):  # The model cannot know what such an input does.
+            novelty = novelty * gaps[..., self._scatter.columns].square().sum(-1).amin(1)
+            return novelty * (not self.goal.has_varied(model, self.level))
+        # Where the model expects nothing of any run, as if all have failed a test, runs spread out.
+        gain = 1e-100 * novelty
+        if not (is_top and self._runs_left < 2 and plan.confirming_gain):
+            levels = self.levels_run(known, self.level)
+            gain = sum((reduction(X, levels) for reduction in plan.reductions), gain)
+        if not is_top or not plan.confirming_gain:
+            return gain
+        distance = ((X - plan.favourite) / self._widths).norm(dim=1)
+        patience = min(max(self._runs_left, 1), _PATIENCE)
+        return gain + plan.confirming_gain / patience * (-distance / _CONFIRMING_WIDTH).exp()
+
+    @torch.no_grad()
+    def _plan(self) -> _Plan:
+        model, goal, region = self.believed, self.goal, self._region
+        view, seed = goal.viewer(model), sum(map(len, model.train_X))
+        X = region.designs(_DESIGNS if region.pool is None else 4 * _DESIGNS, seed)
+        if region.pool is None:
+            # Runs gather around the favourite, so the latest ones carry it from step to step.
+            latest = torch.cat([runs[-_LATEST_RUNS:] for runs in model.train_X]).unique(dim=0)
+            latest = region.space.snapped(latest.clamp(*region.bounds), region.bounds)
+            samples, X = X, torch.cat([X, latest[region.contains(latest)]])
+        rows = self._assessed(X, view)
+        if region.pool is None:
+            peak = self._climb(rows, view)
+            generator = torch.Generator().manual_seed(seed)
+            near = region.around(peak, samples[:_NEIGHBOURS], generator)
+            more = self._assessed(torch.cat([peak[region.contains(peak)], near]), view)
+            rows = _Assessed(*map(torch.cat, zip(rows, more)))
+
+        confirmed = goal.merit(goal.confirmed(model)[1]).max()
+        merit, row = rows.merit.where(rows.safe_margin >= 0, -math.inf).max(0, keepdim=True)
+        best, spread = float(merit.maximum(confirmed)), float(_spread(rows.merit))
+        confirming_gain = spread if confirmed == -math.inf else best - float(confirmed)
+        favourite = rows.X[row[merit > confirmed]]
+        learning = self._learning(rows, best, spread, view)
+        return _Plan(favourite, confirming_gain * len(favourite), *learning)
+
+    def _assessed(self, X: Tensor, view: Callable[[Tensor], ScatteredDesigns]) -> _Assessed:
+        designs = view(X)
+        margins, safe_margin = designs.margins(False), _safe_margin(designs)
+        log_reliable = log_ndtr(margins.value / margins.sd.clamp_min(1e-12))
+        is_runnable = (self.success_margin(X) >= 0) & designs.mean.isfinite()
+        merit = self.goal.sign * designs.mean.nan_to_num(-self.goal.sign * math.inf)
+        safe_margin, log_reliable = (
+            part.nan_to_num(-math.inf).where(is_runnable, -math.inf)
+            for part in (safe_margin, log_reliable)
+        )
+        return _Assessed(X, merit, designs.sd.clamp_min(1e-100), safe_margin, log_reliable)
+
+    def _climb(self, rows: _Assessed, view: Callable[[Tensor], ScatteredDesigns]) -> Tensor:
+        """Return the local optimum, `1 x d`, from the best safe design or the nearest to one."""
+        start = self.goal.order(torch.stack([self.goal.sign * rows.merit, rows.safe_margin], 1))[:1]
+        region, unit = self._region.restricted(self.success_margin), _spread(rows.merit)
+        if self.goal.subject_to:
+            region = region.restricted(torch.no_grad()(lambda X: _safe_margin(view(X))))
+
+        def score(X: Tensor) -> Tensor:
+            return self.goal.sign * view(X).mean / unit
+
+        return region.climb(score, rows.X[start], float(rows.merit[start] / unit), self.believed)
+
+    def _learning(
+        self, rows: _Assessed, best: float, spread: float, view: Callable[..., ScatteredDesigns]
+    ) -> tuple[float, Tensor, list[ReductionFunction]]:
+        """Share the greatest expected improvement among the inputs that decide on it."""
+        log_excess, is_unsure = torch.full_like(rows.sd, math.log(spread)), 0 * rows.sd
+        if best > -math.inf:
+            log_excess = log_expected_excess(rows.merit - best, rows.sd)
+            is_unsure = 1 - ((rows.merit - best).clamp_min(0).log() - log_excess).exp()
+        log_gains = (log_excess + rows.log_reliable).nan_to_num(-math.inf, neginf=-math.inf)
+        log_gains, chosen = log_gains.topk(min(_POINTS, len(log_gains)))
+        if not (is_kept := log_gains > -math.inf).any():
+            return 0.0, rows.X[:0], []
+        log_gains, chosen = log_gains[is_kept], chosen[is_kept]
+        # Far from feasible designs the gain would round to 0, and it has no rival there.
+        gain = math.exp(max(float(log_gains[0]), math.log(1e-30 * spread)))
+        shares, X = gain * log_gains.softmax(0), rows.X[chosen]
+        margins, weights = view(X).margins(False), self._scatter.weights.to(X)
+        on_limits = (shares * -rows.log_reliable[chosen].expm1())[:, None] * margins.critical
+        stakes = [(shares * is_unsure[chosen].clamp_min(0))[:, None] * weights]
+        stakes += [on_limits * (margins.quantity == j) for j in range(1, len(self.goal.outputs))]
+
+        inputs = (X[:, None] + self._scatter.offsets.to(X)).flatten(0, 1)
+        uncertainties = Forecaster(self.believed, self.goal.quantities(self.model)).uncertainties
+        found = [
+            misjudged_points(inputs, stake.flatten(), uncertainty, _POINTS)
+            for stake, uncertainty in zip(stakes, uncertainties)
+            if stake.sum() > 1e-3 * sum(stakes).sum() + TINY  # type: ignore[union-attr]
+        ]
+        return gain, torch.cat([X[:1], *(points for points, _ in found)]), [r for _, r in found]
+
+
+class _Assessed(NamedTuple):
+    """`n` designs under scatter.
+
+    Attributes:
+        merit, sd: The mean objective times the goal's sign, and the emulator's error in it.
+        safe_margin: It is at least 0 where a nominal run would confirm the design.
+        log_reliable: The log probability that the design really is reliable enough.
+    """
+
+    X: Tensor
+    merit: Tensor
+    sd: Tensor
+    safe_margin: Tensor
+    log_reliable: Tensor
+
+
+def _safe_margin(designs: ScatteredDesigns) -> Tensor:
+    margins = designs.margins(True)
+    return margins.value - _CAUTION * margins.sd - _LEAST_MARGIN
+
+
+def _spread(values: Tensor) -> Tensor:
+    """Return the standard deviation of the finite values, or 1 if they do not vary."""
+    sd = values[values.isfinite()].std(correction=0)
+    return sd.where(sd > 0, 1.0)
