@@ -11,6 +11,9 @@ from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint, linprog, minimize
 
 SLACK = 1e-6
+_DIFFERENCE = 1e-4
+# A climb under nonlinear constraints has these steps, and ends this near to them.
+_FIRST_STEP, _CURVED_STEPS, _CURVED_TOLERANCE = 0.1, 8, 5e-4
 _ROUNDS, _STEPS_PER_DIMENSION = 3, 10
 
 
@@ -106,16 +109,24 @@ class Polytope:
         slopes, slack = faces.weights @ basis, faces.excess(start).clip(min=0)
         is_reachable = np.abs(slopes).max(1) > 1e-9
 
-        def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        @lru_cache(1)
+        def loss(*z: float) -> tuple[float, np.ndarray]:
             value, gradient = score((start + basis @ z).clip(0, 1))
             return -value, -gradient @ basis
 
         limits: list[Any] = [LinearConstraint(slopes[is_reachable], -slack[is_reachable])]
+        z, factor, options = np.zeros(basis.shape[1]), 1.0, {"maxiter": 40, "ftol": 1e-6}
         if margins is not None:
-            limits.append(_by_differences(lambda Z: margins((start + Z @ basis.T).clip(0, 1))))
-        options = {"maxiter": 40, "ftol": 1e-6}
-        z = np.zeros(basis.shape[1])
-        z = minimize(loss, z, jac=True, method="SLSQP", constraints=limits, options=options).x
+            limits.append(_by_differences(lambda Z: margins(start + Z @ basis.T), len(z)))
+            # SLSQP's first step is the gradient. A long one would leave a curved boundary far behind.
+            factor = _FIRST_STEP / (float(np.linalg.norm(loss(*z)[1])) or 1.0)
+            options = {"maxiter": _CURVED_STEPS, "ftol": _FIRST_STEP * _CURVED_TOLERANCE}
+
+        def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = loss(*z)
+            return factor * value, factor * gradient
+
+        z = minimize(scaled, z, jac=True, method="SLSQP", constraints=limits, options=options).x
         return (start + basis @ z).clip(0, 1)
 
     @cached_property
@@ -142,21 +153,25 @@ class Polytope:
         return result.x
 
 
-def _by_differences(margins: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+def _by_differences(margins: Callable[[np.ndarray], np.ndarray], dim: int) -> dict[str, Any]:
     """Return SLSQP's form of constraints, with central differences from one batched call."""
 
     @lru_cache(1)
     def linearised(*z: float) -> tuple[np.ndarray, np.ndarray]:
-        steps = SLACK * np.eye(len(z))
+        steps = _DIFFERENCE * np.eye(dim)
         values = margins(np.vstack([z, z + steps, z - steps]))
         ahead, behind = np.split(values[1:], 2)
-        jacobian = (ahead - behind).T / (2 * SLACK)
-        # Each becomes the distance from its boundary, whatever its units, less a little room.
-        slopes = np.linalg.norm(jacobian, axis=1)
-        slopes = np.where(slopes > 0, slopes, np.abs(values[0]) + (values[0] == 0))
-        return values[0] / slopes - 10 * SLACK, jacobian / slopes[:, None]
+        return values[0], (ahead - behind).T / (2 * _DIFFERENCE)
 
-    return {"type": "ineq", "fun": lambda z: linearised(*z)[0], "jac": lambda z: linearised(*z)[1]}
+    # Each is measured by its slope at the start, so that its units do not matter.
+    values, jacobian = linearised(*np.zeros(dim))
+    slopes = np.linalg.norm(jacobian, axis=1)
+    slopes = np.where(slopes > 0, slopes, np.abs(values) + (values == 0))
+    return {
+        "type": "ineq",
+        "fun": lambda z: linearised(*z)[0] / slopes - _FIRST_STEP * _CURVED_TOLERANCE,
+        "jac": lambda z: linearised(*z)[1] / slopes[:, None],
+    }
 
 
 def _free_directions(invariants: np.ndarray) -> np.ndarray:

@@ -248,10 +248,12 @@ class Region:
             return value.item(), torch.autograd.grad(value, unit)[0][0].cpu().numpy()
 
         def margins(units: np.ndarray) -> np.ndarray:
-            X = self.space.snapped(self._from_cube(starts.new_tensor(units)), self.bounds, fixed)
+            X = self._from_cube(starts.new_tensor(units).clamp(0, 1))
+            X = self.space.snapped(X, self.bounds, fixed)
             return torch.stack([margin(X) for margin in self._margins], dim=1).cpu().numpy()
 
-        if (is_fixed | (self.bounds[0] == self.bounds[1])).all():
+        is_held = is_fixed | (self.bounds[0] == self.bounds[1])
+        if is_held.all():
             return starts
         units = self._to_cube(starts).clip(0, 1)
         with warnings.catch_warnings(), torch.enable_grad():
@@ -260,7 +262,8 @@ class Region:
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
             if self._is_constrained:
                 curved = margins if self._margins else None
-                peaks = [self._polytope.climb(with_gradient, u, fixed, curved) for u in units]
+                held = is_held.nonzero()[:, 0].tolist()
+                peaks = [self._polytope.climb(with_gradient, u, held, curved) for u in units]
                 unit = starts.new_tensor(np.array(peaks))
             else:
                 unit = optimize_acqf(

@@ -27,6 +27,7 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _DEFAULT_RELIABILITY, _MAX_RELIABILITY = 0.99, 1 - 1e-6
 _DESIGNS, _LATEST_RUNS, _NEIGHBOURS = 64, 16, 48  # What the search for the favourite looks at.
+_CONTENDERS, _SHARING = 2, 8
 _POINTS = 32  # The variance reduction of each quantity is averaged over this many.
 _CAUTION = 0.5  # The favourite keeps this many sds inside, so that the next fit agrees,
 _LEAST_MARGIN = 1e-4  # and at least this share of the runs' sd.
@@ -273,21 +274,19 @@ class RobustImprovement(Criterion):
             latest = torch.cat([runs[-_LATEST_RUNS:] for runs in model.train_X]).unique(dim=0)
             latest = region.space.snapped(latest.clamp(*region.bounds), region.bounds)
             samples, X = X, torch.cat([X, latest[region.contains(latest)]])
-        rows = self._assessed(X, view)
+        rows, confirmed = self._assessed(X, view), float(goal.merit(goal.confirmed(model)[1]).max())
         if region.pool is None:
             peak = self._climb(rows, view)
+            promising = rows.X[rows.log_gains(confirmed).argsort(descending=True)[:_CONTENDERS]]
             generator = torch.Generator().manual_seed(seed)
-            near = region.around(peak, samples[:_NEIGHBOURS], generator)
-            more = self._assessed(torch.cat([peak[region.contains(peak)], near]), view)
+            near = region.around(torch.cat([peak, promising]), samples[:_NEIGHBOURS], generator)
+            more = self._assessed(torch.cat([peak, near, promising[:1]]), view)
             rows = _Assessed(*map(torch.cat, zip(rows, more)))
 
-        confirmed = goal.merit(goal.confirmed(model)[1]).max()
-        merit, row = rows.merit.where(rows.safe_margin >= 0, -math.inf).max(0, keepdim=True)
-        best, spread = float(merit.maximum(confirmed)), float(_spread(rows.merit))
-        confirming_gain = spread if confirmed == -math.inf else best - float(confirmed)
+        merit, row = rows.safe_merit.max(0, keepdim=True)
         favourite = rows.X[row[merit > confirmed]]
-        learning = self._learning(rows, best, spread, view)
-        return _Plan(favourite, confirming_gain * len(favourite), *learning)
+        gain = float(merit) - max(confirmed, rows.worst) if len(favourite) else 0.0
+        return _Plan(favourite, gain, *self._learning(rows, confirmed, view))
 
     def _assessed(self, X: Tensor, view: Callable[[Tensor], ScatteredDesigns]) -> _Assessed:
         designs = view(X)
@@ -302,36 +301,36 @@ class RobustImprovement(Criterion):
         return _Assessed(X, merit, designs.sd.clamp_min(1e-100), safe_margin, log_reliable)
 
     def _climb(self, rows: _Assessed, view: Callable[[Tensor], ScatteredDesigns]) -> Tensor:
-        """Return the local optimum, `1 x d`, from the best safe design or the nearest to one."""
-        start = self.goal.order(torch.stack([self.goal.sign * rows.merit, rows.safe_margin], 1))[:1]
-        region, unit = self._region.restricted(self.success_margin), _spread(rows.merit)
+        """Return the local optimum from the best safe design, `1 x d`, or `0 x d` if none is."""
+        merit, start = rows.safe_merit.max(0, keepdim=True)
+        if merit == -math.inf:
+            return rows.X[:0]
+        region = self._region.restricted(self.success_margin)
         if self.goal.subject_to:
             region = region.restricted(torch.no_grad()(lambda X: _safe_margin(view(X))))
 
         def score(X: Tensor) -> Tensor:
-            return self.goal.sign * view(X).mean / unit
+            return self.goal.sign * view(X).mean
 
-        return region.climb(score, rows.X[start], float(rows.merit[start] / unit), self.believed)
+        peak = region.climb(score, rows.X[start], float(merit), self.believed)
+        return peak[self._region.contains(peak)]
 
     def _learning(
-        self, rows: _Assessed, best: float, spread: float, view: Callable[..., ScatteredDesigns]
+        self, rows: _Assessed, confirmed: float, view: Callable[[Tensor], ScatteredDesigns]
     ) -> tuple[float, Tensor, list[ReductionFunction]]:
         """Share the greatest expected improvement among the inputs that decide on it."""
-        log_excess, is_unsure = torch.full_like(rows.sd, math.log(spread)), 0 * rows.sd
-        if best > -math.inf:
-            log_excess = log_expected_excess(rows.merit - best, rows.sd)
-            is_unsure = 1 - ((rows.merit - best).clamp_min(0).log() - log_excess).exp()
-        log_gains = (log_excess + rows.log_reliable).nan_to_num(-math.inf, neginf=-math.inf)
-        log_gains, chosen = log_gains.topk(min(_POINTS, len(log_gains)))
+        log_gains, chosen = rows.log_gains(confirmed).topk(min(_SHARING, len(rows.X)))
         if not (is_kept := log_gains > -math.inf).any():
             return 0.0, rows.X[:0], []
         log_gains, chosen = log_gains[is_kept], chosen[is_kept]
         # Far from feasible designs the gain would round to 0, and it has no rival there.
-        gain = math.exp(max(float(log_gains[0]), math.log(1e-30 * spread)))
+        gain = math.exp(max(float(log_gains[0]), math.log(1e-50)))
         shares, X = gain * log_gains.softmax(0), rows.X[chosen]
+        excess = (rows.merit - rows.to_beat(confirmed))[chosen]
+        is_unsure = 1 - (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
         margins, weights = view(X).margins(False), self._scatter.weights.to(X)
         on_limits = (shares * -rows.log_reliable[chosen].expm1())[:, None] * margins.critical
-        stakes = [(shares * is_unsure[chosen].clamp_min(0))[:, None] * weights]
+        stakes = [(shares * is_unsure.clamp_min(0))[:, None] * weights]
         stakes += [on_limits * (margins.quantity == j) for j in range(1, len(self.goal.outputs))]
 
         inputs = (X[:, None] + self._scatter.offsets.to(X)).flatten(0, 1)
@@ -359,13 +358,27 @@ class _Assessed(NamedTuple):
     safe_margin: Tensor
     log_reliable: Tensor
 
+    @property
+    def safe_merit(self) -> Tensor:
+        """The merit of the designs that a nominal run would confirm, and -inf for the others."""
+        return self.merit.where(self.safe_margin >= 0, -math.inf)
+
+    @property
+    def worst(self) -> float:
+        """A merit that stands in for having no design: a little below all of these."""
+        merits = self.merit[self.merit.isfinite()]
+        return float(merits.min() - 0.1 * merits.std(correction=0)) if len(merits) else 0.0
+
+    def to_beat(self, confirmed: float) -> float:
+        """Return the best merit that is confirmed, or that could be now."""
+        return max(confirmed, float(self.safe_merit.max()), self.worst)
+
+    def log_gains(self, confirmed: float) -> Tensor:
+        """Return each design's log expected improvement on that, times its chance to be reliable."""
+        log_excess = log_expected_excess(self.merit - self.to_beat(confirmed), self.sd)
+        return (log_excess + self.log_reliable).nan_to_num(-math.inf, neginf=-math.inf)
+
 
 def _safe_margin(designs: ScatteredDesigns) -> Tensor:
     margins = designs.margins(True)
     return margins.value - _CAUTION * margins.sd - _LEAST_MARGIN
-
-
-def _spread(values: Tensor) -> Tensor:
-    """Return the standard deviation of the finite values, or 1 if they do not vary."""
-    sd = values[values.isfinite()].std(correction=0)
-    return sd.where(sd > 0, 1.0)
