@@ -87,10 +87,10 @@ class DesignGoal(Goal):
         return ~((low - slack > X) | (high + slack < X)).any(-1)
 
     def columns(self, names: Sequence[Any] | None, size: int) -> list[int]:
-        return _outputs_of(self._quantities(OutputLabels(size, names)))
+        return self._quantities(OutputLabels(size, names)).outputs
 
     def columns_of(self, model: RecursiveNonAdditiveModel) -> list[int]:
-        return _outputs_of(self.quantities(model))
+        return self.quantities(model).outputs
 
     def quantities(self, model: RecursiveNonAdditiveModel) -> Quantities:
         """Return how the `k` quantities follow from a model's top-level outputs."""
@@ -112,7 +112,7 @@ class DesignGoal(Goal):
         return excess.sum(1).where(~values.isnan().any(1), math.inf)
 
     def order(self, values: Tensor) -> Tensor:
-        """Sort the rows of `n x k` values: the feasible by the first objective, then near misses."""
+        """Sort `n x k` values' rows: the feasible by the first objective, then near misses."""
         rows = self.violations(values).argsort(stable=True)
         return rows[self.merits(values[rows])[:, 0].argsort(descending=True, stable=True)]
 
@@ -160,6 +160,19 @@ class DesignGoal(Goal):
                     )
         return int(row), " and ".join(broken)
 
+    def failed_tests(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """Return the inputs that failed a limit of True or False.
+
+        The emulator of a step forgets it a little way off, and their nearest neighbours do not.
+        """
+        X, Y = model.train_X[-1], model.records[-1].runs.y.T
+        limited = self.quantities(model).values(X, Y)[:, len(self.signs) :]
+        has_failed = torch.zeros_like(X[:, 0], dtype=torch.bool)
+        for values, limits in zip(limited.T, self.subject_to.values()):
+            if isinstance(limits, Flag):
+                has_failed |= (values < limits.lower) | (values > limits.upper)
+        return X[has_failed]
+
     def judged(self, runs: TopRuns) -> Tensor:
         """Return the `n x k` values of a campaign's runs, with NaN for those that do not count."""
         (X, Y, names, model), is_allowed = runs, self.allows(runs.X)
@@ -175,7 +188,7 @@ class DesignGoal(Goal):
             nearest, same = match_rows(X, run_X[is_complete], model.widths)
             values, is_counted = confirmed[is_complete][nearest], is_counted & same
             for run in model.outliers(-1):
-                if run.output in (None, *_outputs_of(quantities)):
+                if run.output in (None, *quantities.outputs):
                     is_counted &= ~((run.x == X).all(1) & Y.eq(run.y).any(1))
         return values.where(is_counted[:, None], math.nan)
 
@@ -221,7 +234,7 @@ class DesignGoal(Goal):
             else self.column(output, labels)
             for output in self.outputs
         ]
-        if not _outputs_of(quantities := Quantities(entries, labels)):
+        if not (quantities := Quantities(entries, labels)).outputs:
             raise ValueError(f"{self!r} uses no output, so it needs no simulator.")
         return quantities
 
@@ -255,7 +268,3 @@ class DesignGoal(Goal):
 def describe(output: Any) -> str:
     """Return an output, or a formula, as a `repr` shows it."""
     return name_of(output) if callable(output) else repr(output)
-
-
-def _outputs_of(quantities: Quantities) -> list[int]:
-    return [column for columns in quantities.columns for column in columns]

@@ -10,7 +10,7 @@ from rnamf_torch.acquisition.robust import RobustOptimum
 
 
 class _Direction(Optimum):
-    """With `tolerances`, it builds its subclass that is a `RobustOptimum`, as `Path` picks a kind."""
+    """Given `tolerances`, it builds a `RobustOptimum`, as `Path` builds a `PosixPath`."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         kind = cls if options.get("tolerances") is None else _WITH_TOLERANCES.get(cls, cls)

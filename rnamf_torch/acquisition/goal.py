@@ -121,6 +121,10 @@ class Goal(ABC):
         """Return the row of the run that came nearest to being feasible, and what it breaks."""
         return None
 
+    def failed_tests(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """Return the `n x d` top-level inputs to keep away from, as from runs that failed."""
+        return model.train_X[-1][:0]
+
     def probability(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, *, tolerance: float
     ) -> Probability:

@@ -13,7 +13,7 @@ from torch import Tensor
 from rnamf_torch.acquisition.base import Criterion, is_noisy
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.design import DesignGoal
-from rnamf_torch.acquisition.quantities import Forecaster
+from rnamf_torch.acquisition.quantities import Forecaster, with_finite_gradient
 from rnamf_torch.data import Range, match_rows, varies
 from rnamf_torch.emulators import Uncertainty
 from rnamf_torch.inference import TINY
@@ -88,7 +88,7 @@ class Improvement(Criterion):
         raise NotImplementedError
 
     def nearest_gain(self, mean: Tensor, sd: Tensor) -> Tensor:
-        """Return the likeliest objectives that would improve the answer, `b x m`, on their scales."""
+        """Return the likeliest latent objectives that would improve the answer, `b x m`."""
         raise NotImplementedError
 
     @property
@@ -101,7 +101,8 @@ class Improvement(Criterion):
         return self.incumbent.starts
 
     def log_score(self, X: Tensor, known: Uncertainty) -> Tensor:
-        score, is_top = self._log_gain_per_cost(X, known), self.level == self._top
+        is_top = self.level == self._top
+        score = self._log_gain_per_cost(with_finite_gradient(X), known)
         score = score.nan_to_num(-_REPEAT_PENALTY, neginf=-math.inf)  # A formula is undefined.
         if self._is_noisy[self.level] or (is_top and self.X_pending is None):
             return score

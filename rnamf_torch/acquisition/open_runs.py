@@ -87,7 +87,9 @@ class OpenRuns:
             failed.append(torch.cat([failures, wild]))
         self.tried = self.tried._replace(finished=finished, failed=failed)
         self._taken = self.tried.taken
-        self._failed = [*failed[:-1], torch.cat([failed[-1], self._incomplete_inputs(model)])]
+        unusable = [failed[-1], self._incomplete_inputs(model)]
+        unusable += [goal.failed_tests(model)] if (goal := settings.goal_in_region) else []
+        self._failed = [*failed[:-1], torch.cat(unusable)]
 
     @property
     def reusable(self) -> Tensor:

@@ -20,6 +20,7 @@ from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.design import DesignGoal, describe
 from rnamf_torch.acquisition.goal import Inputs, Standing
 from rnamf_torch.acquisition.improvement import Improvement
+from rnamf_torch.acquisition.quantities import Forecaster
 from rnamf_torch.acquisition.region import Region
 from rnamf_torch.data import read_limit, unit_points
 from rnamf_torch.inference import TINY
@@ -27,7 +28,7 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _MIN_OBJECTIVES, _MAX_OBJECTIVES = 2, 4  # With more, the boxes of a front grow too many.
 _REFERENCE_MARGIN = 0.1  # An inferred reference lies this share of a range beyond the nadir.
-_PREDICTED_DESIGNS = 256
+_PREDICTED_DESIGNS, _REFINEMENTS = 256, 3
 _DRAWS, _VOLUME_POINTS = 64, 2048
 _ELEMENTS_AT_ONCE = 2**19
 
@@ -148,6 +149,22 @@ class Pareto(DesignGoal):
         now, gains = self._gains_after(model, self.contenders(model, X, region))
         return float(gains.mean()) if now > 0 else math.inf
 
+    @torch.no_grad()
+    def possible_fronts(self, model: RecursiveNonAdditiveModel) -> Tensor:
+        """Return `S x n x m` joint draws of the merits of the designs that may be on the front."""
+        region, forecaster = self.region_for(model), Forecaster(model, self.quantities(model))
+        X = samples = region.designs(_VOLUME_POINTS, seed=0)
+        generator, (runs, values) = torch.Generator().manual_seed(0), self.confirmed(model)
+        for _ in range(_REFINEMENTS):
+            X = X[self.leading(forecaster.in_units(forecaster.latent_moments(X)[0]))]
+            X = front = X[:: len(X) // _PREDICTED_DESIGNS + 1]
+            if region.pool is None:
+                X = torch.cat([front, region.around(front, samples, generator)])
+            if not len(X):
+                break
+        X = torch.cat([front, runs[self.leading(values)], self.contenders(model, samples, region)])
+        return self.drawn_merits(model, X, 4 * _DRAWS)
+
     def _gains_after(self, model: RecursiveNonAdditiveModel, X: Tensor) -> tuple[float, Tensor]:
         """Return the hypervolume, and draws of what top-level runs at `n x d` inputs would add."""
         values = self.confirmed(model)[1]
@@ -220,8 +237,8 @@ class HypervolumeImprovement(Improvement):
         front = goal.merits(incumbent.answer)
         lower, upper = FastNondominatedPartitioning(reference, front).get_hypercell_bounds().mT
         edges = torch.cat([reference[None], front.maximum(reference)]).T.sort().values.contiguous()
-        positions = (torch.searchsorted(edges, ends.contiguous()) for ends in (lower, upper))
-        return _Cells(edges, *positions, X[goal.leading(predicted)])
+        lower, upper = (torch.searchsorted(edges, ends.contiguous()) for ends in (lower, upper))
+        return _Cells(edges, lower, upper, X[goal.leading(predicted)])
 
 
 def hypervolume(merits: Tensor, reference: Tensor) -> float:
@@ -258,7 +275,7 @@ def _drawn_volumes(draws: Tensor, reference: Tensor, front: Tensor) -> Tensor:
 
 
 def _non_dominated(merits: Tensor) -> Tensor:
-    """Return the feasible rows of `n x m` merits that nothing dominates; of equal ones the first."""
+    """Return the feasible rows of `n x m` merits that nothing dominates, without repeats."""
     rows = merits.isfinite().all(1).nonzero()[:, 0]
     return rows[is_non_dominated(merits[rows])]
 

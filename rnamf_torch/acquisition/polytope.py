@@ -118,7 +118,7 @@ class Polytope:
         z, factor, options = np.zeros(basis.shape[1]), 1.0, {"maxiter": 40, "ftol": 1e-6}
         if margins is not None:
             limits.append(_by_differences(lambda Z: margins(start + Z @ basis.T), len(z)))
-            # SLSQP's first step is the gradient. A long one would leave a curved boundary far behind.
+            # SLSQP's first step is the gradient, and a long one would overshoot a curved boundary.
             factor = _FIRST_STEP / (float(np.linalg.norm(loss(*z)[1])) or 1.0)
             options = {"maxiter": _CURVED_STEPS, "ftol": _FIRST_STEP * _CURVED_TOLERANCE}
 

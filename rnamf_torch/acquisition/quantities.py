@@ -41,6 +41,7 @@ class Formula(NamedTuple):
 
     def __call__(self, X: Tensor, Y: Tensor) -> Tensor:
         """Evaluate at `n x d` inputs and `... x n x p` outputs, `... x n`."""
+        X, Y = with_finite_gradient(X), with_finite_gradient(Y)
         inputs = Columns.of_inputs(X.expand(*Y.shape[:-1], -1).flatten(0, -2), self.schema)
         outputs = Columns.of_outputs(Y.flatten(0, -2), self.labels)
         values = call_formula(self.function, outputs, inputs).to(Y).reshape(Y.shape[:-1])
@@ -57,6 +58,11 @@ class Quantities:
     def columns(self) -> list[list[int]]:
         """For each quantity, the positions of the outputs that it depends on."""
         return [e.columns if isinstance(e, Formula) else [e] for e in self.entries]
+
+    @property
+    def outputs(self) -> list[int]:
+        """Those positions in one list, which may have repeats."""
+        return [column for columns in self.columns for column in columns]
 
     @property
     def names(self) -> list[str]:
@@ -84,16 +90,14 @@ class Forecaster:
             LINEAR if isinstance(e, Formula) else scale.column(e) for e in quantities.entries
         ]
 
-    def latent_moments(
-        self, X: Tensor, level: int | None = None, noise: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """Return the means and standard deviations on the scales at `b x d` inputs, each `b x k`."""
-        emulator, level = self.model.emulator, self._top if level is None else level
+    def latent_moments(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the latent means and standard deviations at `b x d` inputs, each `b x k`."""
+        emulator, level = self.model.emulator, self._top
         if not any(isinstance(entry, Formula) for entry in self.quantities.entries):
-            posterior, columns = emulator.posterior(X, level, noise), self.quantities.entries
+            posterior, columns = emulator.posterior(X, level, noise), self.quantities.outputs
             variance = posterior.latent_variance[:, columns].clamp_min(TINY)
             return posterior.latent_mean[:, columns], variance.sqrt()
-        posterior = emulator.posterior(X[:, None], level, noise)
+        posterior = emulator.posterior((X := with_finite_gradient(X))[:, None], level, noise)
         draws, moments = _marginal_draws(posterior), []
         for entry in self.quantities.entries:
             if isinstance(entry, Formula):
@@ -144,6 +148,14 @@ class Forecaster:
         return torch.stack(
             [0 * noise[0] if isinstance(e, Formula) else noise[e] for e in self.quantities.entries]
         )
+
+
+def with_finite_gradient(values: Tensor) -> Tensor:
+    """Return the same values. Where a formula is undefined, their gradient is 0 and not NaN."""
+    if values.requires_grad and torch.is_grad_enabled():
+        values = values.view_as(values)
+        values.register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))
+    return values
 
 
 def _marginal_draws(posterior: ScaledPosterior) -> Tensor:

@@ -99,7 +99,7 @@ class RobustOptimum(Optimum):
         return self._scatters[key]
 
     def run_region(self, region: Region) -> Region:
-        """Let the runs vary each load: an input that has scatter, but that its bounds hold fixed."""
+        """Let the runs vary each load: an input with scatter, which its bounds hold fixed."""
         if region not in self._regions:
             is_fixed = region.bounds[0] == region.bounds[1]
             loads = self.scatter(region.schema).nodes.to(region.bounds) * is_fixed
@@ -310,7 +310,7 @@ class RobustImprovement(Criterion):
             region = region.restricted(torch.no_grad()(lambda X: _safe_margin(view(X))))
 
         def score(X: Tensor) -> Tensor:
-            return self.goal.sign * view(X).mean
+            return (self.goal.sign * view(X).mean).nan_to_num(rows.worst)
 
         peak = region.climb(score, rows.X[start], float(merit), self.believed)
         return peak[self._region.contains(peak)]
@@ -327,7 +327,9 @@ class RobustImprovement(Criterion):
         gain = math.exp(max(float(log_gains[0]), math.log(1e-50)))
         shares, X = gain * log_gains.softmax(0), rows.X[chosen]
         excess = (rows.merit - rows.to_beat(confirmed))[chosen]
-        is_unsure = 1 - (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
+        is_unsure = (
+            1 - (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
+        )
         margins, weights = view(X).margins(False), self._scatter.weights.to(X)
         on_limits = (shares * -rows.log_reliable[chosen].expm1())[:, None] * margins.critical
         stakes = [(shares * is_unsure.clamp_min(0))[:, None] * weights]
@@ -374,11 +376,11 @@ class _Assessed(NamedTuple):
         return max(confirmed, float(self.safe_merit.max()), self.worst)
 
     def log_gains(self, confirmed: float) -> Tensor:
-        """Return each design's log expected improvement on that, times its chance to be reliable."""
+        """Return the log of each design's improvement on that, if it proves reliable."""
         log_excess = log_expected_excess(self.merit - self.to_beat(confirmed), self.sd)
         return (log_excess + self.log_reliable).nan_to_num(-math.inf, neginf=-math.inf)
 
 
 def _safe_margin(designs: ScatteredDesigns) -> Tensor:
     margins = designs.margins(True)
-    return margins.value - _CAUTION * margins.sd - _LEAST_MARGIN
+    return (margins.value - _CAUTION * margins.sd - _LEAST_MARGIN).nan_to_num(-1)

@@ -52,7 +52,7 @@ def read_tolerances(tolerances: Any, schema: data.Schema) -> dict[int, Any]:
 
 
 class Scatter:
-    """The offsets of `r` inputs, as `N` weighted draws that reach the tail that `reliability` needs.
+    """The offsets of `r` inputs, as `N` weighted draws that reach as far as `reliability` needs.
 
     The emulator is evaluated at `S` nodes among them, and interpolated to the others.
 
@@ -195,7 +195,7 @@ class ScatteredDesigns:
 
 
 def _spread_out(points: Tensor, count: int) -> Tensor:
-    """Return the origin and up to `count` of `n x r` points, each the farthest from those before."""
+    """Return the origin and up to `count` of `n x r` points, each farthest from those before."""
     chosen, gaps = [torch.zeros_like(points[0])], points.norm(dim=1)
     while len(chosen) <= count and gaps.max() > 0:
         chosen.append(points[gaps.argmax()])

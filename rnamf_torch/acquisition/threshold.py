@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.special import ndtr
+from torch.special import log_ndtr, ndtr
 
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import CostLike
@@ -16,12 +17,26 @@ from rnamf_torch.acquisition.goal import (
     Inputs,
     Output,
     Standing,
-    limit_on_scale,
+    misjudged_points,
     remote_draw,
     weighted_draws,
 )
-from rnamf_torch.analysis import TOLERANCE, Probability, Question, estimate_probability
-from rnamf_torch.data import read_distribution, read_limit
+from rnamf_torch.acquisition.quantities import Forecaster, Quantities
+from rnamf_torch.analysis import (
+    TOLERANCE,
+    Probability,
+    Question,
+    estimate_probability,
+    range_before,
+    read_outside,
+)
+from rnamf_torch.data import (
+    InputDistribution,
+    Range,
+    read_distribution,
+    read_limit,
+    with_correlation,
+)
 from rnamf_torch.emulators import ReductionFunction, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
@@ -40,18 +55,41 @@ class Threshold(Goal):
         limit: The value to cross, in the output's units.
         output: The output's name or position, if there are several.
         side: Report the probability of `"above"` or of `"below"`. The runs are the same for both.
+        outside: In place of those three, the safe `(lower, upper)` of each of several outputs. The
+            probability is then that any leaves its range.
+        correlation: Joins the distributions in `mc_points`, as for `analysis.probability`.
     """
 
     label = "probability"
     targets = ("target_precision",)
 
-    def __init__(self, limit: float, output: Output = None, *, side: str = "above") -> None:
-        self.limit, self.output, self.side = read_limit(limit, "limit"), output, side
-        self.outputs = [output]
-        if math.isinf(self.limit):
-            raise ValueError(f"limit must be finite, not {limit!r}.")
+    def __init__(
+        self,
+        limit: float | None = None,
+        output: Output = None,
+        *,
+        side: str = "above",
+        outside: Mapping[Any, Any] | None = None,
+        correlation: Any = None,
+    ) -> None:
+        if (limit is None) == (outside is None) or (outside is not None and side != "above"):
+            raise ValueError("Give a limit, with its output and side, or else ranges, as outside=.")
         if side not in ("above", "below"):
             raise ValueError(f"side must be 'above' or 'below', not {side!r}.")
+        self.limit = None if limit is None else read_limit(limit, "limit")
+        if self.limit is None:
+            self.ranges = read_outside(outside, output)
+        elif math.isinf(self.limit):
+            raise ValueError(f"limit must be finite, not {limit!r}.")
+        else:
+            self.ranges = {output: range_before(self.limit, side)}
+        self.output, self.side, self.correlation = output, side, correlation
+        self.outputs = list(self.ranges)
+
+    def joined(self, model: RecursiveNonAdditiveModel, inputs: Any) -> InputDistribution:
+        """Read how the inputs vary, with this goal's `correlation`."""
+        marginals = read_distribution(inputs, "mc_points", model.schema)
+        return with_correlation(marginals, self.correlation, model.schema)
 
     def criterion(
         self,
@@ -80,32 +118,35 @@ class Threshold(Goal):
         tolerance: float = TOLERANCE,
     ) -> Probability:
         """Run `analysis.probability`, to this relative sampling error unless `quick`."""
-        (column,), labels = self.columns_of(model), model.output_labels[-1]
-        output = labels[column] if labels else column  # A position may be another output's label.
+        labels = model.output_labels[-1]  # A position may be another output's label.
+        outputs = [labels[column] if labels else column for column in self.columns_of(model)]
         paths, samples = _QUICK if quick else _FULL
-        question = Question(model, inputs, output, 0.95, paths, samples, seed=0)
+        question = Question(model, inputs, outputs, 0.95, paths, samples, 0, self.correlation)
         tolerance = math.inf if quick else tolerance
-        return estimate_probability(question, self.limit, self.side, tolerance)
+        return estimate_probability(question, list(self.ranges.values()), tolerance)
 
     @torch.no_grad()
     def blind_spot(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, seen: Tensor, seed: int
     ) -> Tensor:
         """Return an input far from those `seen`, where a failure that was missed would matter."""
-        X, mass = weighted_draws(model, inputs, seed)
-        (column,), top = self.columns_of(model), model.num_levels - 1
-        is_above = model.emulator.posterior(X, top, False).mean[:, column] > self.limit
-        is_common = is_above if mass[is_above].sum() > mass[~is_above].sum() else ~is_above
+        X, mass = weighted_draws(model, self.joined(model, inputs), seed)
+        mean = model.emulator.posterior(X, model.num_levels - 1, False).mean
+        values, (lower, upper) = mean[:, self.columns_of(model)], X.new([*self.ranges.values()]).T
+        fails = ((values < lower) | (upper < values)).any(1)
+        is_common = fails if mass[fails].sum() > mass[~fails].sum() else ~fails
         beyond = _MISSED_SHARE * float(mass[~is_common].sum())
         return remote_draw(X[is_common], mass[is_common], seen, beyond)
 
     def __repr__(self) -> str:
+        if self.limit is None:
+            return f"Threshold(outside={self.ranges})"
         output = "" if self.output is None else f", {self.output!r}"
         return f"Threshold({self.limit:g}{output}, side={self.side!r})"
 
 
 class Misclassification(Criterion):
-    """The drop in variance where the side of a limit is unsure, per cost: (3) of docs/goals.md.
+    """The drop in variance where the side of any limit is unsure, per cost: (3) of docs/goals.md.
 
     A top-level run costs only its own price. `mc_points` says how the inputs vary.
     """
@@ -120,33 +161,48 @@ class Misclassification(Criterion):
     ) -> None:
         if mc_points is None:
             raise ValueError("Pass mc_points: the inputs' bounds, distributions or draws.")
-        (column,) = goal.columns_of(model)
-        weights = [float(j == column) for j in range(model.num_outputs)]
+        self._columns = goal.columns_of(model)
+        weights = [float(j in self._columns) for j in range(model.num_outputs)]
         super().__init__(model, costs, level, output_weights=weights, nested=False)
-        self.goal, self._column = goal, column
-        self.inputs = read_distribution(mc_points, "mc_points", model.schema)
+        self.goal, self.inputs = goal, goal.joined(model, mc_points)
 
     @property
     def starts(self) -> Tensor:
-        return self.kept(self._reference)[0]
+        return torch.cat([points for points, _ in self.kept(self._references)])
 
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
-        return self.kept(self._reference)[1](X, self.levels_run(known, self.level))
+        levels = self.levels_run(known, self.level)
+        drops = [reduction(X, levels) for _, reduction in self.kept(self._references)]
+        return torch.stack(drops).sum(0)
 
     @torch.no_grad()
-    def _reference(self) -> tuple[Tensor, ReductionFunction]:
-        """Resample inputs by their risk of misclassification; return them and their reduction."""
-        model, known = self.believed, self.uncertainty()
+    def _references(self) -> list[tuple[Tensor, ReductionFunction]]:
+        """For each output in doubt, resample the inputs by their risk of misclassification."""
+        model = self.believed
+        forecaster = Forecaster(model, Quantities(self._columns, model.schema.outputs[-1]))
         # Fresh draws at each step, so that the limit is not learned at only a few points.
         X, mass = weighted_draws(model, self.inputs, seed=sum(map(len, model.train_X)))
-        posterior = model.emulator.posterior(X, model.num_levels - 1, False)
-        limit = limit_on_scale(self.goal.limit, model, self._column)
-        gap = posterior.latent_mean[:, self._column] - limit
-        sd = _FOCUS * posterior.latent_variance[:, self._column].clamp_min(TINY).sqrt()
-        # Blur the limit equally for all draws. Scaling each draw's sd would inflate far tails.
-        width = sd.hypot(gap.abs().kthvalue(min(_MIN_UNCERTAIN_DRAWS, len(X))).values)
-        total_risk = (mass * sd / width * ndtr(gap / width) * ndtr(-gap / width)).cumsum(0)
-        steps = (torch.arange(_POINTS).to(total_risk) + 0.5) / _POINTS * total_risk[-1]
-        rows, counts = torch.searchsorted(total_risk, steps).unique(return_counts=True)
-        variances = known.shares(X[rows], True).sum(-1).clamp_min(TINY)
-        return X[rows], known.reduction(X[rows], total_risk[-1] * counts / _POINTS / variances)
+        risks = mass[:, None] * _risks(forecaster, X, list(self.goal.ranges.values()))
+        shares = (risks.sum(0) / risks.sum()).nan_to_num(1).tolist()
+        return [
+            misjudged_points(X, risk, uncertainty, math.ceil(share * _POINTS))
+            for risk, uncertainty, share in zip(risks.T, forecaster.uncertainties, shares)
+            if share * _POINTS >= 0.5
+        ]
+
+
+def _risks(forecaster: Forecaster, X: Tensor, ranges: list[Range]) -> Tensor:
+    """Return the p (1 - p) of (3) at `n x d` draws, for each output if no other fails, `n x k`."""
+    mean, sd = forecaster.latent_moments(X)
+    ends = [(j, *end) for j, limits in enumerate(ranges) for end in limits.ends]
+    outputs, sides = [j for j, _, _ in ends], X.new_tensor([side for *_, side in ends])
+    limits = X.new_tensor([forecaster.on_scale(end, j) for j, end, _ in ends])
+    # The outputs' spreads over the draws put their distances from the limits on one scale.
+    units = (mean.var(0) + sd.square().mean(0)).sqrt()[outputs].clamp_min(1e-100)
+    excess, sd = sides * (mean[:, outputs] - limits) / units, _FOCUS * sd[:, outputs] / units
+    # Blur the limits equally for all draws. Scaling each draw's sd would inflate far tails.
+    blur = excess.amax(1).abs().kthvalue(min(_MIN_UNCERTAIN_DRAWS, len(X))).values
+    width = sd.hypot(blur).clamp_min(TINY)
+    all_hold = log_ndtr(-excess / width).sum(1, keepdim=True).exp()
+    by_end = sd / width * ndtr(excess / width) * all_hold
+    return by_end @ torch.nn.functional.one_hot(torch.tensor(outputs)).to(X)

@@ -6,6 +6,8 @@ from rnamf_torch.analysis.probabilities import TOLERANCE as TOLERANCE
 from rnamf_torch.analysis.probabilities import Probability as Probability
 from rnamf_torch.analysis.probabilities import estimate_probability as estimate_probability
 from rnamf_torch.analysis.probabilities import probability
+from rnamf_torch.analysis.probabilities import range_before as range_before
+from rnamf_torch.analysis.probabilities import read_outside as read_outside
 from rnamf_torch.analysis.question import REPLICATES as REPLICATES
 from rnamf_torch.analysis.question import Estimate
 from rnamf_torch.analysis.question import Question as Question

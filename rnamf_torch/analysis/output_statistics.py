@@ -26,6 +26,7 @@ def statistics(
     *,
     quantiles: Any = (0.05, 0.5, 0.95),
     output: int | str | None = None,
+    correlation: Any = None,
     coverage: float = 0.95,
     paths: int = 128,
     samples: int = 2**13,
@@ -38,9 +39,9 @@ def statistics(
     shares = as_float64(quantiles, "quantiles").detach().cpu()
     if shares.ndim > 1 or not shares.numel() or not ((shares > 0) & (shares < 1)).all():
         raise ValueError(f"quantiles must be between 0 and 1, such as 0.95, not {quantiles!r}.")
-    question = Question(model, inputs, output, coverage, paths, samples, seed)
+    question = Question(model, inputs, [output], coverage, paths, samples, seed, correlation)
     X, replicate = question.draws(question.size, REPLICATES * question.size)
-    values = question.paths(X)
+    values = question.paths(X)[..., 0]
     replicate = replicate % max(len(X) // 2, 2)  # Each needs two draws for a standard deviation.
     parts = [values[:, replicate == index] for index in replicate.unique()]
     if (rarest := float(torch.minimum(shares, 1 - shares).min())) * values.shape[1] < REPLICATES:

@@ -1,16 +1,16 @@
-"""The probability that an output passes a limit (see docs/analysis.md)."""
+"""The probability that an output passes a limit, or that any does (see docs/analysis.md)."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from scipy import stats
-from scipy.spatial import KDTree
 from torch import Generator, Tensor
-from torch.special import ndtri
 
+from rnamf_torch.analysis.events import Event
 from rnamf_torch.analysis.question import REPLICATES, Estimate, PathModel, Question, summarise
 from rnamf_torch.analysis.rare_events import (
     WeightedSample,
@@ -18,24 +18,34 @@ from rnamf_torch.analysis.rare_events import (
     importance_sample,
     subset_simulation,
 )
-from rnamf_torch.data import SINGLE_PRECISION, MappedInputs, as_float64, box_widths, warn
+from rnamf_torch.data import MappedInputs, Range, as_float64, read_ranges
 from rnamf_torch.inference import systematic
 
 TOLERANCE = 0.03  # Sampling goes on until its error is within this share of the probability,
 _NEGLIGIBLE = 1 / 3  # or within this share of the emulator's error,
 _GROWTH = (1, 4, 16, 64)  # or it has drawn each of these multiples of `samples`.
-# The share of the emulator's variance that is treated as one error common to all inputs. A path's
-# errors cancel between regions more than real ones do (see docs/analysis.md).
-_COMMON_SHARE = 0.25
 _THINNING = 4  # Paths take at most one in this many of `samples`.
-_PLATEAU_RUNS, _PLATEAU_SHARE = 3, 0.1  # So many runs that equal the limit are no coincidence.
-_PLATEAU_SDS = 4.0  # On a plateau, a smaller excess is the emulator's ripple.
+
+
+class FailureEstimate(Estimate):
+    """The probability that any of several outputs leaves its range.
+
+    Attributes:
+        shares: For each of them, the share of the failures in which it is outside. Their sum is
+            above 1 where several fail together, and they are NaN if no failure was found.
+    """
+
+    shares: dict[Any, float]
+
+    def __repr__(self) -> str:
+        return f"{Estimate(*self)!r}"[:-1] + f", shares={self.shares})"
 
 
 class Probability(NamedTuple):
     """An estimate, with the half-width that each source of error would give its interval.
 
     Attributes:
+        shares: For each output, the share of the failures in which it is outside its range.
         has_both_sides: Whether the emulator's mean puts some draws on each side of the limit.
     """
 
@@ -43,6 +53,7 @@ class Probability(NamedTuple):
     emulator_error: float
     sampling_error: float
     has_both_sides: bool
+    shares: list[float]
 
 
 def probability(
@@ -51,19 +62,25 @@ def probability(
     *,
     above: float | None = None,
     below: float | None = None,
+    outside: Mapping[Any, Any] | None = None,
     output: int | str | None = None,
+    correlation: Any = None,
     coverage: float = 0.95,
     paths: int = 128,
     samples: int = 2**14,
     seed: int = 0,
 ) -> Estimate:
-    """Estimate the probability that the top level's output is above a limit, or below one.
+    """Estimate the probability that the top level's output passes a limit, or that any does.
 
     Args:
         model: A fitted model, or what `extrapolate` gives.
         inputs: Bounds; a list or mapping of distributions, one an input; or a table of draws.
         above, below: The limit. Give one of them. An output that equals it does not pass it.
-        output: The output's name or position, if there are several.
+        outside: In their place, each of several outputs' safe `(lower, upper)`, of which either may
+            be None, or the True or False that it must be.
+        output: For `above` or `below`, the output's name or position, if there are several.
+        correlation: Joins the inputs' distributions by a Gaussian copula: the correlations of their
+            normal scores, as a matrix or a mapping such as `{("width", "height"): 0.6}`.
         coverage: The probability that the interval holds the answer.
         paths: How many sample paths carry the emulator's uncertainty.
         samples: How many inputs are drawn, for each factor of 8 that the probability is rare. Up
@@ -73,22 +90,49 @@ def probability(
 
     Returns:
         The `mean`, `sd`, `lower` and `upper`, which count the emulator's and the sampling error.
+        With `outside`, `shares` also gives the share of the failures in which each output fails.
     """
-    if (above is None) == (below is None):
-        raise ValueError("Give one limit, as above= or as below=.")
-    side, given = ("above", above) if below is None else ("below", below)
-    limit = as_float64(given, side).detach().cpu().squeeze()
-    if limit.ndim or not limit.isfinite():
-        raise ValueError(f"{side} must be one finite number, not {given!r}.")
-    question = Question(model, inputs, output, coverage, paths, samples, seed)
-    return estimate_probability(question, float(limit), side, TOLERANCE).estimate
+    if sum(given is not None for given in (above, below, outside)) != 1:
+        raise ValueError("Give one limit, as above= or as below=, or else ranges, as outside=.")
+    if outside is None:
+        side, given = ("above", above) if below is None else ("below", below)
+        limit = as_float64(given, side).detach().cpu().squeeze()
+        if limit.ndim or not limit.isfinite():
+            raise ValueError(f"{side} must be one finite number, not {given!r}.")
+        ranges = {output: range_before(float(limit), side)}
+    else:
+        ranges = read_outside(outside, output)
+    question = Question(model, inputs, list(ranges), coverage, paths, samples, seed, correlation)
+    found = estimate_probability(question, list(ranges.values()), TOLERANCE)
+    if outside is None:
+        return found.estimate
+    estimate = FailureEstimate(*found.estimate)
+    estimate.shares = dict(zip(ranges, found.shares))
+    return estimate
 
 
-def estimate_probability(
-    question: Question, limit: float, side: str, tolerance: float
-) -> Probability:
+def range_before(limit: float, side: str) -> Range:
+    """Return the values that do not pass a limit on the side `"above"` or `"below"`."""
+    return Range(-math.inf, limit) if side == "above" else Range(limit, math.inf)
+
+
+def read_outside(outside: Any, output: Any) -> dict[Any, Range]:
+    """Read the argument `outside`. It names its outputs, so `output` must be None."""
+    ranges = read_ranges(outside, "outside")
+    if output is not None:
+        raise ValueError("outside names its own outputs. Leave output out.")
+    if not ranges or not all(limits.ends for limits in ranges.values()):
+        raise ValueError(f"outside must give each of its outputs a finite end, not {outside!r}.")
+    if any(map(callable, ranges)):
+        raise TypeError(
+            "outside takes outputs, not functions. Have the simulator return that value."
+        )
+    return ranges
+
+
+def estimate_probability(question: Question, ranges: list[Range], tolerance: float) -> Probability:
     """Carry out `probability`, with a sampling error within `tolerance` of the rarer side."""
-    event, inputs, coverage = _Event(question, limit, side), question.inputs, question.coverage
+    event, inputs, coverage = Event(question, ranges), question.inputs, question.coverage
     if isinstance(inputs, MappedInputs):
         sample = subset_simulation(question, inputs, event.margins)
     else:
@@ -128,80 +172,10 @@ def estimate_probability(
     emulator_error += (fewer + more) / 2
     sampling_error = max(_sampling_error(sample, coverage), error_floor)
     has_both_sides = bool(sample.estimates.any())
-    return Probability(found.clipped(0.0, 1.0), emulator_error, sampling_error, has_both_sides)
-
-
-class _Event:
-    """The event that the output passes a limit, or its complement if that is rarer.
-
-    Sampling is precise only for the rarer side. `is_complement` says which was taken.
-    """
-
-    def __init__(self, question: Question, limit: float, side: str) -> None:
-        self._question, self._limit, self._sign = question, limit, 1 if side == "above" else -1
-        self._plateau, self.is_complement = _Plateau.of(question, limit), False
-        passes = self.margins(question.inputs.draw(256))[0] > 0
-        self.is_complement = bool(passes.double().mean() > 0.5)
-
-    def margins(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far the mean is inside the event at `n x d` inputs, and its sd, each `n`."""
-        mean, sd = self._question.moments(X)
-        return self._margin(X, mean, sd), sd.clamp_min(1e-300)
-
-    def on_paths(self, X: Tensor) -> Tensor:
-        """Return how far each path is inside the event at `n x d` inputs, `S x n`."""
-        (mean, sd), paths = self._question.moments(X), self._question.paths(X)
-        common = ndtri((torch.arange(len(paths), dtype=torch.float64) + 0.5) / len(paths))[:, None]
-        errors = (1 - _COMMON_SHARE) ** 0.5 * (paths - mean) + _COMMON_SHARE**0.5 * common * sd
-        return self._margin(X, mean + errors, sd)
-
-    def plateau_error(self, sample: WeightedSample) -> tuple[float, float]:
-        """Return the probability lost and gained if a plateau ends halfway to the next runs."""
-        if self._plateau is None:
-            return 0.0, 0.0
-        passes = (sample.score > 0) != self.is_complement
-        is_on = self._plateau.membership(sample.X) > 0.5
-        is_beyond = self._sign * (self._question.moments(sample.X)[0] - self._limit) > 0
-        weight = sample.weight / len(sample.estimates)
-        fewer, more = weight[passes & is_on], weight[is_beyond & ~passes & ~is_on]
-        return float(fewer.sum()), float(more.sum())
-
-    def _margin(self, X: Tensor, values: Tensor, sd: Tensor) -> Tensor:
-        margin = self._sign * (values - self._limit)
-        if self._plateau is not None:
-            margin = margin - _PLATEAU_SDS * sd * self._plateau.membership(X)
-        return -margin if self.is_complement else margin
-
-
-class _Plateau(NamedTuple):
-    """The runs whose output equals a limit, as where there is no damage, and the other runs.
-
-    A smooth emulator ripples around that value, and would pass the limit on half of the plateau.
-    """
-
-    on: KDTree
-    off: KDTree
-    widths: Tensor
-
-    @staticmethod
-    def of(question: Question, limit: float) -> _Plateau | None:
-        """Return the plateau at a limit, or None unless many top-level runs equal the limit."""
-        X, y = question.top_runs()
-        ties = (y - limit).abs() <= SINGLE_PRECISION * abs(limit)
-        if len(X[ties].unique(dim=0)) < max(_PLATEAU_RUNS, _PLATEAU_SHARE * len(X.unique(dim=0))):
-            return None
-        warn(
-            f"{int(ties.sum())} of the {len(y)} top-level runs equal the limit, {limit:g}. Inputs "
-            "near them count as not passing it, so the probability is only rough. A limit that no "
-            "run equals gives a sharper one."
-        )
-        widths = box_widths(torch.stack(X.aminmax(dim=0)))
-        return _Plateau(KDTree(X[ties] / widths), KDTree(X[~ties] / widths), widths)
-
-    def membership(self, X: Tensor) -> Tensor:
-        """Return the probability that `n x d` inputs lie on it, for a uniform edge between runs."""
-        on, off = (torch.from_numpy(tree.query(X / self.widths)[0]) for tree in self[:2])
-        return 1 - (on / (on + off)).nan_to_num(0)
+    shares = event.shares(first if event.is_complement else sample)
+    return Probability(
+        found.clipped(0.0, 1.0), emulator_error, sampling_error, has_both_sides, shares
+    )
 
 
 def _near_limit(sample: WeightedSample, count: int, generator: Generator) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
@@ -78,7 +79,7 @@ class PathModel(Protocol):
 
 
 class Question:
-    """One output of a model, its paths, and how the inputs vary. Results are on the CPU.
+    """`k` outputs of a model, their paths, and how the inputs vary. Results are on the CPU.
 
     Attributes:
         names: The names of the inputs.
@@ -89,11 +90,12 @@ class Question:
         self,
         model: PathModel,
         inputs: Any,
-        output: int | str | None,
+        outputs: Sequence[int | str | None],
         coverage: float,
         paths: int,
         samples: int,
         seed: int,
+        correlation: Any = None,
     ) -> None:
         if not hasattr(model, "sample_paths") or not hasattr(model, "predict"):
             raise TypeError(f"model must be a fitted emulator, not a {type(model).__name__}.")
@@ -103,12 +105,13 @@ class Question:
             if not isinstance(value, Integral) or value < least:
                 raise ValueError(f"{what} must be a whole number from {least} up, not {value!r}.")
         self._model, self.coverage, schema = model, coverage, model.schema
-        self._output = schema.output_column(output)
-        self.inputs = data.read_distribution(inputs, "inputs", schema)
+        self._outputs = [schema.output_column(output) for output in outputs]
+        marginals = data.read_distribution(inputs, "inputs", schema)
+        self.inputs: data.InputDistribution = data.with_correlation(marginals, correlation, schema)
         self.names = schema.names
         self.size = 2 ** (int(samples) // REPLICATES - 1).bit_length()
         self.generator = torch.Generator().manual_seed(int(seed))
-        self._paths = model.sample_paths(paths, seed=seed, output_indices=[self._output])
+        self._paths = model.sample_paths(paths, seed=seed, output_indices=self._outputs)
         self._warn_if_outside(self.inputs.draw(1024))
 
     def unit_points(self, dim: int, size: int | None = None) -> Tensor:
@@ -128,9 +131,9 @@ class Question:
         replicates = [torch.full((len(part),), i) for i, part in enumerate(parts)]
         return torch.cat(parts), torch.cat(replicates)
 
-    def top_runs(self) -> tuple[Tensor, Tensor]:
-        """Return the `n x d` inputs and `n` outputs of the top-level runs that the fit uses."""
-        model, column = self._model, self._output
+    def top_runs(self, index: int = 0) -> tuple[Tensor, Tensor]:
+        """Return the `n x d` inputs and `n` values of one output's top-level runs that are used."""
+        model, column = self._model, self._outputs[index]
         if isinstance(model, OutputSubset):
             model, column = model.model, model.outputs[column]  # type: ignore[assignment]
         X = model.train_X[-1].detach().cpu()
@@ -143,19 +146,19 @@ class Question:
 
     @torch.no_grad()
     def paths(self, X: Tensor) -> Tensor:
-        """Evaluate the output on each of the `S` paths at `... x d` inputs, `S x ...`."""
+        """Evaluate the outputs on each of the `S` paths at `... x d` inputs, `S x ... x k`."""
         chunks = progress("Sample paths", iterable=X.flatten(0, -2).split(_POINTS_AT_ONCE))
         values = torch.cat([self._paths(chunk).flatten(1).cpu() for chunk in chunks], dim=1)
-        return values.reshape(len(values), *X.shape[:-1])
+        return values.reshape(len(values), *X.shape[:-1], len(self._outputs))
 
     @torch.no_grad()
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the output's mean and standard deviation at `... x d` inputs, each `...`."""
+        """Return the outputs' means and standard deviations at `... x d` inputs, `... x k`."""
         parts = []
         for chunk in progress("Predicting", iterable=X.flatten(0, -2).split(4 * _POINTS_AT_ONCE)):
             both = torch.stack(self._model.predict(chunk)[:2]).reshape(2, len(chunk), -1)
-            parts.append(both[..., self._output].cpu().clone())
-        mean, sd = torch.cat(parts, dim=1).reshape(2, *X.shape[:-1])
+            parts.append(both[..., self._outputs].cpu())
+        mean, sd = torch.cat(parts, dim=1).reshape(2, *X.shape[:-1], len(self._outputs))
         return mean, sd
 
     def _seeds(self) -> list[int]:

@@ -22,7 +22,7 @@ from rnamf_torch.inference import progress, systematic
 _STEPS = 8  # Each subset holds one in this many of the points before it.
 _SUBSETS = 9  # So the last has a probability of 8⁻⁸, or 6e-8.
 _ENOUGH_PASSING = 0.03  # Stop at a subset of which this share is expected to pass the limit.
-_RANK_SDS = 2.0  # Subsets rank points by the mean plus this many standard deviations.
+RANK_SDS = 2.0  # Subsets rank points by the mean plus this many standard deviations.
 _ACCEPTANCE = 0.44  # The target acceptance rate of the Metropolis steps.
 _REJECTED = -1e100  # The margin of an input that a constraint rules out.
 _CLUSTERS, _CLUSTERED_POINTS, _LLOYD_STEPS = 16, 4096, 10
@@ -67,7 +67,7 @@ def subset_simulation(question: Question, inputs: MappedInputs, margins: Margins
     def evaluate(normal: Tensor) -> Tensor:
         """Append the score and the rank. One more normal value breaks ties, as of categories."""
         margin, sd = _margins_at(normal[..., :dim], inputs, margins)
-        rank = margin + _RANK_SDS * sd
+        rank = margin + RANK_SDS * sd
         rank = rank + 1e-9 * (rank.abs() + sd) * normal[..., dim]
         return torch.cat([normal, (margin / sd)[..., None], rank[..., None]], dim=-1)
 

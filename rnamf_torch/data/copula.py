@@ -31,9 +31,9 @@ def read_correlation(correlation: Any, schema: Schema) -> Tensor:
                     "correlation must map pairs of different inputs to numbers, as in "
                     f"{{('width', 'height'): 0.6}}, and not {pair!r} to {value!r}."
                 )
-            if given.setdefault(frozenset(columns), float(number)) != float(number):
+            if frozenset(columns) in given and given[frozenset(columns)] != float(number):
                 raise ValueError(f"correlation gives the pair {pair!r} two values. Keep one.")
-            matrix[columns, columns[::-1]] = float(number)
+            given[frozenset(columns)] = matrix[columns, columns[::-1]] = float(number)
     else:
         values = as_float64(correlation, "correlation").detach().cpu()
         rows = columns = list(range(schema.dim))

@@ -34,7 +34,7 @@ class Flag(Range):
 
 
 def read_ranges(ranges: Any, what: str) -> dict[Any, Range]:
-    """Read a mapping from outputs to `(lower, upper)`, or to the True or False that they must be."""
+    """Read a mapping from outputs to `(lower, upper)`, or to True or False."""
     if not isinstance(ranges, Mapping):
         raise TypeError(f"{what} must map outputs to (lower, upper), not {ranges!r}.")
     return {key: _read_range(ends, f"{what}[{key!r}]") for key, ends in ranges.items()}

@@ -20,6 +20,7 @@ from rnamf_torch.plotting.emulator import (
     plot_leave_one_out,
     plot_link,
 )
+from rnamf_torch.plotting.front import plot_front
 
 __all__ = [
     "plot_convergence",
@@ -29,6 +30,7 @@ __all__ = [
     "plot_error",
     "plot_field",
     "plot_fit",
+    "plot_front",
     "plot_leave_one_out",
     "plot_link",
     "plot_progress",
