@@ -28,7 +28,8 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _MIN_OBJECTIVES, _MAX_OBJECTIVES = 2, 4  # With more, the boxes of a front grow too many.
 _REFERENCE_MARGIN = 0.1  # An inferred reference lies this share of a range beyond the nadir.
-_PREDICTED_DESIGNS, _REFINEMENTS = 256, 3
+_PREDICTED_DESIGNS, _REFINEMENTS = 128, 3
+_PLOTTED_DESIGNS, _PLOTTED_POINTS = 1024, 256
 _DRAWS, _VOLUME_POINTS = 64, 2048
 _ELEMENTS_AT_ONCE = 2**19
 
@@ -150,20 +151,39 @@ class Pareto(DesignGoal):
         return float(gains.mean()) if now > 0 else math.inf
 
     @torch.no_grad()
+    def predicted_front(
+        self, model: RecursiveNonAdditiveModel, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return inputs whose `n x k` predictions are feasible and not dominated, and those.
+
+        It starts from the runs and `count` designs, and samples around the front a few times.
+        """
+        region, forecaster = self.region_for(model), Forecaster(model, self.quantities(model))
+        seed, runs = len(model.train_X[-1]), torch.cat(model.train_X)
+        samples, generator = region.designs(count, seed), torch.Generator().manual_seed(seed)
+        X = torch.cat(
+            [samples, runs[self.allows(runs)][-count:]] if region.pool is None else [samples]
+        )
+        for step in range(_REFINEMENTS + 1):
+            values = forecaster.in_units(forecaster.latent_moments(X)[0])
+            rows = self.leading(values)
+            X, values = X[rows], values[rows]
+            if step == _REFINEMENTS or region.pool is not None or not len(X):
+                break
+            # Half of the samples go to the ends of the front, which set the reference.
+            ends = X[self.merits(values).argmax(0)]
+            centers = torch.cat([X, ends.repeat(len(X) // len(ends) + 1, 1)])
+            X = torch.cat([X, region.around(centers, samples, generator)])
+        return X, values
+
+    @torch.no_grad()
     def possible_fronts(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """Return `S x n x m` joint draws of the merits of the designs that may be on the front."""
-        region, forecaster = self.region_for(model), Forecaster(model, self.quantities(model))
-        X = samples = region.designs(_VOLUME_POINTS, seed=0)
-        generator, (runs, values) = torch.Generator().manual_seed(0), self.confirmed(model)
-        for _ in range(_REFINEMENTS):
-            X = X[self.leading(forecaster.in_units(forecaster.latent_moments(X)[0]))]
-            X = front = X[:: len(X) // _PREDICTED_DESIGNS + 1]
-            if region.pool is None:
-                X = torch.cat([front, region.around(front, samples, generator)])
-            if not len(X):
-                break
-        X = torch.cat([front, runs[self.leading(values)], self.contenders(model, samples, region)])
-        return self.drawn_merits(model, X, 4 * _DRAWS)
+        region, (runs, values) = self.region_for(model), self.confirmed(model)
+        front = self.predicted_front(model, _PLOTTED_DESIGNS)[0]
+        others = self.contenders(model, region.designs(_PLOTTED_DESIGNS, seed=0), region)
+        X = [front[:: len(front) // _PLOTTED_POINTS + 1], runs[self.leading(values)], others]
+        return self.drawn_merits(model, torch.cat(X), 4 * _DRAWS)
 
     def _gains_after(self, model: RecursiveNonAdditiveModel, X: Tensor) -> tuple[float, Tensor]:
         """Return the hypervolume, and draws of what top-level runs at `n x d` inputs would add."""
@@ -230,15 +250,16 @@ class HypervolumeImprovement(Improvement):
     def _cells(self) -> _Cells:
         goal, incumbent, model = self.goal, self.incumbent, self.believed
         # A reference from the confirmed front alone would keep the search between its ends.
-        X = goal.region_for(model).designs(_PREDICTED_DESIGNS, len(model.train_X[-1]))
-        X = torch.cat([X, model.train_X[0][goal.allows(model.train_X[0])]])
-        predicted = incumbent.forecaster.in_units(incumbent.forecaster.latent_moments(X)[0])
-        reference = goal.reference_merits(torch.cat([incumbent.answer, predicted]))
+        X, predicted = goal.predicted_front(model, _PREDICTED_DESIGNS)
+        values = torch.cat([incumbent.answer, predicted])
+        if not len(values):  # Nothing seems feasible.
+            values = incumbent.forecaster.in_units(incumbent.at_runs)
+        reference = goal.reference_merits(values)
         front = goal.merits(incumbent.answer)
         lower, upper = FastNondominatedPartitioning(reference, front).get_hypercell_bounds().mT
         edges = torch.cat([reference[None], front.maximum(reference)]).T.sort().values.contiguous()
         lower, upper = (torch.searchsorted(edges, ends.contiguous()) for ends in (lower, upper))
-        return _Cells(edges, lower, upper, X[goal.leading(predicted)])
+        return _Cells(edges, lower, upper, X)
 
 
 def hypervolume(merits: Tensor, reference: Tensor) -> float:

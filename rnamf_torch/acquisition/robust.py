@@ -29,8 +29,9 @@ _DEFAULT_RELIABILITY, _MAX_RELIABILITY = 0.99, 1 - 1e-6
 _DESIGNS, _LATEST_RUNS, _NEIGHBOURS = 64, 16, 48  # What the search for the favourite looks at.
 _CONTENDERS, _SHARING = 2, 8
 _POINTS = 32  # The variance reduction of each quantity is averaged over this many.
-_CAUTION = 0.5  # The favourite keeps this many sds inside, so that the next fit agrees,
-_LEAST_MARGIN = 1e-4  # and at least this share of the runs' sd.
+# So that later fits still find it reliable, the favourite uses only this share of the failures
+# that are allowed, and keeps inside by these shares of the emulator's and of the runs' sd.
+_FAILURE_SHARE, _CAUTION, _LEAST_MARGIN = 0.85, 0.5, 1e-4
 _PATIENCE = 4  # Confirming can wait, so its gain is divided by the runs that are left, up to this.
 _CONFIRMING_WIDTH = 0.01  # That gain fades within this share of the region from the favourite.
 _SCENARIOS, _FULL_DRAWS, _QUICK_DRAWS = 64, 2**10, 2**6  # For `standing`, in each replicate.
@@ -330,8 +331,8 @@ class RobustImprovement(Criterion):
         is_unsure = (
             1 - (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
         )
-        margins, weights = view(X).margins(False), self._scatter.weights.to(X)
-        on_limits = (shares * -rows.log_reliable[chosen].expm1())[:, None] * margins.critical
+        margins, weights = view(X).margins(True), self._scatter.weights.to(X)
+        on_limits = (shares * (rows.safe_margin[chosen] < 0))[:, None] * margins.critical
         stakes = [(shares * is_unsure.clamp_min(0))[:, None] * weights]
         stakes += [on_limits * (margins.quantity == j) for j in range(1, len(self.goal.outputs))]
 
@@ -382,5 +383,5 @@ class _Assessed(NamedTuple):
 
 
 def _safe_margin(designs: ScatteredDesigns) -> Tensor:
-    margins = designs.margins(True)
+    margins = designs.margins(True, _FAILURE_SHARE)
     return (margins.value - _CAUTION * margins.sd - _LEAST_MARGIN).nan_to_num(-1)

@@ -164,12 +164,15 @@ class ScatteredDesigns:
         # The errors of one design's draws are taken to move together, which errs on the wide side.
         self.sd = variance.detach().sqrt() @ quadrature.abs() / quadrature.abs().sum()
 
-    def margins(self, with_errors: bool) -> Margins:
-        """Return (3) of docs/design.md, with or without the emulator's error as further scatter."""
+    def margins(self, with_errors: bool, share: float = 1.0) -> Margins:
+        """Return (3) of docs/design.md, with or without the emulator's error as further scatter.
+
+        `share` scales the probability of failure that is allowed.
+        """
         margin, sd, quantity = self._at_draws(with_errors)
         ordered, order = margin.sort(dim=1)
         # A window of draws in place of one gives the quantile a steady gradient.
-        shortfall = self._weights[order].cumsum(1) / (1 - self._scatter.reliability)
+        shortfall = self._weights[order].cumsum(1) / (share * (1 - self._scatter.reliability))
         window = ndtr(shortfall.log() / _QUANTILE_WINDOW)
         window = window.diff(dim=1, prepend=torch.zeros_like(window[:, :1])) / window[:, -1:]
         critical = torch.zeros_like(window).scatter(1, order, window)

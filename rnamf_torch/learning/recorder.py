@@ -196,6 +196,8 @@ def _read_output(
     if value is None:
         return {"y": None}, "returned None"
     what, given_names = f"The output of level {level} at {list(x)}", None
+    if isinstance(value, (list, tuple)) and len(value) == 1 and isinstance(value[0], Mapping):
+        (value,) = value  # A table with a mapping for each row, as `train_Y` may be.
     if hasattr(value, "keys") and len(value.keys()) > 1:
         table = value if hasattr(value, "columns") else dict(value)
         given_names = data.output_names(table, what)

@@ -68,3 +68,14 @@ def test_an_output_that_is_always_blank_stops_the_campaign():
     with pytest.warns(RuntimeWarning, match="in output 1"):
         learner.run(100, max_failures=4, progress=False)
     assert (learner.stop_reason, learner.spent) == ("failures", 4)
+
+
+def test_a_simulator_may_return_a_mapping_for_each_row():
+    def simulator(X):
+        return [{"sum": a + b, "product": a * b} for a, b in X.tolist()]
+
+    learner = ActiveLearner([simulator], [[0, 0], [1, 1]], [1]).run(5, progress=False)
+    assert learner.model.output_names == ["sum", "product"]
+    assert [run.y for run in learner.history] == [
+        (a + b, a * b) for a, b in (run.x for run in learner.history)
+    ]
