@@ -17,6 +17,10 @@ from rnamf_torch.models import RecursiveNonAdditiveModel, Uncertainty
 
 T = TypeVar("T")
 
+# Times `novelty`, this spreads runs out if nothing else is to gain, as when all runs are alike.
+LEAST_GAIN = 1e-100
+_LATEST_RUNS = 512
+
 
 class Criterion(AcquisitionFunction):
     """The gain from a run at one level, over the cost of that level and those below it.
@@ -93,6 +97,11 @@ class Criterion(AcquisitionFunction):
     def log_score(self, X: Tensor, known: Uncertainty) -> Tensor:
         """Return the logarithm of the gain over the price at `b x d` inputs, `b`."""
         return self.gain(X, known).clamp_min(TINY).log() - self.price(X, known).log()
+
+    def novelty(self, X: Tensor, widths: Tensor) -> Tensor:
+        """Return the squared distance of `b x d` inputs from this level's runs, in widths, `b`."""
+        runs = self.believed.train_X[self.level][-_LATEST_RUNS:]
+        return ((X[:, None] - runs) / widths).square().sum(-1).amin(1)
 
     def levels_run(self, known: Uncertainty, level: int) -> Sequence[int]:
         """Return the levels that a run of `level` pays for."""

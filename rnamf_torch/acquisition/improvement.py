@@ -59,7 +59,12 @@ class Improvement(Criterion):
     A top-level run is priced without lower levels. A cheaper run screens its input: the top level
     follows only if the outcome is good. `box` and `runs_left` are as for `Goal.criterion`. A
     subclass says what improves the `m` objectives.
+
+    Attributes:
+        boldness: The most of the objectives' standard deviation that counts, if runs are exact.
     """
+
+    boldness = 1.0
 
     def __init__(
         self,
@@ -81,7 +86,7 @@ class Improvement(Criterion):
         # Shrink only the objectives' sd. Shrinking a constraint's would give infeasible runs.
         self._sd_factors = torch.ones_like(self._outcomes[0])
         if not self._is_noisy[-1]:  # A noisy best run may be luck, so repeats must keep testing it.
-            self._sd_factors[: self._num_objectives] = min(max(runs_left, 1) / _LAST_RUNS, 1)
+            self._sd_factors[: self._num_objectives] = min(max(runs_left, 1) / _LAST_RUNS, self.boldness)
 
     def log_objective_gain(self, mean: Tensor, sd: Tensor) -> Tensor:
         """Return the log expected improvement, `...`, for the objectives' `... x m` moments."""

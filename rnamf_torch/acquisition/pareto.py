@@ -34,6 +34,15 @@ _DRAWS, _VOLUME_POINTS = 64, 2048
 _ELEMENTS_AT_ONCE = 2**19
 
 
+class FrontStanding(Standing):
+    """A hypervolume, and the `reference` that it is measured from: a value for each objective."""
+
+    reference: list[float]
+
+    def __repr__(self) -> str:
+        return f"{Standing(*self)!r}"[:-1] + f", reference={self.reference})"
+
+
 class Pareto(DesignGoal):
     """Find the designs in which no objective can improve unless another gets worse.
 
@@ -99,11 +108,6 @@ class Pareto(DesignGoal):
         sides = self.merits(values[rows]) - self.reference_merits(values)
         return X[rows[sides.clamp_min(0).prod(1).argsort(descending=True, stable=True)]]
 
-    def reference_point(self, model: RecursiveNonAdditiveModel) -> list[float]:
-        """Return the reference of `standing`, in the objectives' order and units."""
-        merits = self.reference_merits(self.confirmed(model)[1])
-        return (merits * merits.new_tensor(self.signs)).tolist()
-
     def reference_merits(self, values: Tensor) -> Tensor:
         """Return the reference times the signs, `m`, as given or as `n x k` values suggest.
 
@@ -125,15 +129,16 @@ class Pareto(DesignGoal):
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
     ) -> Standing:
         X, values = self.confirmed(model)
-        if not len(rows := self.leading(values)):
-            return Standing(math.nan, math.nan, math.nan)
-        reference = self.reference_merits(values)
-        value = hypervolume(self.merits(values[rows]), reference)
-        if quick or not is_noisy(model, model.num_levels - 1):
-            return Standing(value, value, value)
-        draws = _drawn_volumes(self.drawn_merits(model, X[rows], _DRAWS), reference, values[:0])
-        lower, upper = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
-        return Standing(value, min(lower, value), max(upper, value))
+        rows, reference = self.leading(values), self.reference_merits(values)
+        value = lower = upper = (
+            hypervolume(self.merits(values), reference) if len(rows) else math.nan
+        )
+        if len(rows) and not quick and is_noisy(model, model.num_levels - 1):
+            draws = _drawn_volumes(self.drawn_merits(model, X[rows], _DRAWS), reference, values[:0])
+            lower, upper = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+        standing = FrontStanding(value, min(lower, value), max(upper, value))
+        standing.reference = (reference * reference.new_tensor(self.signs)).tolist()
+        return standing
 
     @torch.no_grad()
     def forecast(
@@ -220,6 +225,7 @@ class HypervolumeImprovement(Improvement):
     """The `Improvement` of the hypervolume, in the objectives' units: (1) of docs/design.md."""
 
     goal: Pareto
+    boldness = 0.4
 
     @property
     def starts(self) -> Tensor:

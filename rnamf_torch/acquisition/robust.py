@@ -12,7 +12,7 @@ from botorch.utils.probability.utils import log_ndtr
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
-from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.base import LEAST_GAIN, Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.goal import Inputs, Standing, TopRuns, misjudged_points
 from rnamf_torch.acquisition.optimum import Optimum, log_expected_excess
@@ -249,13 +249,11 @@ class RobustImprovement(Criterion):
 
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
         model, plan, is_top = self.believed, self.plan, self.level == self.model.num_levels - 1
-        gaps = (X[:, None] - model.train_X[self.level][-512:]) / self._widths
-        novelty = gaps.square().sum(-1).amin(1)
+        gain = LEAST_GAIN * (novelty := self.novelty(X, self._widths))
         if not self.goal.has_varied(model):  # The model cannot know what such an input does.
-            novelty = novelty * gaps[..., self._scatter.columns].square().sum(-1).amin(1)
+            only_scattered = self._widths.where(self._scatter.nodes.any(0).to(X.device), math.inf)
+            novelty = novelty * self.novelty(X, only_scattered)
             return novelty * (not self.goal.has_varied(model, self.level))
-        # Where the model expects nothing of any run, as if all have failed a test, runs spread out.
-        gain = 1e-100 * novelty
         if not (is_top and self._runs_left < 2 and plan.confirming_gain):
             levels = self.levels_run(known, self.level)
             gain = sum((reduction(X, levels) for reduction in plan.reductions), gain)

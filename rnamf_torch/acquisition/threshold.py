@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
-from rnamf_torch.acquisition.base import Criterion
+from rnamf_torch.acquisition.base import LEAST_GAIN, Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.goal import (
     Goal,
@@ -173,7 +173,7 @@ class Misclassification(Criterion):
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
         levels = self.levels_run(known, self.level)
         drops = [reduction(X, levels) for _, reduction in self.kept(self._references)]
-        return torch.stack(drops).sum(0)
+        return sum(drops, LEAST_GAIN * self.novelty(X, self.model.widths))
 
     @torch.no_grad()
     def _references(self) -> list[tuple[Tensor, ReductionFunction]]:

@@ -53,7 +53,8 @@ class Uncertainty:
     def __init__(self, chains: Sequence[ChainTerm], others: Sequence[VarianceTerm] = ()) -> None:
         self._chains = [term.chain for term in chains]
         self._weighted = [term for term in chains if term.weight > 0]
-        self._terms = [*self._weighted, *others]
+        # If only constant outputs have weight, a term of weight 0 gives the zeros their shapes.
+        self._terms = [*self._weighted, *others] or [chains[0]]
 
     def needed(self, level: int) -> list[int]:
         """List the levels that a run of this one calls for."""

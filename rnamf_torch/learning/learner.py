@@ -166,11 +166,6 @@ class ActiveLearner:
         self._settings.suggest = replace(suggest, goal=goal, nested=nested)
 
     @property
-    def goal_in_region(self) -> Goal | None:
-        """The goal, knowing the bounds and constraints that its answer must keep to."""
-        return self._settings.suggest.goal_in_region
-
-    @property
     def model(self) -> RecursiveNonAdditiveModel:
         """The emulator, fitted to every finished run."""
         return self._builder.full_model(self.history)

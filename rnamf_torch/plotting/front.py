@@ -25,7 +25,8 @@ def plot_front(
     at least as good as the axis says. Of more than two objectives, it shows the two that
     `objectives` names, or else the first two.
     """
-    if not isinstance(goal := learner.goal_in_region, Pareto):
+    goal = learner._settings.suggest.goal_in_region  # noqa: SLF001
+    if not isinstance(goal, Pareto):
         raise TypeError("plot_front needs a learner with goal=Pareto(...).")
     model, known = learner.model, [*goal.minimize, *goal.maximize]
     chosen = known[:2] if objectives is None else list(objectives)

@@ -86,7 +86,7 @@ def test_the_front_and_its_hypervolume_are_those_of_brute_force(count, seed):
     feasible = [i for i in range(len(Y)) if Y[i, -1] >= 0.25]
     best = [i for i in feasible if not any((merits[j] > merits[i]).all() for j in feasible)]
     assert learner.front() == sorted((learner.history[i] for i in best), key=lambda run: run.y[0])
-    reference = tensor(goal.reference_point(learner.model)) * tensor([-1] + [1] * (count - 1))
+    reference = tensor(learner.standing().reference) * tensor([-1] + [1] * (count - 1))
     assert (reference < merits[best]).all()
     volume = Hypervolume(reference).compute(merits[best])
     assert learner.standing() == pytest.approx([volume] * 3)
@@ -102,8 +102,8 @@ def test_a_reference_is_inferred_only_where_none_is_given():
         ([None, 7], [5.4, 7]),
         (np.array([4, 7]), [4, 7]),
     ]:
-        learner = told(Y, goal := Pareto(minimize=[0, 1], reference=reference))
-        assert goal.reference_point(learner.model) == pytest.approx(expected)
+        learner = told(Y, Pareto(minimize=[0, 1], reference=reference))
+        assert learner.standing().reference == pytest.approx(expected)
         assert len(learner.front()) == 3
     assert learner.standing().value == pytest.approx((4 - 2) * (7 - 5))
 

@@ -155,3 +155,30 @@ def test_a_large_cheap_level_and_the_progress_bar(name):
     X = points(150, 2)
     runs = {"train_X": [X, X[:4]], "train_Y": [rough(X), part(X[:4])], "approximate": [True, False]}
     assert_answered(name, learner_for(name, **runs).run(23))
+
+
+@pytest.mark.parametrize("passes", [True, False])
+@pytest.mark.parametrize(
+    "goal_for",
+    [
+        lambda limits: Minimize("mass", subject_to=limits),
+        lambda limits: Minimize("mass", subject_to=limits, tolerances=SCATTER),
+        lambda limits: Pareto(minimize=["mass", "stress"], subject_to=limits),
+        lambda limits: Threshold(outside=limits),
+    ],
+    ids=["search", "tolerances", "front", "any failure"],
+)
+def test_a_limited_output_may_be_the_same_in_every_run(goal_for, passes):
+    def tested(simulator):
+        return lambda X: simulator(X) | {"ok": torch.full((len(X),), passes)}
+
+    goal = goal_for({"ok": True})
+    learner = ActiveLearner([tested(rough), tested(part)], BOX, COSTS, goal=goal, **QUICK)
+    top = [run.x for run in learner.run(7, progress=False).history if run.level]
+    assert learner.stop_reason == "budget"
+    if isinstance(goal, Threshold):
+        assert learner.standing().value == (not passes)
+    else:
+        assert bool(learner.front()) == passes
+    if not passes or isinstance(goal, Threshold):  # Nothing is near, so runs spread out.
+        assert torch.pdist(torch.tensor(top)).min() > 0.1
