@@ -86,7 +86,9 @@ class Improvement(Criterion):
         # Shrink only the objectives' sd. Shrinking a constraint's would give infeasible runs.
         self._sd_factors = torch.ones_like(self._outcomes[0])
         if not self._is_noisy[-1]:  # A noisy best run may be luck, so repeats must keep testing it.
-            self._sd_factors[: self._num_objectives] = min(max(runs_left, 1) / _LAST_RUNS, self.boldness)
+            self._sd_factors[: self._num_objectives] = min(
+                max(runs_left, 1) / _LAST_RUNS, self.boldness
+            )
 
     def log_objective_gain(self, mean: Tensor, sd: Tensor) -> Tensor:
         """Return the log expected improvement, `...`, for the objectives' `... x m` moments."""

@@ -166,14 +166,12 @@ class Pareto(DesignGoal):
         region, forecaster = self.region_for(model), Forecaster(model, self.quantities(model))
         seed, runs = len(model.train_X[-1]), torch.cat(model.train_X)
         samples, generator = region.designs(count, seed), torch.Generator().manual_seed(seed)
-        X = torch.cat(
-            [samples, runs[self.allows(runs)][-count:]] if region.pool is None else [samples]
-        )
+        X = torch.cat([samples, region.nearest(runs[-count:])])
         for step in range(_REFINEMENTS + 1):
             values = forecaster.in_units(forecaster.latent_moments(X)[0])
             rows = self.leading(values)
             X, values = X[rows], values[rows]
-            if step == _REFINEMENTS or region.pool is not None or not len(X):
+            if step == _REFINEMENTS or not len(X):
                 break
             # Half of the samples go to the ends of the front, which set the reference.
             ends = X[self.merits(values).argmax(0)]
@@ -225,7 +223,7 @@ class HypervolumeImprovement(Improvement):
     """The `Improvement` of the hypervolume, in the objectives' units: (1) of docs/design.md."""
 
     goal: Pareto
-    boldness = 0.4
+    boldness = 0.4  # A run that misses the front leaves a gap in it (see docs/design.md).
 
     @property
     def starts(self) -> Tensor:

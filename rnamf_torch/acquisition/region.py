@@ -144,6 +144,13 @@ class Region:
         rows = torch.randperm(len(self.pool), generator=torch.Generator().manual_seed(seed))
         return self.pool[rows[:count]]
 
+    def nearest(self, X: Tensor) -> Tensor:
+        """Move `n x d` inputs into the pool or the box, and drop any that stay ruled out."""
+        if self.pool is not None and len(self.pool):
+            return self.pool[torch.cdist(X / self.widths, self.pool / self.widths).argmin(1)]
+        X = self.space.snapped(X.clamp(*self.bounds), self.bounds)
+        return X[self.contains(X)]
+
     def sample(self, count: int, seed: int) -> Tensor:
         """Return `count x d` space-filling allowed points, or fewer with discrete inputs."""
         if not self._is_constrained:
@@ -206,9 +213,7 @@ class Region:
             torch.randint(len(X), (len(samples),), generator=generator) for X in (centers, samples)
         )
         lengths = torch.logspace(_LOG_MIN_STEP, 0, len(samples)).to(samples)
-        X = centers[rows] + lengths[:, None] * (samples - samples[others])
-        X = self.space.snapped(X.clamp(*self.bounds), self.bounds)
-        return X[self.contains(X)]
+        return self.nearest(centers[rows] + lengths[:, None] * (samples - samples[others]))
 
     def climb(self, score: Score, starts: Tensor, offset: float, model: Model) -> Tensor:
         """Find a local maximum of a log score from each of `r x d` starts, `r x d`.

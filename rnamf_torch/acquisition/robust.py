@@ -22,12 +22,11 @@ from rnamf_torch.acquisition.scatter import Scatter, ScatteredDesigns
 from rnamf_torch.analysis import REPLICATES, summarise
 from rnamf_torch.data import Range, Schema, read_limit, varies
 from rnamf_torch.emulators import ReductionFunction, Uncertainty
-from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _DEFAULT_RELIABILITY, _MAX_RELIABILITY = 0.99, 1 - 1e-6
 _DESIGNS, _LATEST_RUNS, _NEIGHBOURS = 64, 16, 48  # What the search for the favourite looks at.
-_CONTENDERS, _SHARING = 2, 8
+_CONTENDERS, _SHARING = 2, 8  # The most promising designs to look around, and to learn about.
 _POINTS = 32  # The variance reduction of each quantity is averaged over this many.
 # So that later fits still find it reliable, the favourite uses only this share of the failures
 # that are allowed, and keeps inside by these shares of the emulator's and of the runs' sd.
@@ -267,20 +266,18 @@ class RobustImprovement(Criterion):
     def _plan(self) -> _Plan:
         model, goal, region = self.believed, self.goal, self._region
         view, seed = goal.viewer(model), sum(map(len, model.train_X))
-        X = region.designs(_DESIGNS if region.pool is None else 4 * _DESIGNS, seed)
-        if region.pool is None:
-            # Runs gather around the favourite, so the latest ones carry it from step to step.
-            latest = torch.cat([runs[-_LATEST_RUNS:] for runs in model.train_X]).unique(dim=0)
-            latest = region.space.snapped(latest.clamp(*region.bounds), region.bounds)
-            samples, X = X, torch.cat([X, latest[region.contains(latest)]])
-        rows, confirmed = self._assessed(X, view), float(goal.merit(goal.confirmed(model)[1]).max())
-        if region.pool is None:
-            peak = self._climb(rows, view)
-            promising = rows.X[rows.log_gains(confirmed).argsort(descending=True)[:_CONTENDERS]]
-            generator = torch.Generator().manual_seed(seed)
-            near = region.around(torch.cat([peak, promising]), samples[:_NEIGHBOURS], generator)
-            more = self._assessed(torch.cat([peak, near, promising[:1]]), view)
-            rows = _Assessed(*map(torch.cat, zip(rows, more)))
+        confirmed = float(goal.merit(goal.confirmed(model)[1]).max())
+        samples = region.designs(_DESIGNS, seed)
+        # Runs gather around the favourite, so the latest ones carry it from step to step.
+        latest = torch.cat([runs[-_LATEST_RUNS:] for runs in model.train_X])
+        rows = self._assessed(torch.cat([samples, region.nearest(latest).unique(dim=0)]), view)
+
+        peak = self._climb(rows, view)
+        promising = rows.X[rows.log_gains(confirmed).argsort(descending=True)[:_CONTENDERS]]
+        centers, generator = torch.cat([peak, promising]), torch.Generator().manual_seed(seed)
+        near = region.around(centers, samples[:_NEIGHBOURS], generator)
+        if len(more := torch.cat([peak, near]).unique(dim=0)):
+            rows = _Assessed(*map(torch.cat, zip(rows, self._assessed(more, view))))
 
         merit, row = rows.safe_merit.max(0, keepdim=True)
         favourite = rows.X[row[merit > confirmed]]
@@ -302,8 +299,8 @@ class RobustImprovement(Criterion):
     def _climb(self, rows: _Assessed, view: Callable[[Tensor], ScatteredDesigns]) -> Tensor:
         """Return the local optimum from the best safe design, `1 x d`, or `0 x d` if none is."""
         merit, start = rows.safe_merit.max(0, keepdim=True)
-        if merit == -math.inf:
-            return rows.X[:0]
+        if merit == -math.inf or self._region.pool is not None:
+            return rows.X[start[merit > -math.inf]]
         region = self._region.restricted(self.success_margin)
         if self.goal.subject_to:
             region = region.restricted(torch.no_grad()(lambda X: _safe_margin(view(X))))
@@ -323,23 +320,23 @@ class RobustImprovement(Criterion):
             return 0.0, rows.X[:0], []
         log_gains, chosen = log_gains[is_kept], chosen[is_kept]
         # Far from feasible designs the gain would round to 0, and it has no rival there.
-        gain = math.exp(max(float(log_gains[0]), math.log(1e-50)))
+        gain = math.exp(max(float(log_gains[0]), math.log(LEAST_GAIN) / 2))
         shares, X = gain * log_gains.softmax(0), rows.X[chosen]
         excess = (rows.merit - rows.to_beat(confirmed))[chosen]
-        is_unsure = (
-            1 - (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
-        )
+        # This share of an expected improvement is there whatever the objective's error.
+        certain = (excess.clamp_min(0).log() - log_expected_excess(excess, rows.sd[chosen])).exp()
         margins, weights = view(X).margins(True), self._scatter.weights.to(X)
         on_limits = (shares * (rows.safe_margin[chosen] < 0))[:, None] * margins.critical
-        stakes = [(shares * is_unsure.clamp_min(0))[:, None] * weights]
+        stakes = [(shares * (1 - certain).clamp_min(0))[:, None] * weights]
         stakes += [on_limits * (margins.quantity == j) for j in range(1, len(self.goal.outputs))]
 
         inputs = (X[:, None] + self._scatter.offsets.to(X)).flatten(0, 1)
         uncertainties = Forecaster(self.believed, self.goal.quantities(self.model)).uncertainties
+        least = float(torch.stack(stakes).sum()) / _POINTS**2  # A smaller stake is not worth a sum.
         found = [
             misjudged_points(inputs, stake.flatten(), uncertainty, _POINTS)
             for stake, uncertainty in zip(stakes, uncertainties)
-            if stake.sum() > 1e-3 * sum(stakes).sum() + TINY  # type: ignore[union-attr]
+            if stake.sum() > least
         ]
         return gain, torch.cat([X[:1], *(points for points, _ in found)]), [r for _, r in found]
 

@@ -55,8 +55,8 @@ def _attainment(draws: Tensor) -> tuple[Tensor, Tensor]:
     """Return a grid of the first of `S x n x 2` merits, and 3 quantiles of the second's best."""
     is_feasible = draws.isfinite().all(-1).any(1)
     first, second = draws[is_feasible].unbind(-1)
-    ends = first.gather(1, second.argmax(1, keepdim=True)).median(), first.amax(1).median()
-    grid = torch.linspace(*map(float, ends), POINTS, dtype=draws.dtype)
+    start, end = first.gather(1, second.argmax(1, keepdim=True)).median(), first.amax(1).median()
+    grid = torch.linspace(start, end, POINTS, dtype=draws.dtype)
     best = [draws[..., 1].where(draws[..., 0] >= value, -torch.inf).amax(1) for value in grid]
     probabilities = draws.new_tensor(_PROBABILITIES)
     return grid, torch.stack(best, dim=1).quantile(probabilities, dim=0, interpolation="nearest")

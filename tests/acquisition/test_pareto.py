@@ -13,7 +13,7 @@ from botorch.utils.multi_objective.hypervolume import Hypervolume
 
 from rnamf_torch import ActiveLearner, DataWarning, Minimize, Pareto, plotting, suggest
 from rnamf_torch import RecursiveNonAdditiveModel as Model
-from rnamf_torch.acquisition import improvement
+from rnamf_torch.acquisition import improvement, pareto
 from tests.helpers import points, tensor
 
 BOX, COSTS, QUICK = tensor([[0, 0], [1, 1]]), (0.1, 1.0), {"num_restarts": 2, "raw_samples": 64}
@@ -41,7 +41,8 @@ def told(Y, goal):
 
 
 @pytest.fixture
-def no_missed_feature(monkeypatch):
+def plain_criterion(monkeypatch):
+    monkeypatch.setattr(pareto.HypervolumeImprovement, "boldness", 1)
     monkeypatch.setattr(improvement, "_MISS_PROBABILITY", 1e-300)
 
 
@@ -53,7 +54,7 @@ def campaign():
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])
-def test_the_top_level_scores_botorchs_hypervolume_improvement(count, no_missed_feature):
+def test_the_top_level_scores_botorchs_hypervolume_improvement(count, plain_criterion):
     X, Z, reference = points(9, 2), points(30, 1, 2, seed=1), [-1.5] * count
     model = Model([X], [waves(X, count)], kernel="rbf").fit()
     boxes = FastNondominatedPartitioning(tensor(reference), waves(X, count))
@@ -63,7 +64,7 @@ def test_the_top_level_scores_botorchs_hypervolume_improvement(count, no_missed_
     torch.testing.assert_close(4 * actual, expected, rtol=1e-5, atol=1e-9)
 
 
-def test_on_the_log_scale_the_gain_is_still_a_volume_in_the_outputs_units(no_missed_feature):
+def test_on_the_log_scale_the_gain_is_still_a_volume_in_the_outputs_units(plain_criterion):
     X, Z, reference = points(16, 2), points(24, 2, seed=1), tensor([-6.0, 0.2])
     Y, signs = waves(X, 2).exp(), tensor([-1, 1])
     model = Model([X], [Y], kernel="matern52", log_outputs=True).fit()
