@@ -6,11 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rnamf_torch.data import Columns, Schema, call_formula, listed
 
 Margin = Callable[[Tensor], Tensor]  # From `n x d` inputs to `n` values. From 0 up is allowed.
+
+_RETREATS = (0, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1)  # Shares of a climb.
 
 
 def read_margins(constraints: Any, schema: Schema) -> list[Margin]:
@@ -27,6 +30,13 @@ def read_margins(constraints: Any, schema: Schema) -> list[Margin]:
             )
         margins.append(partial(_margin, formula, schema))
     return margins
+
+
+def pulled_back(starts: Tensor, ends: Tensor, margins: Callable[[Tensor], Tensor]) -> Tensor:
+    """Move each of `r x d` ends of a climb towards its start, until all its `c` margins are met."""
+    X = torch.lerp(ends[:, None], starts[:, None], ends.new_tensor(_RETREATS)[:, None])
+    is_met = (margins(X.flatten(0, 1)) >= 0).all(1).view(X.shape[:2])
+    return X[torch.arange(len(X)), is_met.int().argmax(1)]
 
 
 def _margin(formula: Callable[[Columns], Any], schema: Schema, X: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint, linprog, minimize
 SLACK = 1e-6
 _DIFFERENCE = 1e-4
 # A climb under nonlinear constraints has these steps, and ends this near to them.
-_FIRST_STEP, _CURVED_STEPS, _CURVED_TOLERANCE = 0.1, 8, 5e-4
+_FIRST_STEP, _CURVED_STEPS, _CURVED_TOLERANCE = 0.1, 6, 5e-4
 _ROUNDS, _STEPS_PER_DIMENSION = 3, 10
 
 

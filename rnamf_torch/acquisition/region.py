@@ -17,7 +17,7 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from rnamf_torch.acquisition.nonlinear import Margin, read_margins
+from rnamf_torch.acquisition.nonlinear import Margin, pulled_back, read_margins
 from rnamf_torch.acquisition.polytope import SLACK, LinearRows, Polytope
 from rnamf_torch.data import (
     SINGLE_PRECISION,
@@ -41,7 +41,6 @@ _LOG_MIN_STEP = -2.5  # log10 of the shortest step in `around`, relative to the 
 _MAX_STEPPED = 20  # An integer with more values is optimised as a real number, then rounded.
 _MAX_STEPS = 4
 _MAX_REJECTIONS = 2**17
-_RETREATS = (0, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1)  # Shares of a climb.
 _MAX_SLACK = 1e-3  # In widths. Far from zero, rounding error could exceed a narrow box's width.
 
 
@@ -252,10 +251,12 @@ class Region:
             value = on_cube(unit := starts.new_tensor(x[None]).requires_grad_()).sum()
             return value.item(), torch.autograd.grad(value, unit)[0][0].cpu().numpy()
 
-        def margins(units: np.ndarray) -> np.ndarray:
-            X = self._from_cube(starts.new_tensor(units).clamp(0, 1))
+        def margins(X: Tensor) -> Tensor:
             X = self.space.snapped(X, self.bounds, fixed)
-            return torch.stack([margin(X) for margin in self._margins], dim=1).cpu().numpy()
+            return torch.stack([margin(X) for margin in self._margins], dim=1)
+
+        def margins_on_cube(units: np.ndarray) -> np.ndarray:
+            return margins(self._from_cube(starts.new_tensor(units).clamp(0, 1))).cpu().numpy()
 
         is_held = is_fixed | (self.bounds[0] == self.bounds[1])
         if is_held.all():
@@ -266,7 +267,7 @@ class Region:
             warnings.simplefilter("ignore", OptimizationWarning)
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
             if self._is_constrained:
-                curved = margins if self._margins else None
+                curved = margins_on_cube if self._margins else None
                 held = is_held.nonzero()[:, 0].tolist()
                 peaks = [self._polytope.climb(with_gradient, u, held, curved) for u in units]
                 unit = starts.new_tensor(np.array(peaks))
@@ -282,14 +283,7 @@ class Region:
                     retry_on_optimization_warning=False,
                 )[0].detach()[:, 0]
         ends = starts.where(is_fixed, self._from_cube(unit).clamp(*self.bounds))
-        return self._pulled_back(starts, ends, fixed) if self._margins else ends
-
-    def _pulled_back(self, starts: Tensor, ends: Tensor, fixed: Sequence[int]) -> Tensor:
-        """Move each of `r x d` ends towards its start until it meets the nonlinear constraints."""
-        X = torch.lerp(ends[:, None], starts[:, None], ends.new_tensor(_RETREATS)[:, None])
-        rows = self.space.snapped(X.flatten(0, 1), self.bounds, fixed)
-        is_met = torch.stack([margin(rows) >= 0 for margin in self._margins]).all(0)
-        return X[torch.arange(len(X)), is_met.view(X.shape[:2]).int().argmax(1)]
+        return pulled_back(starts, ends, margins) if self._margins else ends
 
     def _neighbours(self, X: Tensor, values: dict[int, Sequence[float]]) -> Tensor:
         """Return `r x d` inputs with every change of one discrete column, `r x m x d`."""

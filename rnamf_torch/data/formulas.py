@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,13 +63,13 @@ def call_formula(formula: Callable[..., Any], *tables: Columns) -> Tensor:
     """Return a formula's `n` values as a tensor. They are booleans if the formula gave those."""
     like = tables[0].values
     try:
-        values = formula(*tables)
-    except (RuntimeError, TypeError):
-        if like.is_cpu and not any(table.values.requires_grad for table in tables):
-            raise
-        for table in tables:  # It may be written in NumPy, and then has no gradient.
-            table.values = table.values.detach().cpu()
-        values = formula(*tables)
+        values = _called(formula, tables)
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "An objective or a limit takes (outputs, inputs), and a constraint takes the inputs. "
+            "Index them: x['width'] or x[0] is a column, and x[...] is the whole n x d tensor."
+        )
+        raise
     is_boolean = "bool" in str(getattr(values, "dtype", ""))
     values = as_float64(values, f"The result of {name_of(formula)}").to(like)
     if values.shape not in ((len(like),), (len(like), 1)):
@@ -78,3 +78,15 @@ def call_formula(formula: Callable[..., Any], *tables: Columns) -> Tensor:
             "name gives it a column with a value for each row, and it must return one such column."
         )
     return values.reshape(-1).bool() if is_boolean else values.reshape(-1)
+
+
+def _called(formula: Callable[..., Any], tables: Sequence[Columns]) -> Any:
+    """Retry without gradients for a formula that is written in NumPy."""
+    try:
+        return formula(*tables)
+    except (RuntimeError, TypeError):
+        if all(table.values.is_cpu and not table.values.requires_grad for table in tables):
+            raise
+    for table in tables:
+        table.values = table.values.detach().cpu()
+    return formula(*tables)

@@ -144,10 +144,15 @@ def test_a_campaign_keeps_to_a_nonlinear_constraint_and_finds_the_optimum_on_it(
 
 @pytest.mark.parametrize(
     ("constraint", "message"),
-    [(lambda x: x["a"] - 2, "None of"), (lambda x: x["c"], "among"), (([0], [1], 0), "function")],
+    [
+        (lambda x: x["a"] - 2, "None of"),
+        (lambda x: x["c"], "among"),
+        (([0], [1], 0), "function"),
+        (lambda x: x.sum(1), "Index them"),
+    ],
 )
 def test_a_mistaken_constraint_is_refused_before_any_run(constraint, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, AttributeError), match=message):
         ActiveLearner(None, BOX, [1], nonlinear_inequality_constraints=[constraint])
 
 
