@@ -37,6 +37,14 @@ class Standing(NamedTuple):
     upper: float
 
 
+class DetailedStanding(Standing):
+    """A standing that still unpacks into three numbers, and shows its further attributes."""
+
+    def __repr__(self) -> str:
+        fields = self._asdict() | vars(self)
+        return f"Standing({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
+
+
 class TopRuns(NamedTuple):
     """A campaign's `n` finished top-level runs, in order, and its model if there is one yet."""
 
@@ -130,6 +138,11 @@ class Goal(ABC):
     ) -> Probability:
         """Estimate the probability for `target_precision`, to this relative sampling error."""
         raise NotImplementedError(f"{self!r} has no probability.")
+
+    def standing_from(self, probability: Probability) -> Standing:
+        """Return the standing that a result of `probability` amounts to."""
+        mean, _, lower, upper = probability.estimate
+        return Standing(float(mean), float(lower), float(upper))
 
     def expected_gain(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> float:
         """Estimate the gain of all further runs, for `target_gain`, from `m x d` inputs."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from rnamf_torch.acquisition.base import Criterion, is_noisy
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.design import DesignGoal, describe
-from rnamf_torch.acquisition.goal import Inputs, Standing
+from rnamf_torch.acquisition.goal import DetailedStanding, Inputs, Standing
 from rnamf_torch.acquisition.improvement import Improvement
 from rnamf_torch.acquisition.quantities import Forecaster
 from rnamf_torch.acquisition.region import Region
@@ -34,13 +34,10 @@ _DRAWS, _VOLUME_POINTS = 64, 2048
 _ELEMENTS_AT_ONCE = 2**19
 
 
-class FrontStanding(Standing):
+class FrontStanding(DetailedStanding):
     """A hypervolume, and the `reference` that it is measured from: a value for each objective."""
 
     reference: list[float]
-
-    def __repr__(self) -> str:
-        return f"{Standing(*self)!r}"[:-1] + f", reference={self.reference})"
 
 
 class Pareto(DesignGoal):

@@ -14,7 +14,13 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.base import LEAST_GAIN, Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.acquisition.goal import Inputs, Standing, TopRuns, misjudged_points
+from rnamf_torch.acquisition.goal import (
+    DetailedStanding,
+    Inputs,
+    Standing,
+    TopRuns,
+    misjudged_points,
+)
 from rnamf_torch.acquisition.optimum import Optimum, log_expected_excess
 from rnamf_torch.acquisition.quantities import Forecaster
 from rnamf_torch.acquisition.region import Region
@@ -36,13 +42,10 @@ _CONFIRMING_WIDTH = 0.01  # That gain fades within this share of the region from
 _SCENARIOS, _FULL_DRAWS, _QUICK_DRAWS = 64, 2**10, 2**6  # For `standing`, in each replicate.
 
 
-class RobustStanding(Standing):
+class RobustStanding(DetailedStanding):
     """The best design's mean under scatter, and the `reliability` with which its limits hold."""
 
     reliability = Standing(math.nan, math.nan, math.nan)
-
-    def __repr__(self) -> str:
-        return f"{Standing(*self)!r}"[:-1] + f", reliability={self.reliability!r})"
 
 
 class RobustOptimum(Optimum):
@@ -100,12 +103,12 @@ class RobustOptimum(Optimum):
 
     def run_region(self, region: Region) -> Region:
         """Let the runs vary each load: an input with scatter, which its bounds hold fixed."""
-        if region not in self._regions:
+        if (found := self._regions.get(region)) is None:
             is_fixed = region.bounds[0] == region.bounds[1]
             loads = self.scatter(region.schema).nodes.to(region.bounds) * is_fixed
             self._regions.clear()
-            self._regions[region] = region.widened(loads) if loads.any() else region
-        return self._regions[region]
+            found = self._regions[region] = region.widened(loads) if loads.any() else region
+        return found
 
     def viewer(self, model: RecursiveNonAdditiveModel) -> Callable[[Tensor], ScatteredDesigns]:
         """Return a function that puts `b x d` designs under scatter."""

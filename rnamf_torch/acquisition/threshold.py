@@ -13,6 +13,7 @@ from torch.special import log_ndtr, ndtr
 from rnamf_torch.acquisition.base import LEAST_GAIN, Criterion
 from rnamf_torch.acquisition.costs import CostLike
 from rnamf_torch.acquisition.goal import (
+    DetailedStanding,
     Goal,
     Inputs,
     Output,
@@ -46,6 +47,12 @@ _FULL, _QUICK = (128, 2**14), (32, 2**11)  # The numbers of paths and samples fo
 _POINTS = 128  # How many of the draws the variance reduction is averaged over.
 _FOCUS = 0.4  # Each sd is multiplied by this, which keeps runs near the limit.
 _MIN_UNCERTAIN_DRAWS = 16  # The limit is blurred until this many draws are within reach of it.
+
+
+class FailureStanding(DetailedStanding):
+    """The probability of any failure, and each output's `shares` as in `analysis.probability`."""
+
+    shares: dict[Any, float]
 
 
 class Threshold(Goal):
@@ -106,8 +113,14 @@ class Threshold(Goal):
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
     ) -> Standing:
-        mean, _, lower, upper = self.probability(model, inputs, quick=quick).estimate
-        return Standing(float(mean), float(lower), float(upper))
+        return self.standing_from(self.probability(model, inputs, quick=quick))
+
+    def standing_from(self, probability: Probability) -> Standing:
+        if self.limit is not None:
+            return super().standing_from(probability)
+        standing = FailureStanding(*super().standing_from(probability))
+        standing.shares = dict(zip(self.ranges, probability.shares))
+        return standing
 
     def probability(
         self,

@@ -352,7 +352,8 @@ class ActiveLearner:
         """Return the best value, hypervolume or probability: a `value`, `lower` and `upper`.
 
         Without a goal, all three are `uncertainty()`. They are NaN while no run is feasible. With
-        `tolerances` they are for the best design's mean, and `reliability` has three more.
+        `tolerances` they are for the best design's mean, and `reliability` has three more. A
+        hypervolume also has its `reference`, and `Threshold(outside=...)` each output's `shares`.
         """
         return self._progress.standing(self.model)
 

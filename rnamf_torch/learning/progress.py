@@ -97,8 +97,7 @@ class Progress:
         if (goal := self.settings.suggest.goal_in_region) is None:
             return Standing(*[self.rms_sd(model)] * 3)
         if "target_precision" in goal.targets and self.tolerance < TOLERANCE and not quick:
-            value, _, lower, upper = self.probability(model).estimate
-            return Standing(value, lower, upper)
+            return goal.standing_from(self.probability(model))
         return goal.standing(model, self.settings.suggest.inputs, quick)
 
     def probability(self, model: RecursiveNonAdditiveModel) -> Probability:

@@ -100,6 +100,18 @@ def test_runs_vary_a_load_that_the_design_cannot_choose(load, starts_nominal):
     assert max(run.x[1] for run in learner.history if run.level) > 1150
 
 
+def test_a_load_is_added_to_candidates_and_a_journal_resumes_with_another_goal(tmp_path):
+    goal = Minimize("mass", subject_to=LIMIT, tolerances={"load": stats.norm(0, 100)})
+    walls = {"wall": np.linspace(0.1, 1, 19), "load": np.full(19, 1000.0)}
+    bounds, options = {"wall": (0.1, 1), "load": (1000, 1000)}, {"journal": tmp_path / "runs.jsonl"}
+    with ActiveLearner([loaded], bounds, [1], goal=goal, candidates=walls, **options) as learner:
+        assert learner.run(12, progress=False).best().x == pytest.approx((0.45, 1000))
+    nominal = Minimize("mass", subject_to=LIMIT)
+    with ActiveLearner([loaded], bounds, [1], goal=nominal, **options, **QUICK) as resumed:
+        assert resumed.history == learner.history
+        assert resumed.run(15, progress=False).best().x == pytest.approx((1 / 3, 1000), rel=0.02)
+
+
 def test_a_wide_peak_beats_a_higher_narrow_one():
     def peaks(X):
         x = X[:, 0]

@@ -106,7 +106,9 @@ def test_a_campaign_finds_both_ways_to_fail_under_correlation():
     ).run(30, target_precision=0.1, progress=False)
     truth = 1 - stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]]).cdf([2.2, 2])
     assert learner.stop_reason == "target"
-    assert learner.standing().value == pytest.approx(truth, rel=0.1)
+    standing, shares = learner.standing(), {"stress": PHI(-2.2) / truth, "gap": PHI(-2) / truth}
+    assert standing.value == pytest.approx(truth, rel=0.1)
+    assert standing.shares == pytest.approx(shares, abs=0.05)
 
 
 SAFE = {"outside": {"u": (0, None)}}
