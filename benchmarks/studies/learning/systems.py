@@ -13,7 +13,7 @@ from benchmarks.problems.fresh_goals import FIRST_REPORT_SEED
 from benchmarks.problems.systems import KINDS, NAMES, kind_of
 from rnamf_torch import ActiveLearner, Threshold
 
-PROBLEMS, PRECISION = 2 * len(NAMES) * len(KINDS), 0.1
+PROBLEMS, PRECISION = len(NAMES) * len(KINDS), 0.1
 
 
 def measure(seed: int) -> tuple[bool, float, float, bool]:
