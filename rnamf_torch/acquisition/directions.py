@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import update_wrapper
 from typing import Any, Self, cast
 
 from rnamf_torch.acquisition.optimum import Optimum
@@ -11,10 +12,6 @@ from rnamf_torch.acquisition.robust import RobustOptimum
 
 class _Direction(Optimum):
     """Given `tolerances`, it builds a `RobustOptimum`, as `Path` builds a `PosixPath`."""
-
-    def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        kind = cls if options.get("tolerances") is None else _WITH_TOLERANCES.get(cls, cls)
-        return cast(Self, object.__new__(kind))
 
     def __init__(
         self,
@@ -33,6 +30,12 @@ class _Direction(Optimum):
                 "tolerances={'wall': stats.norm(0, 0.1)}."
             )
         super().__init__(output, subject_to=subject_to)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        kind = cls if options.get("tolerances") is None else _WITH_TOLERANCES.get(cls, cls)
+        return cast(Self, object.__new__(kind))
+
+    update_wrapper(__new__, __init__, assigned=())  # So that `help` shows the real arguments.
 
 
 class Maximize(_Direction):
