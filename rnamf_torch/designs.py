@@ -169,3 +169,15 @@ def _crowding(points: np.ndarray, rows: np.ndarray) -> float:
     squared = cdist(points[rows], points, "sqeuclidean")
     squared[np.arange(len(rows)), rows] = np.inf
     return float((np.maximum(squared, 1e-20) ** -5).sum())
+
+
+def farthest_rows(points: Tensor, taken: Tensor, count: int) -> list[int]:
+    """Pick up to `count` rows of `m x d` points, each the farthest from those taken before it."""
+    gaps = torch.full_like(points[:, 0], torch.inf)
+    for other in taken:
+        gaps = gaps.minimum((points - other).norm(dim=-1))
+    chosen: list[int] = []
+    while len(chosen) < count and (gaps > 0).any():
+        chosen.append(int(gaps.argmax()))
+        gaps = gaps.minimum((points - points[chosen[-1]]).norm(dim=-1))
+    return chosen

@@ -131,7 +131,8 @@ class Pareto(DesignGoal):
             hypervolume(self.merits(values), reference) if len(rows) else math.nan
         )
         if len(rows) and not quick and is_noisy(model, model.num_levels - 1):
-            draws = _drawn_volumes(self.drawn_merits(model, X[rows], _DRAWS), reference, values[:0])
+            no_front = self.merits(values[:0])
+            draws = _drawn_volumes(self.drawn_merits(model, X[rows], _DRAWS), reference, no_front)
             lower, upper = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
         standing = FrontStanding(value, min(lower, value), max(upper, value))
         standing.reference = (reference * reference.new_tensor(self.signs)).tolist()
@@ -285,7 +286,6 @@ def _drawn_volumes(draws: Tensor, reference: Tensor, front: Tensor) -> Tensor:
     ideal = draws.flatten(0, 1).amax(0)
     if not (ideal > reference).all():
         return draws.new_zeros(len(draws))
-    front = front[:, : len(reference)]
     lower, upper = FastNondominatedPartitioning(reference, front).get_hypercell_bounds()
     sides = (upper.minimum(ideal) - lower).clamp_min(0)
     volumes = sides.prod(1).cumsum(0)

@@ -166,8 +166,8 @@ class RobustOptimum(Optimum):
         limits = forecaster.ranges_on_scale(self.subject_to.values())
         lower, upper = X.new_tensor(limits).reshape(-1, 2).T
         errors = draw_sobol_normal_samples(len(self.outputs), _SCENARIOS, X.device, X.dtype, seed=0)
+        scatter = self.scatter(self.schema_for(model))
         for seed in range(1, REPLICATES + 1):
-            scatter = self.scatter(self.schema_for(model))
             offsets, weights, _ = scatter.draws(_QUICK_DRAWS if quick else _FULL_DRAWS, seed)
             mean, sd = forecaster.latent_moments(X[row] + offsets.to(X))
             latent = mean + sd * errors[:, None]

@@ -15,6 +15,7 @@ from torch.special import ndtr, ndtri
 
 from rnamf_torch import data
 from rnamf_torch.acquisition.quantities import Forecaster
+from rnamf_torch.designs import farthest_rows
 
 _DRAWS = 2**11
 _NODES_PER_INPUT = 8
@@ -88,7 +89,9 @@ class Scatter:
         is_near = scores[:, :-1].norm(dim=1) <= radius
         sd = offsets[is_near].std(0)
         sd = sd.where(sd > 0, offsets.std(0))
-        nodes = _spread_out(offsets[is_near] / sd, _NODES_PER_INPUT * len(names))
+        points, nominal = offsets[is_near] / sd, torch.zeros_like(offsets[:1])
+        rows = farthest_rows(points, nominal, _NODES_PER_INPUT * len(names))
+        nodes = torch.cat([nominal, points[rows]])
         self.nodes = self._placed(nodes * sd)
         basis = RBFInterpolator(
             nodes, np.eye(len(nodes)), kernel="multiquadric", epsilon=0.3, degree=1
@@ -195,12 +198,3 @@ class ScatteredDesigns:
             least, least_sd = margin.where(is_less, least), sd.where(is_less, least_sd)
             quantity = quantity.masked_fill(is_less, j)
         return least, least_sd, quantity
-
-
-def _spread_out(points: Tensor, count: int) -> Tensor:
-    """Return the origin and up to `count` of `n x r` points, each farthest from those before."""
-    chosen, gaps = [torch.zeros_like(points[0])], points.norm(dim=1)
-    while len(chosen) <= count and gaps.max() > 0:
-        chosen.append(points[gaps.argmax()])
-        gaps = gaps.minimum((points - chosen[-1]).norm(dim=1))
-    return torch.stack(chosen)

@@ -24,7 +24,7 @@ from rnamf_torch.acquisition import (
     with_slack,
 )
 from rnamf_torch.data import MIN_RUNS, MappedInputs, OutputLabels, match_rows
-from rnamf_torch.designs import extend_design
+from rnamf_torch.designs import extend_design, farthest_rows
 from rnamf_torch.fitting import is_log_distributed
 from rnamf_torch.learning.allowance import (
     TRIAL_RUNS,
@@ -310,11 +310,4 @@ def is_allowed(X: Tensor, region: Region, runs: Sequence[Tensor] = ()) -> Tensor
 def farthest_points(points: Tensor, taken: Tensor, count: int, region: Region) -> Tensor:
     """Return up to `count` of `m x d` points, each the farthest from those taken before it."""
     unit, others = ((X - region.bounds[0]) / region.widths for X in (points, taken))
-    gaps = torch.full_like(unit[:, 0], torch.inf)
-    for other in others:
-        gaps = gaps.minimum((unit - other).norm(dim=-1))
-    chosen: list[int] = []
-    while len(chosen) < count and (gaps > 0).any():
-        chosen.append(int(gaps.argmax()))
-        gaps = gaps.minimum((unit - unit[chosen[-1]]).norm(dim=-1))
-    return points[chosen]
+    return points[farthest_rows(unit, others, count)]
