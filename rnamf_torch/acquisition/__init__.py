@@ -1,6 +1,7 @@
 """The criteria and goals, their costs, and `suggest`."""
 
 from rnamf_torch.acquisition.base import Criterion, believe
+from rnamf_torch.acquisition.calibration import Calibrate
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC
 from rnamf_torch.acquisition.directions import Maximize, Minimize
@@ -17,6 +18,7 @@ __all__ = [
     "ALD",
     "ALM",
     "ALMC",
+    "Calibrate",
     "Constraint",
     "CostLike",
     "Costs",

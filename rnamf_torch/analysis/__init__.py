@@ -1,5 +1,8 @@
 """Questions to a fitted model. Each answer has an interval."""
 
+from rnamf_torch.analysis.calibration import Calibration, calibrate
+from rnamf_torch.analysis.calibration import InverseProblem as InverseProblem
+from rnamf_torch.analysis.calibration import Observations as Observations
 from rnamf_torch.analysis.extrapolation import Extrapolation, extrapolate
 from rnamf_torch.analysis.output_statistics import statistics
 from rnamf_torch.analysis.probabilities import TOLERANCE as TOLERANCE
@@ -16,9 +19,11 @@ from rnamf_torch.analysis.sobol import Sensitivity, sensitivity
 
 # The names above that are not listed here are for the goals and campaigns of this package.
 __all__ = [
+    "Calibration",
     "Estimate",
     "Extrapolation",
     "Sensitivity",
+    "calibrate",
     "extrapolate",
     "probability",
     "sensitivity",

@@ -97,13 +97,9 @@ class Question:
         seed: int,
         correlation: Any = None,
     ) -> None:
-        if not hasattr(model, "sample_paths") or not hasattr(model, "predict"):
-            raise TypeError(f"model must be a fitted emulator, not a {type(model).__name__}.")
+        require_model(model)
         data.require_coverage(coverage)
-        counts = ("paths", paths, 2), ("samples", samples, 128), ("seed", seed, 0)
-        for what, value, least in counts:
-            if not isinstance(value, Integral) or value < least:
-                raise ValueError(f"{what} must be a whole number from {least} up, not {value!r}.")
+        require_whole(paths=(paths, 2), samples=(samples, 128), seed=(seed, 0))
         self._model, self.coverage, schema = model, coverage, model.schema
         self._outputs = [schema.output_column(output) for output in outputs]
         marginals = data.read_distribution(inputs, "inputs", schema)
@@ -112,7 +108,9 @@ class Question:
         self.size = 2 ** (int(samples) // REPLICATES - 1).bit_length()
         self.generator = torch.Generator().manual_seed(int(seed))
         self._paths = model.sample_paths(paths, seed=seed, output_indices=self._outputs)
-        self._warn_if_outside(self.inputs.draw(1024))
+        share, message = outside_runs(model, self.inputs.draw(1024), "the inputs")
+        if share > 0.5:
+            data.warn(message)
 
     def unit_points(self, dim: int, size: int | None = None) -> Tensor:
         """Return `R x size x dim` Sobol points, scrambled afresh for each replicate."""
@@ -164,16 +162,30 @@ class Question:
     def _seeds(self) -> list[int]:
         return torch.randint(2**31, (REPLICATES,), generator=self.generator).tolist()
 
-    def _warn_if_outside(self, X: Tensor) -> None:
-        runs = torch.cat(self._model.train_X).detach().cpu()
-        low, high = runs.aminmax(dim=0)
-        margin = (high - low) * max(_LEAST_MARGIN, 2 / len(runs)) + 1e-6 * high.abs()
-        outside = (low - margin > X) | (high + margin < X)
-        if (share := float(outside.any(1).double().mean())) > 0.5:
-            worst = int(outside.sum(0).argmax())
-            data.warn(
-                f"{share:.0%} of the inputs lie outside the runs, where the emulator knows little. "
-                f"The runs of {self.names[worst]!r} span {low[worst]:g} to {high[worst]:g}, and "
-                f"its draws {X[:, worst].min():g} to {X[:, worst].max():g}. Check the units and "
-                "the order of the inputs, or add runs there."
-            )
+
+def require_model(model: object) -> None:
+    """Refuse anything that is no `PathModel`."""
+    if not hasattr(model, "sample_paths") or not hasattr(model, "predict"):
+        raise TypeError(f"model must be a fitted emulator, not a {type(model).__name__}.")
+
+
+def require_whole(**counts: tuple[Any, int]) -> None:
+    """Check arguments, each given with the least whole number that it may be."""
+    for what, (value, least) in counts.items():
+        if not isinstance(value, Integral) or value < least:
+            raise ValueError(f"{what} must be a whole number from {least} up, not {value!r}.")
+
+
+def outside_runs(model: Any, X: Tensor, what: str) -> tuple[float, str]:
+    """Return the share of `... x d` draws that lie well outside the runs, and a message about it."""
+    runs, X = torch.cat(model.train_X).detach().cpu(), X.flatten(0, -2)
+    low, high = runs.aminmax(dim=0)
+    margin = (high - low) * max(_LEAST_MARGIN, 2 / len(runs)) + 1e-6 * high.abs()
+    outside = (low - margin > X) | (high + margin < X)
+    share, worst = float(outside.any(1).double().mean()), int(outside.sum(0).argmax())
+    return share, (
+        f"{share:.0%} of {what} lie outside the runs, where the emulator knows little. The runs of "
+        f"{model.schema.names[worst]!r} span {low[worst]:g} to {high[worst]:g}, and its draws "
+        f"{X[:, worst].min():g} to {X[:, worst].max():g}. Check the units and the order of the "
+        "inputs, or add runs there."
+    )

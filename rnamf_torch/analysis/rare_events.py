@@ -15,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 from torch.special import ndtr, ndtri
 
+from rnamf_torch.analysis.mixtures import NormalMixture
 from rnamf_torch.analysis.question import REPLICATES, Question
 from rnamf_torch.data import MappedInputs
 from rnamf_torch.inference import progress, systematic
@@ -105,59 +106,36 @@ def importance_sample(
     assert pilot.normal is not None
     passes = pilot.score > 0
     rows = systematic(pilot.weight[passes], _CLUSTERED_POINTS, question.generator)
-    proposal = NormalMixture.around(pilot.normal[passes][rows], question.generator)
+    proposal = _mixture_around(pilot.normal[passes][rows], question.generator)
     units = question.unit_points(inputs.dim + 1, size)
     normal = torch.stack([proposal.from_unit(unit) for unit in units])
-    log_ratio = torch.stack([-z.square().sum(1) / 2 - proposal.log_density(z) for z in normal])
+    standard = NormalMixture.standard(inputs.dim)
+    log_ratio = torch.stack([standard.log_density(z) - proposal.log_density(z) for z in normal])
     score = torch.div(*_margins_at(normal, inputs, margins))
     return _weighted_sample(normal, log_ratio.exp() / size, score, question, inputs)
 
 
-class NormalMixture(NamedTuple):
-    """`K` weights, `K x d` means, and the Cholesky factors of the covariances, `K x d x d`."""
+def _mixture_around(points: Tensor, generator: Generator) -> NormalMixture:
+    """Fit two normals to each cluster of `n x d` points.
 
-    weights: Tensor
-    means: Tensor
-    factors: Tensor
-
-    @staticmethod
-    def around(points: Tensor, generator: Generator) -> NormalMixture:
-        """Fit two normals to each cluster of `n x d` points.
-
-        One has about the cluster's covariance, which suits a small region. The other is as wide as
-        the standard normal, which keeps the importance weights bounded.
-        """
-        dim, members = points.shape[1], _clusters(points, generator)
-        identity = torch.eye(dim, dtype=points.dtype)
-        clusters = [points[members == k] for k in members.unique()]
-        covariances = []
-        for cluster in clusters:
-            # Few distinct points say little of a shape, so it is shrunk towards a sphere.
-            cov, count = cluster.T.cov(correction=0).reshape(dim, dim), len(cluster.unique(dim=0))
-            sphere = identity * (cov.trace() / dim if count > 1 else 1.0)
-            covariances.append((count * cov + dim * sphere) / (count + dim) * (1 + 2 / dim))
-        factors = torch.linalg.cholesky(torch.stack(covariances))
-        weights = points.new_tensor([len(cluster) / len(points) / 2 for cluster in clusters])
-        means = torch.stack([cluster.mean(0) for cluster in clusters])
-        return NormalMixture(
-            weights.repeat(2), means.repeat(2, 1), torch.cat([factors, identity.expand_as(factors)])
-        )
-
-    def from_unit(self, unit: Tensor) -> Tensor:
-        """Map `n x (d + 1)` uniform values, whose first picks the component, to `n x d` draws."""
-        picks = torch.searchsorted(self.weights.cumsum(0)[:-1], unit[:, 0].contiguous())
-        draws = ndtri(unit[:, 1:].clamp(1e-15, 1 - 1e-15))
-        for k, (mean, factor) in enumerate(zip(self.means, self.factors)):
-            draws[picks == k] = mean + draws[picks == k] @ factor.T
-        return draws
-
-    def log_density(self, z: Tensor) -> Tensor:
-        """Return the log density at `n x d` points, `n`, without the term `-d log(2π) / 2`."""
-        terms = []
-        for weight, mean, factor in zip(*self):
-            scaled = torch.linalg.solve_triangular(factor, (z - mean).T, upper=False)
-            terms.append(weight.log() - factor.diagonal().log().sum() - scaled.square().sum(0) / 2)
-        return torch.stack(terms).logsumexp(0)
+    One has about the cluster's covariance, which suits a small region. The other is as wide as
+    the standard normal, which keeps the importance weights bounded.
+    """
+    dim, members = points.shape[1], _clusters(points, generator)
+    identity = torch.eye(dim, dtype=points.dtype)
+    clusters = [points[members == k] for k in members.unique()]
+    covariances = []
+    for cluster in clusters:
+        # Few distinct points say little of a shape, so it is shrunk towards a sphere.
+        cov, count = cluster.T.cov(correction=0).reshape(dim, dim), len(cluster.unique(dim=0))
+        sphere = identity * (cov.trace() / dim if count > 1 else 1.0)
+        covariances.append((count * cov + dim * sphere) / (count + dim) * (1 + 2 / dim))
+    factors = torch.linalg.cholesky(torch.stack(covariances))
+    weights = points.new_tensor([len(cluster) / len(points) / 2 for cluster in clusters])
+    means = torch.stack([cluster.mean(0) for cluster in clusters])
+    return NormalMixture(
+        weights.repeat(2), means.repeat(2, 1), torch.cat([factors, identity.expand_as(factors)])
+    )
 
 
 def _clusters(points: Tensor, generator: Generator) -> Tensor:

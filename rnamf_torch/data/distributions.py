@@ -288,7 +288,7 @@ def independent_inputs(inputs: Any, what: str, schema: Schema) -> MappedInputs:
     if (keys := labels.keys_of(inputs)) is not None:
         entries = [entries[i] for i in labels.input_order(keys, schema.input_names, what)]
     marginals = [
-        _marginal(entry, f"{what}, for the input {name!r},", schema.of_input(column))
+        _marginal(entry, f"{what}, for the input {name!r},", schema.subset([column]))
         for column, (name, entry) in enumerate(zip(schema.names, entries))
     ]
     quantile = partial(_apply_marginals, [marginal.quantile for marginal in marginals])

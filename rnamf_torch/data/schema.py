@@ -165,8 +165,12 @@ class Schema:
                 weights = weights[labels.input_order(keys, wanted, "A constraint")]
         return chosen, weights.tolist(), float(limit)
 
-    def of_input(self, column: int) -> Schema:
-        """Return a schema whose only input is the one at `column`."""
-        codes = {0: self.categories.codes[column]} if column in self.categories.codes else {}
-        integers = (0,) if column in self.space.integers else ()
-        return Schema(1, [self.names[column]], Space(Categories(codes), integers))
+    def subset(self, columns: Sequence[int]) -> Schema:
+        """Return a schema whose only inputs are those at these `columns`."""
+        if list(columns) == list(range(self.dim)):
+            return replace(self, space=replace(self.space, listed={}), outputs=())
+        known, places = self.categories.codes, list(enumerate(columns))
+        codes = {new: known[old] for new, old in places if old in known}
+        integers = tuple(new for new, old in places if old in self.space.integers)
+        names = [self.names[column] for column in columns]
+        return Schema(len(names), names, Space(Categories(codes), integers))

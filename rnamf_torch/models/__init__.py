@@ -5,7 +5,7 @@ from rnamf_torch.models.base import BaseModel, positions_by_keyword
 from rnamf_torch.models.fidelity import FidelityView
 from rnamf_torch.models.paths import SamplePaths
 from rnamf_torch.models.prediction import Prediction, as_prediction
-from rnamf_torch.models.recursive import RecursiveNonAdditiveModel
+from rnamf_torch.models.recursive import RecursiveNonAdditiveModel, Summary
 from rnamf_torch.models.views import OutputSubset
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Prediction",
     "RecursiveNonAdditiveModel",
     "SamplePaths",
+    "Summary",
     "Uncertainty",
     "Z95",
     "as_prediction",

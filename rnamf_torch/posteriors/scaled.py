@@ -51,6 +51,10 @@ class ScaledPosterior(Posterior):
     def on_scale(self) -> Self:
         """Return the normal posterior of `z`."""
 
+    @abstractmethod
+    def latent_root(self) -> Tensor:
+        """Return the derivatives of `z` in the flattened base samples, `... x q x p x R`."""
+
     def with_noise(self, noise: Tensor) -> Self:
         """Add these variances in the user's units, and match the moments on the scale."""
         mean, added = self.scale.add_noise(

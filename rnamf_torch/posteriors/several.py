@@ -95,6 +95,16 @@ class OutputsPosterior(ScaledPosterior):
             draws = draws + torch.einsum("...qr,...qrp->...qp", copies, effects)
         return self.scale.inverse(draws)
 
+    def latent_root(self) -> Tensor:
+        *batch, count, size = self.latent_mean.shape
+        pairs = [(error.root, effects) for error, effects in self.terms.values()]
+        if self.noise is not None:
+            sd = (self.noise + _LEAST_VARIANCE).sqrt().expand_as(self.latent_mean)
+            pairs.append((torch.eye(count).to(sd), sd.diag_embed()))
+        parts = [root[..., None, :, None] * effects.mT[..., None, :] for root, effects in pairs]
+        parts = [part.expand(*batch, count, size, count, -1) for part in parts]
+        return torch.cat(parts, dim=-1).flatten(-2)
+
     def subset(self, outputs: Sequence[int]) -> Self:
         def take(values: Tensor) -> Tensor:
             return values.expand(*values.shape[:-1], self.latent_mean.shape[-1])[..., list(outputs)]

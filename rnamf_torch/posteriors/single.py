@@ -44,6 +44,9 @@ class RecursivePosterior(ScaledPosterior, GPyTorchPosterior):
             # Undo the jitter on the diagonal, so that draws have exactly the stated variance.
             return root * (self.latent_variance / root.square().sum(-1, keepdim=True)).sqrt()
 
+    def latent_root(self) -> Tensor:
+        return self.root.unsqueeze(-2)
+
     def root_in_units(self) -> Tensor:
         """Return the Cholesky factor of the covariance of `y`."""
         return self.root if self.scale.is_normal else cholesky(self.distribution.covariance_matrix)

@@ -1,0 +1,143 @@
+"""What parts a measurement from the simulator: its noise, and any discrepancy.
+
+Their unknown sizes and lengthscales are *nuisance* parameters, which are sampled with the others.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rnamf_torch import data
+from rnamf_torch.emulators import FEW_OUTPUTS
+from rnamf_torch.posteriors import ErrorTerm, OutputsPosterior, RecursivePosterior
+from rnamf_torch.scales import LINEAR
+
+# Each prior is log-normal: its median, and the standard deviation of its logarithm. A size is in
+# typical misfits under the prior, and a lengthscale in ranges.
+_NOISE_PRIOR, _SIZE_PRIOR, _LENGTHSCALE_PRIOR = (0.05, 2.0), (0.2, 1.5), (0.4, 0.7)
+_COSINES = 32
+
+
+class Nuisance(NamedTuple):
+    """A positive unknown with a log-normal prior."""
+
+    name: str
+    median: float
+    log_sd: float
+
+
+class Noise:
+    """The measurements' errors, which are normal in their own units.
+
+    Args:
+        misfit: How far each of the `k` measured outputs typically lies from the prior's predictions.
+
+    Attributes:
+        factor: The Cholesky factor of the `m` errors' correlations, or None if they have none.
+        nuisance: The levels to infer: one for each of a few quantities, or else one for all.
+    """
+
+    def __init__(self, measured: data.Measured, sd: Any, covariance: Any, misfit: Tensor) -> None:
+        self.factor: Tensor | None = None
+        self.nuisance: list[Nuisance] = []
+        self._sd, (median, log_sd) = torch.ones_like(measured.table), _NOISE_PRIOR
+        if covariance is not None:
+            self._sd[measured.is_given], self.factor = measured.read_covariance(covariance)
+        elif sd is not None:
+            self._sd = measured.read_sd(sd, "sd").where(measured.is_given, 1.0)
+        elif is_curve(measured.outputs) or len(misfit) == 1:
+            self.nuisance = [Nuisance("noise sd", median * float(misfit[0]), log_sd)]
+        elif len(misfit) <= FEW_OUTPUTS:
+            pairs = zip(measured.names, misfit.tolist())
+            self.nuisance = [Nuisance(f"noise sd of {name}", median * m, log_sd) for name, m in pairs]
+        else:
+            self._sd, self.nuisance = self._sd * misfit, [Nuisance("relative noise", median, log_sd)]
+
+    def sd(self, nuisance: Tensor) -> Tensor:
+        """Return the standard deviations for `n` rows of nuisance values, `n x e x k`."""
+        levels = nuisance[:, None, : len(self.nuisance)] if self.nuisance else 1.0
+        return (levels * self._sd).expand(len(nuisance), -1, -1)
+
+
+class Discrepancy:
+    """Kennedy and O'Hagan's (2001) Gaussian process for what the simulator gets wrong.
+
+    It is smooth in the controls and along a curve. Separate quantities have independent ones.
+
+    Args:
+        sd: Its standard deviation, by output, or True to infer that.
+        misfit: As for `Noise`.
+        widths: The range of each of the `c` controls, or 0 for a category.
+    """
+
+    def __init__(self, measured: data.Measured, sd: Any, misfit: Tensor, widths: Tensor) -> None:
+        self._widths, self._columns, outputs = widths, measured.columns, measured.outputs
+        self._places = places_along(outputs) if is_curve(outputs) else None
+        self.nuisance = [Nuisance("discrepancy lengthscale in the controls", *_LENGTHSCALE_PRIOR)]
+        self.nuisance *= bool(len(widths))
+        if self._places is not None:
+            self.nuisance += [Nuisance("discrepancy lengthscale on the curve", *_LENGTHSCALE_PRIOR)]
+        self._infers_size, (median, log_sd) = sd is True or sd is np.True_, _SIZE_PRIOR
+        if not self._infers_size:
+            one_row = measured._replace(table=torch.zeros_like(measured.table[:1]))
+            sizes = one_row.read_sd(sd, "discrepancy")[0]
+        elif self._places is not None or len(misfit) == 1:
+            sizes, name, median = torch.ones_like(misfit), "discrepancy sd", median * float(misfit[0])
+        else:
+            sizes, name = misfit, "relative discrepancy"
+        if self._infers_size:
+            self.nuisance += [Nuisance(name, median, log_sd)]
+        self._sizes = sizes.new_zeros(outputs.size)
+        self._sizes[self._columns] = sizes
+        if self._places is not None:  # Between the measured places, too.
+            known, order = self._places[self._columns].sort()
+            self._sizes = torch.from_numpy(np.interp(self._places, known, sizes[order]))
+
+    def prior(self, settings: Tensor, nuisance: Tensor, columns: list[int]) -> OutputsPosterior:
+        """Return its distribution at `q x c` controls and these outputs, for `n` nuisance rows."""
+        values = list(nuisance[:, -len(self.nuisance) :].T) if self.nuisance else []
+        ones = nuisance.new_ones(len(nuisance))
+        size = values.pop() if self._infers_size else ones
+        if self._places is None:
+            effects = (torch.tensor(self._columns)[:, None] == torch.tensor(columns)).to(size)
+        else:
+            effects = _cosines(self._places[columns], values.pop())
+        effects = size[:, None, None] * effects * self._sizes[columns]
+        gaps = settings[:, None] - settings
+        squares = (gaps / self._widths).where(self._widths > 0, gaps != 0).square().sum(-1)
+        r = (5 * squares).sqrt() / (values.pop() if values else ones)[:, None, None]
+        matern = (1 + r + r**2 / 3) * torch.exp(-r)
+        zeros = size.new_zeros(len(size), len(settings), 1)
+        term = ErrorTerm(RecursivePosterior(zeros, zeros + 1, lambda: matern), effects[:, None])
+        return OutputsPosterior(zeros, {0: term}, LINEAR)
+
+
+def is_curve(outputs: data.OutputLabels) -> bool:
+    """Return whether the outputs are one quantity at several places, and not separate ones."""
+    is_numbered = bool(outputs.labels) and outputs.size > 1
+    return not outputs.has_text and (is_numbered or outputs.size > FEW_OUTPUTS)
+
+
+def places_along(outputs: data.OutputLabels) -> Tensor:
+    """Return where a curve's `p` outputs lie, from 0 to 1: by their labels, or else in order."""
+    try:
+        places = torch.tensor([float(name) for name in outputs.names or "?"], dtype=torch.float64)
+    except ValueError:
+        places = torch.arange(outputs.size, dtype=torch.float64)
+    return (places - places.min()) / (places.max() - places.min())
+
+
+def _cosines(places: Tensor, lengthscale: Tensor) -> Tensor:
+    """Return a root of an RBF correlation between `k` places, for `n` lengthscales, `n x r x k`.
+
+    It is the expansion of Solin and Särkkä (2020), on an interval twice as long as the curve.
+    """
+    frequencies = math.pi / 2 * torch.arange(_COSINES).to(places)[:, None]
+    weights = torch.exp(-((frequencies * lengthscale[:, None, None]) ** 2) / 4)
+    root = weights.where(frequencies > 0, 0.5**0.5) * torch.cos(frequencies * (places + 0.5))
+    return root / root.norm(dim=1, keepdim=True)

@@ -1,0 +1,216 @@
+"""The parameters' prior, in the coordinates in which the sampler moves.
+
+Every prior is a map from normal scores to parameters, with a normal mixture for the scores. For a
+distribution with a quantile function, that is the standard normal. Draws are smoothed into both.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+from torch import Generator, Tensor
+from torch.special import ndtr, ndtri
+
+from rnamf_torch import data
+from rnamf_torch.analysis.mixtures import NormalMixture, fit_mixture
+
+_DRAWS = 2**14
+_ROWS_PER_PARAMETER = 5
+_GRID = torch.linspace(-6, 6, 2**12 + 1, dtype=torch.float64)  # Scores that tabulate a marginal.
+_FLAT_EDGE = 1.2  # A marginal has edges if its whole range is at most this times its central 99.8%.
+
+
+class Prior:
+    """A distribution of `k` parameters, of which `dim` vary freely and have a coordinate.
+
+    A coordinate is its parameter's normal score. But where a marginal ends at edges, as a uniform
+    one does, it is the cumulative probability, in which a straight ridge stays straight.
+
+    Attributes:
+        free: The position among the parameters of each coordinate's own.
+    """
+
+    def __init__(self, distribution: data.InputDistribution, schema: data.Schema) -> None:
+        self.schema, self._distribution = schema, distribution
+        if isinstance(distribution, data.MappedInputs):
+            self._map, mixture = distribution, None
+            is_free = data.varies(distribution.draw(256))
+            self._is_by_column = distribution.is_independent or distribution.allowed is not None
+            self.free = is_free.nonzero()[:, 0].tolist()
+        else:
+            draws = distribution.reference_points(_DRAWS)
+            self._map, mixture, self.free = _smoothed(draws, schema)
+            self._is_by_column = True
+        if not self.free:
+            raise ValueError("The prior fixes every parameter. Give at least one a range.")
+        self.dim = len(self.free)
+        self._scores = mixture or NormalMixture.standard(self.dim)
+        ends = ndtr(torch.tensor([-8.0, -3.1, 3.1, 8.0]).double())[:, None].expand(-1, self.dim)
+        lowest, low, high, highest = self._from_unit(ends)[:, self.free]
+        has_edges = highest - lowest <= _FLAT_EDGE * (high - low)
+        self._is_probability = has_edges & self._is_by_column & (mixture is None)
+
+    def draw(self, count: int, seed: int) -> Tensor:
+        """Return the coordinates of `count` draws, `count x dim`."""
+        size = count
+        while True:
+            scores = self._scores.from_unit(data.unit_points(size, self.dim + 1, seed))
+            points = ndtr(scores).where(self._is_probability, scores)
+            if len(points := points[self.coordinate_density(points).isfinite()]) >= count:
+                return points[:count]
+            size *= 4
+
+    def parameters(self, points: Tensor) -> Tensor:
+        """Map `n x dim` coordinates to `n x k` parameters."""
+        return self._from_unit(points.where(self._is_probability, ndtr(points)))
+
+    def coordinate_density(self, points: Tensor) -> Tensor:
+        """Return the log density of `n x dim` coordinates, `n`, up to a constant."""
+        is_inside = ((points > 0) & (points < 1) | ~self._is_probability).all(1)
+        if self._map.allowed is not None:
+            is_inside &= self._map.accepts(self.parameters(points))
+        values = self._scores.log_density(points * ~self._is_probability)
+        return values.where(is_inside, -math.inf)
+
+    def log_density(self, parameters: Tensor) -> Tensor:
+        """Return the log density of `n x k` parameters in their units, `n`, with its gradient."""
+        if not self._is_by_column:
+            return self._smoothed_copy.log_density(parameters)
+        columns = [
+            _marginal_density(grid, parameters[:, j]) for j, grid in zip(self.free, self._tables.T)
+        ]
+        marginals, scores = (torch.stack(part, dim=1) for part in zip(*columns))
+        copula = self._scores.log_density(scores) - NormalMixture.standard(self.dim).log_density(
+            scores
+        )
+        return (marginals.sum(1) + copula).where(self._map.accepts(parameters.detach()), -math.inf)
+
+    def _from_unit(self, unit: Tensor) -> Tensor:
+        whole = unit.new_full((len(unit), self.schema.dim), 0.5)
+        whole[:, self.free] = unit
+        return self._map.from_unit(whole)
+
+    @cached_property
+    def _tables(self) -> Tensor:
+        return self._from_unit(ndtr(_GRID)[:, None].expand(-1, self.dim))[:, self.free]
+
+    @cached_property
+    def _smoothed_copy(self) -> Prior:
+        return Prior(data.SampledInputs(self.schema.dim, self._distribution.draw), self.schema)
+
+
+def read_prior(prior: Any, correlation: Any, schema: data.Schema, columns: list[int]) -> Prior:
+    """Read the prior of the inputs at `columns`. It may cover the controls too, which are ignored."""
+    part = schema.subset(columns)
+    if isinstance(prior, Mapping) and part.dim < schema.dim:  # A position counts the controls too.
+        prior = {schema.names[k] if k in range(schema.dim) else k: v for k, v in prior.items()}
+
+    def read(within: data.Schema) -> data.InputDistribution:
+        marginals = data.read_distribution(prior, "prior", within)
+        return data.with_correlation(marginals, correlation, within)
+
+    if part.dim < schema.dim:
+        with contextlib.suppress(ValueError):
+            return Prior(_marginal_of(read(schema), columns), part)
+    return Prior(read(part), part)
+
+
+def _marginal_of(inputs: data.InputDistribution, columns: list[int]) -> data.InputDistribution:
+    if isinstance(inputs, data.MappedInputs) and inputs.is_independent:
+        return data.MappedInputs(len(columns), partial(_some_marginals, inputs, columns))
+    return data.TableOfDraws(inputs.reference_points(_DRAWS)[:, columns])
+
+
+def _some_marginals(inputs: data.MappedInputs, columns: list[int], unit: Tensor) -> Tensor:
+    whole = unit.new_full((len(unit), inputs.dim), 0.5)
+    whole[:, columns] = unit
+    return inputs.from_unit(whole)[:, columns]
+
+
+def _smoothed(
+    draws: Tensor, schema: data.Schema
+) -> tuple[data.MappedInputs, NormalMixture | None, list[int]]:
+    """Return a map from scores, their mixture and the free columns, for `n x k` draws.
+
+    A column that is constant, or linear in others as the last of some fractions is, stays so.
+    """
+    if len(draws) < (least := _ROWS_PER_PARAMETER * (schema.dim + 1)):
+        raise ValueError(
+            f"prior has {len(draws)} rows, too few to show a distribution. Give at least {least}, "
+            "two rows of bounds, or a distribution for each parameter."
+        )
+    order = torch.randperm(len(draws), generator=Generator().manual_seed(0))
+    draws = draws[order[:_DRAWS]]
+    center, sd = draws.mean(0), draws.std(0)
+    standard = ((draws - center) / sd).where(data.varies(draws), 0.0)
+    free, links = list[int](), torch.zeros(schema.dim, schema.dim).double()
+    for j, column in enumerate(standard.T):
+        slopes = torch.linalg.lstsq(standard[:, free], column[:, None]).solution[:, 0]
+        if (column - standard[:, free] @ slopes).abs().max() < 1e-5:
+            links[free, j] = slopes * sd[j] / sd[free]
+        else:
+            free.append(j)
+    marginals = [_smoothed_marginal(draws[:, j], j in schema.space.columns) for j in free]
+    base, (low, high) = center.where(data.varies(draws), draws[0]), draws.aminmax(dim=0)
+
+    def quantile(unit: Tensor) -> Tensor:
+        X = base.repeat(len(unit), 1)
+        for j, (marginal, _) in zip(free, marginals):
+            X[:, j] = torch.from_numpy(marginal(ndtri(unit[:, j]).numpy()))
+        return X + (X - center) @ links
+
+    def allowed(X: Tensor) -> Tensor:
+        return ((low <= X) & (high >= X)).all(1)
+
+    inputs = data.MappedInputs(schema.dim, quantile, allowed=allowed)
+    if not free:
+        return inputs, None, free
+    scores = torch.stack([column for _, column in marginals], dim=1)
+    first, second = ((half, half.new_ones(len(half))) for half in scores.chunk(2))
+    return inputs, fit_mixture(*first, *second).refitted(scores), free
+
+
+def _smoothed_marginal(values: Tensor, is_discrete: bool) -> tuple[Any, Tensor]:
+    """Return an increasing function from scores to values, and the scores of `n` shuffled draws."""
+    count, (ordered, order) = len(values), values.sort(stable=True)
+    steps = ndtri((torch.arange(count).double() + 0.5) / count)
+    if is_discrete or len(values.unique()) ** 2 <= count:
+        edges, table = ((steps[1:] + steps[:-1]) / 2).numpy(), ordered.numpy()
+        return lambda scores: table[np.searchsorted(edges, scores)], steps[order.argsort()]
+    knots = np.linspace(steps[0], steps[-1], round(count ** (1 / 3)) + 2)
+    curve = PchipInterpolator(knots, np.interp(knots, steps, ordered))
+    fine = np.linspace(knots[0], knots[-1], len(_GRID))
+
+    def quantile(scores: np.ndarray) -> np.ndarray:
+        inside = scores.clip(knots[0], knots[-1])
+        return curve(inside) + (scores - inside) * float(values.std())
+
+    return quantile, torch.from_numpy(np.interp(values, curve(fine), fine))
+
+
+def _marginal_density(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log density and the scores of `n` values, from their quantiles at `_GRID`."""
+    levels, counts = quantiles.unique_consecutive(return_counts=True)
+    if 2 * len(levels) < len(quantiles) and len(levels) < 2 * int((counts > 1).sum()) + 16:
+        tops = ndtr(_GRID[counts.cumsum(0) - 1])
+        masses = tops.diff(prepend=tops.new_zeros(1))
+        nearest = (values.detach()[:, None] - levels).abs().argmin(1)
+        masses_there = masses[nearest].where(levels[nearest].isclose(values.detach()), 0.0)
+        return masses_there.log(), ndtri(tops - masses / 2)[nearest]
+    # Far out, rounding leaves too few digits in the differences of a bounded marginal's quantiles.
+    is_resolved = quantiles.diff() > 1e-9 * quantiles[1:].abs()
+    middles, scores = (quantiles[1:] + quantiles[:-1]) / 2, (_GRID[1:] + _GRID[:-1]) / 2
+    log_slopes = (ndtr(_GRID).diff() / quantiles.diff()).log()
+    table = torch.stack([log_slopes, scores], dim=1)[is_resolved]
+    middles = middles[is_resolved]
+    right = torch.searchsorted(middles, values.detach().contiguous()).clamp(1, len(middles) - 1)
+    share = (values - middles[right - 1]) / (middles[right] - middles[right - 1])
+    density, score = torch.lerp(table[right - 1], table[right], share.clamp(0, 1)[:, None]).T
+    return density.where((quantiles[0] <= values) & (values <= quantiles[-1]), -math.inf), score

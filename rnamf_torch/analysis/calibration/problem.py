@@ -1,0 +1,167 @@
+"""An inverse problem: the user's arguments, read into a prior and a likelihood, and its solution."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch import data
+from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, is_curve
+from rnamf_torch.analysis.calibration.likelihood import Likelihood, Simulator
+from rnamf_torch.analysis.calibration.prior import read_prior
+from rnamf_torch.analysis.calibration.smc import Sampler
+from rnamf_torch.models import BaseModel
+
+_PRIOR_DRAWS = 128
+_FIRST_STAGE = 2  # The prior gets this many times the particles, so as to miss no small mode.
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The arguments that describe the measurements, as the user gave them."""
+
+    measured: Any
+    sd: Any = None
+    covariance: Any = None
+    controls: Any = None
+    discrepancy: Any = False
+
+    def __post_init__(self) -> None:
+        if self.sd is not None and self.covariance is not None:
+            raise ValueError("Give the measurements' sd or their covariance, not both.")
+        if isinstance(self.sd, (str, bool)):
+            raise ValueError(f"sd must hold numbers, not {self.sd!r}. Leave it out to infer it.")
+
+    def read_controls(self, schema: data.Schema) -> data.Controls:
+        """Return the controls, after checking that they leave a parameter."""
+        controls = data.read_controls(self.controls, schema)
+        if len(controls.columns) == schema.dim:
+            raise ValueError("controls has every input, so no parameter is left. Leave those out.")
+        return controls
+
+    def read_measured(self, outputs: data.OutputLabels) -> data.Measured:
+        """Return the measurements, after checking their errors too."""
+        measured = data.read_measured(self.measured, outputs)
+        Noise(measured, self.sd, self.covariance, torch.ones(len(measured.columns)).double())
+        return measured
+
+
+class Draws(NamedTuple):
+    """`n` equally weighted draws from a posterior, with relatives next to each other."""
+
+    coordinates: Tensor  # The prior's, then the nuisance parameters' scores.
+    parameters: Tensor
+    nuisance: Tensor
+    log_likelihood: Tensor
+    log_evidence: float
+
+
+class InverseProblem:
+    """The prior and the likelihood of a model's parameters. A `prior` of None spans the runs."""
+
+    def __init__(
+        self, model: BaseModel, observations: Observations, prior: Any, correlation: Any = None
+    ) -> None:
+        schema, runs = model.schema, torch.cat(model.train_X).detach().cpu()  # type: ignore[arg-type]
+        box, controls = torch.stack(runs.aminmax(dim=0)), observations.read_controls(schema)
+        measured = observations.read_measured(schema.outputs[-1])
+        count = len(measured.table)
+        data.require_paired(observations.measured, count, observations.controls, controls)
+        settings, setting_of = _distinct(controls.values)
+        simulator = Simulator(model, controls._replace(values=settings), setting_of.expand(count))
+        prior = data.uniform_inputs(box, schema) if prior is None else prior
+        self.prior = read_prior(prior, correlation, schema, simulator.parameter_columns)
+        self.prior_draws = self.prior.parameters(self.prior.draw(8 * _PRIOR_DRAWS, seed=0))
+
+        sd, covariance, size = observations.sd, observations.covariance, observations.discrepancy
+        has_discrepancy = size is not None and size is not False
+        misfit = torch.ones(len(measured.columns), dtype=torch.float64)
+        if has_discrepancy or (sd is None and covariance is None):
+            misfit = _typical_misfit(simulator, measured, self.prior_draws[:_PRIOR_DRAWS])
+        widths = data.box_widths(box)
+        widths[list(schema.categories.columns)] = 0
+        self.likelihood = Likelihood(
+            simulator,
+            measured,
+            Noise(measured, sd, covariance, misfit),
+            Discrepancy(measured, size, misfit, widths[controls.columns])
+            if has_discrepancy
+            else None,
+        )
+        priors = [entry[1:] for entry in self.likelihood.nuisance]
+        self._medians, self._log_sds = box.new_tensor(priors).reshape(-1, 2).T
+
+    def changed(self, **changes: Any) -> InverseProblem:
+        """Return the problem with these fields of its likelihood replaced."""
+        problem = copy.copy(self)
+        problem.likelihood = replace(self.likelihood, **changes)
+        return problem
+
+    def sample(self, particles: int, samples: int, seed: int) -> Draws:
+        """Draw `samples` times from the posterior, with this many particles on the way."""
+        dim, count = self.prior.dim, _FIRST_STAGE * particles
+
+        def values(points: Tensor) -> tuple[Tensor, Tensor]:
+            nuisance = self._medians * (self._log_sds * points[:, dim:]).exp()
+            return self.prior.parameters(points[:, :dim]), nuisance
+
+        def log_prior(points: Tensor) -> Tensor:
+            return self.prior.coordinate_density(points[:, :dim]) - (points[:, dim:] ** 2).sum(1) / 2
+
+        generator = torch.Generator().manual_seed(seed)
+        scores = self._medians.new_empty(count, len(self._medians)).normal_(generator=generator)
+        start = torch.cat([self.prior.draw(count, seed), scores], dim=1)
+        sampler = Sampler(log_prior, lambda points: self.likelihood(*values(points)), seed + 1)
+        (points, _, log_likelihood), log_evidence = sampler.run(start, particles, samples)
+        return Draws(points, *values(points), log_likelihood, log_evidence)
+
+    def log_density(self, parameters: Tensor, nuisance: Tensor) -> Tensor:
+        """Return the log of prior times likelihood, `n`, in the units of both arguments."""
+        is_positive = (nuisance > 0).all(1)
+        nuisance = nuisance.where(is_positive[:, None], self._medians)
+        log_normal = torch.distributions.LogNormal(self._medians.log(), self._log_sds)
+        total = self.prior.log_density(parameters) + log_normal.log_prob(nuisance).sum(1)
+        return (total + self.likelihood(parameters, nuisance)).where(is_positive, -torch.inf)
+
+    def widths(self, draws: Draws) -> Tensor:
+        """Return each free parameter's standard deviation over its prior one, as a coordinate."""
+        return draws.coordinates[:, : self.prior.dim].std(0) / self.prior.draw(1024, 0).std(0)
+
+    @torch.no_grad()
+    def with_exact_emulator(self, draws: Draws) -> InverseProblem:
+        """Return the problem as it might be after any number of runs.
+
+        The emulator's mean stands for the simulator. The measurements lose what the likeliest draw
+        puts down to the emulator's error, or that part would pass for a misfit.
+        """
+        best, measured = draws.log_likelihood.argmax()[None], self.likelihood.measured
+        at_best = draws.parameters[best], draws.nuisance[best]
+        residuals = self.likelihood.residuals(*at_best)
+        unexplained = residuals.values[0] - residuals.roots[0][0] @ residuals.causes()[0][0]
+        exact = replace(self.likelihood, error_scale=0.0).residuals(*at_best).values[0]
+        table = measured.table.clone()
+        table[measured.is_given] += unexplained - exact
+        return self.changed(measured=measured._replace(table=table), error_scale=0.0)
+
+
+def _distinct(controls: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distinct rows of `e x c` controls, and which of them each row is."""
+    if len(controls) == 1:
+        return controls, torch.zeros(1, dtype=torch.long)
+    return controls.unique(dim=0, return_inverse=True)
+
+
+@torch.no_grad()
+def _typical_misfit(simulator: Simulator, measured: data.Measured, parameters: Tensor) -> Tensor:
+    """Return how far each of `k` outputs typically is from predictions. A curve has one figure."""
+    means = []
+    for chunk in parameters.split(simulator.chunk_size()):
+        posterior = simulator.posterior(simulator.inputs(chunk), measured.columns)
+        means.append(posterior.scale.inverse(posterior.latent_mean).cpu()[:, simulator.setting_of])
+    squares = (torch.cat(means) - measured.table).square().median(0).values
+    squares = squares.nanmean() if is_curve(measured.outputs) else squares.nanmean(0)
+    return squares.sqrt().where(squares > 0, 1.0).expand(len(measured.columns))

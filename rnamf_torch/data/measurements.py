@@ -1,0 +1,233 @@
+"""Read measurements, their errors and their experiments' controls (see docs/calibration.md)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rnamf_torch.data import labels, tabular
+from rnamf_torch.data.numbers import SINGLE_PRECISION, as_float64
+from rnamf_torch.data.outputs import OutputLabels
+from rnamf_torch.data.schema import Schema
+from rnamf_torch.data.space import is_scalar
+
+
+class Measured(NamedTuple):
+    """A table of `e` experiments, with the `k` top-level outputs at `columns`. Blanks are NaN."""
+
+    table: Tensor
+    columns: list[int]
+    outputs: OutputLabels
+
+    @property
+    def is_given(self) -> Tensor:
+        """Where the `m` measurements are, `e x k`. They are always listed row by row."""
+        return ~self.table.isnan()
+
+    @property
+    def names(self) -> list[str]:
+        """What the `k` measured outputs are called."""
+        names = self.outputs.names
+        return [names[column] if names else f"output {column}" for column in self.columns]
+
+    def describe(self, index: int) -> str:
+        """Say which of the `m` measurements this is."""
+        row, place = self.is_given.nonzero()[index].tolist()
+        output = repr(self.names[place]) if self.outputs.labels else self.names[place]
+        return f"{output} in row {row}" if len(self.table) > 1 else output
+
+    def read_sd(self, sd: Any, what: str) -> Tensor:
+        """Read standard deviations as a number, or by output, row or both. Return `e x k`."""
+        if _keys(sd, self.outputs) is not None:
+            values, columns = _read_table(sd, what, self.outputs)
+            if missing := [j for j in self.columns if j not in columns]:
+                name = (self.outputs.labels or range(self.outputs.size))[missing[0]]
+                raise ValueError(f"{what} lacks the measured output {name!r}. Add it.")
+            values = values[:, [columns.index(j) for j in self.columns]]
+        else:
+            values = as_float64(sd, what).detach().cpu()
+            if values.numel() == self.table.numel() and values.shape != self.table.mT.shape:
+                values = values.reshape(self.table.shape)
+            elif values.shape == (len(self.table),) != (len(self.columns),):
+                values = values[:, None]
+        sizes = zip(values.shape[::-1], self.table.shape[::-1])
+        if values.ndim > 2 or any(size not in (1, wanted) for size, wanted in sizes):
+            raise ValueError(
+                f"{what} has shape {tuple(values.shape)}, but measured has {len(self.table)} rows "
+                f"of {len(self.columns)} outputs. Give one number, one an output, or one a value."
+            )
+        values = values.expand_as(self.table)
+        if (is_bad := ~(values.isfinite() & (values > 0))[self.is_given]).any():
+            index = int(is_bad.nonzero()[0])
+            raise ValueError(
+                f"{what} is {float(values[self.is_given][index]):g} for {self.describe(index)}. "
+                "Give a positive standard deviation, however small."
+            )
+        return values
+
+    def read_covariance(self, covariance: Any) -> tuple[Tensor, Tensor]:
+        """Return the `m` standard deviations, and the Cholesky factor of their correlations."""
+        matrix = torch.atleast_2d(as_float64(covariance, "covariance").detach().cpu())
+        (count, size), is_given = self.table.shape, self.is_given.flatten()
+        if hasattr(covariance, "columns") and not labels.is_numbered(keys := [*covariance.columns]):
+            index = keys if labels.is_numbered([*covariance.index]) else [*covariance.index]
+            rows, columns = (_columns(side, "covariance", self.outputs) for side in (index, keys))
+            if not {*self.columns} <= {*rows} & {*columns}:
+                raise ValueError("covariance must have a row and a column for each measured output.")
+            matrix = matrix[[*map(rows.index, self.columns)]][:, [*map(columns.index, self.columns)]]
+        if matrix.shape == (size, size):
+            matrix = torch.block_diag(*[matrix] * count)
+        if matrix.shape == (count * size,) * 2:
+            matrix = matrix[is_given][:, is_given]
+        if matrix.shape != (int(is_given.sum()),) * 2:
+            raise ValueError(
+                f"covariance has shape {tuple(matrix.shape)}. Give a row and a column for each of "
+                f"the {size} measured outputs, or for each of the {int(is_given.sum())} values, "
+                "row by row. For independent errors, pass sd=."
+            )
+        sd = matrix.diagonal().sqrt()
+        correlation = matrix / sd / sd[:, None]
+        is_bad = ~((correlation - correlation.T).abs() <= 8 * SINGLE_PRECISION)
+        if (is_bad := is_bad & (sd > 0) & (sd[:, None] > 0)).any():
+            first, second = map(self.describe, is_bad.nonzero()[0].tolist())
+            raise ValueError(
+                f"covariance must be finite and symmetric, but is not for {first} and {second}."
+            )
+        factor, order = torch.linalg.cholesky_ex(correlation)
+        if order or not (factor.diagonal() ** 2 > 1e-14).all():
+            index = int(order) - 1 if order else int(factor.diagonal().nan_to_num(0).argmin())
+            raise ValueError(
+                f"covariance is not positive definite: it leaves {self.describe(index)} no "
+                "variance of its own. Add each measurement's independent variance to the diagonal."
+            )
+        return sd, factor
+
+
+class Controls(NamedTuple):
+    """The `e x c` values of the inputs at `columns`, which each of `e` experiments has set."""
+
+    values: Tensor
+    columns: list[int]
+
+
+def read_measured(measured: Any, outputs: OutputLabels) -> Measured:
+    """Read one experiment's measurements, or a row for each of several."""
+    table, columns = _read_table(measured, "measured", outputs)
+    found = Measured(table, columns, outputs)
+    if not found.is_given.any():
+        raise ValueError("measured holds no values. Give at least one measurement.")
+    if (is_bad := table[found.is_given].isinf()).any():
+        place = found.describe(int(is_bad.nonzero()[0]))
+        raise ValueError(f"measured is infinite for {place}. Correct it, or leave a blank.")
+    return found
+
+
+def read_controls(controls: Any, schema: Schema, columns: Sequence[int] | None = None) -> Controls:
+    """Read a frame or a mapping of inputs. Plain values need the `columns` that they stand for."""
+    if controls is None:
+        return Controls(torch.empty(1, 0, dtype=torch.float64), [])
+    if isinstance(controls, (list, tuple)) and controls and hasattr(controls[0], "keys"):
+        controls = _by_key(controls, "controls")
+    if getattr(controls, "ndim", 0) == 1 and getattr(controls, "name", None) in schema.names:
+        controls = {controls.name: controls}
+    if not hasattr(controls, "keys"):
+        if columns is None:
+            raise ValueError(
+                "controls must say which inputs were set, by name or position, as in "
+                f"{{{schema.names[0]!r}: [one value for each experiment]}}."
+            )
+        return Controls(schema.subset(columns).read_points(controls, "controls").cpu(), [*columns])
+    keys = list(controls.keys())
+    found = [schema.input_column(key, "controls") for key in keys]
+    if not found or len({*found}) < len(found) or (columns and {*found} != {*columns}):
+        wanted = [schema.names[j] for j in columns] if columns else "each input that was set"
+        raise ValueError(f"controls must give {wanted} once, not {keys}.")
+    table = _with_equal_lengths({schema.names[j]: controls[key] for j, key in zip(found, keys)})
+    part = schema.subset(found := sorted(found))
+    values = tabular.stack_columns(part.categories.encode(table, "controls", part.names), "controls")
+    values = values[:, labels.input_order([*table], part.names, "controls")].detach().cpu()
+    return Controls(part.read_query(values, "controls"), found)
+
+
+def require_paired(measured: Any, count: int, controls: Any, read: Controls) -> None:
+    """Refuse controls whose rows are not those of `count` experiments. One row serves them all."""
+    if (settings := len(read.values)) not in (1, count):
+        raise ValueError(
+            f"controls has {settings} rows, but measured has {count}. Give both one row for each "
+            "experiment, with blanks for what it did not measure."
+        )
+    first, second = _row_labels(measured), _row_labels(controls)
+    if first and second and len(first) == len(second) == count > 1:
+        labels.require_same_rows(first, second, "measured", "controls")
+
+
+def _row_labels(table: Any) -> list[Any] | None:
+    return labels.index_of(next(iter(table.values())) if isinstance(table, Mapping) else table)
+
+
+def _keys(values: Any, outputs: OutputLabels) -> list[Any] | None:
+    """Return the outputs that a mapping, a frame or a Series names, or None if it is by position."""
+    if isinstance(values, (list, tuple)) and values and hasattr(values[0], "keys"):
+        return list(dict.fromkeys(key for row in values for key in row.keys()))  # noqa: SIM118
+    if not hasattr(values, "keys"):
+        return None
+    keys = list(values.keys())
+    if isinstance(values, Mapping):
+        return keys
+    is_column = outputs.size == 1 and values.ndim == 1 and not any(map(outputs.has_label, keys))
+    is_numbered = labels.is_numbered(keys) and not all(map(outputs.has_label, keys))
+    return None if is_column or is_numbered else keys
+
+
+def _read_table(values: Any, what: str, outputs: OutputLabels) -> tuple[Tensor, list[int]]:
+    """Return `e x k` values, and the `k` outputs' positions."""
+    if (keys := _keys(values, outputs)) is None:
+        table, size = as_float64(values, what).detach().cpu(), outputs.size
+        is_one_row = table.numel() == size
+        if not (is_one_row or table.shape[1:].numel() == size and table.ndim):
+            raise ValueError(
+                f"{what} has shape {tuple(table.shape)}, but the top level has {size} outputs. "
+                "Give a value or a blank for each, or a mapping of those that were measured."
+            )
+        return table.reshape(-1, size), list(range(size))
+    columns = _columns(keys, what, outputs)
+    if isinstance(values, (list, tuple)):
+        values = _by_key(values, what)
+    if isinstance(values, Mapping):
+        by_key = {key: [v] if is_scalar(v) else v for key, v in values.items()}
+        return tabular.stack_columns(by_key, what).detach().cpu(), columns
+    return as_float64(values, what).reshape(-1, len(keys)), columns
+
+
+def _columns(keys: Sequence[Any], what: str, outputs: OutputLabels) -> list[int]:
+    """Return the positions of the outputs that these keys name."""
+    for key in keys:
+        try:
+            outputs.column(key)
+        except ValueError:
+            known = outputs.labels or f"the outputs 0 to {outputs.size - 1}"
+            raise ValueError(
+                f"{what} has {key!r}, which matches no output. The top level has "
+                f"{str(known)[:200]}. Rename it, or pass it in controls= if it is an input."
+            ) from None
+    columns = outputs.columns(keys)
+    if not columns or len({*columns}) < len(columns):
+        raise ValueError(f"{what} must give each of its outputs once, not {str(keys)[:200]}.")
+    return columns
+
+
+def _by_key(rows: Sequence[Any], what: str) -> dict[Any, list[Any]]:
+    """Turn labelled rows into columns, with a blank where a row lacks a key."""
+    if not all(hasattr(row, "keys") for row in rows):
+        raise ValueError(f"{what} mixes rows with names and rows without. Use one kind.")
+    keys = dict.fromkeys(key for row in rows for key in row.keys())  # noqa: SIM118
+    return {key: [row.get(key) for row in rows] for key in keys}
+
+
+def _with_equal_lengths(table: dict[str, Any]) -> dict[str, Any]:
+    """Repeat each single value to the length of the longest column."""
+    count = max((len(column) for column in table.values() if not is_scalar(column)), default=1)
+    return {name: [v] * count if is_scalar(v) else v for name, v in table.items()}
