@@ -124,11 +124,9 @@ class PosteriorSharpening(Criterion):
         simulator, measured = likelihood.simulator, likelihood.measured
 
         def variances(residuals: Any) -> Tensor:
-            error = residuals.roots[0].square().sum(-1) / _CAUTION**2
-            return torch.stack([error, residuals.total_sd**2 - _CAUTION**2 * error], dim=-1)
+            return torch.stack([residuals.error_variance / _CAUTION**2, residuals.other_variance], dim=-1)
 
         error, noise = likelihood.map(variances, draws.parameters, draws.nuisance).unbind(-1)
-        noise = noise.clamp_min(1e-12 * error)
         rows, places = measured.is_given.nonzero().T
         ratio = (error / noise).new_zeros(len(error), len(simulator.settings.values))
         ratio.index_add_(1, simulator.setting_of[rows], error / noise)

@@ -12,7 +12,7 @@ from torch.special import ndtri
 from rnamf_torch.linalg import cholesky, solve_rows
 
 _EM_STEPS = 6
-_MAX_COMPONENTS = 32
+_MAX_COMPONENTS, _LEAST_POINTS = 32, 4
 _LEAST_GAIN = 0.03  # In mean log density, for twice as many components to be kept.
 _LEAST_VARIANCE = 1e-20
 
@@ -71,7 +71,7 @@ def fit_mixture(
     while 2 * len(best.weights) <= _MAX_COMPONENTS:
         shares = _split(points, shares, best)
         for _ in range(_EM_STEPS):
-            if not len(shares := shares[shares.sum(1) > 2 * points.shape[1] + 2]):
+            if not len(shares := shares[shares.sum(1) > _LEAST_POINTS]):
                 return best
             trial = _maximisation(points, shares)
             shares = trial.log_terms(points).softmax(0) * weights
@@ -87,8 +87,11 @@ def _maximisation(points: Tensor, shares: Tensor) -> NormalMixture:
     means = shares @ points / counts[:, None]
     gaps = points - means[:, None]
     covariances = (gaps * shares[..., None]).mT @ gaps / counts[:, None, None]
-    floor = _LEAST_VARIANCE * torch.eye(points.shape[1]).to(points)
-    return NormalMixture(counts / counts.sum(), means, cholesky(covariances + floor, jitter=1e-12))
+    # Too few points to show a shape still mark a small mode, so only their correlations shrink.
+    identity = torch.eye(dim := points.shape[1]).to(points)
+    trust = (counts / (3 * dim)).clamp_max(1)[:, None, None]
+    covariances = covariances * (identity + (1 - identity) * trust) + _LEAST_VARIANCE * identity
+    return NormalMixture(counts / counts.sum(), means, cholesky(covariances, jitter=1e-12))
 
 
 def _split(points: Tensor, shares: Tensor, mixture: NormalMixture) -> Tensor:

@@ -78,6 +78,11 @@ class ScaledPosterior(Posterior):
         return (latent + self.scale.log_jacobian(y)).exp().where(self.scale.contains(y), 0.0)
 
     @property
+    def has_shared_errors(self) -> bool:
+        """Whether the errors of different outputs are correlated."""
+        return False
+
+    @property
     def mean(self) -> Tensor:
         return self._moments[0]
 

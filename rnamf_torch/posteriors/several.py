@@ -76,6 +76,10 @@ class OutputsPosterior(ScaledPosterior):
     def batch_range(self) -> tuple[int, int]:
         return 0, -2
 
+    @property
+    def has_shared_errors(self) -> bool:
+        return any((term.effects.count_nonzero(-1) > 1).any() for term in self.terms.values())
+
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         """Return `sample_shape x ... x q x p` draws."""
         shape = torch.Size([1] if sample_shape is None else sample_shape)

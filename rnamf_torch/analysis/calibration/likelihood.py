@@ -25,6 +25,10 @@ from rnamf_torch.scales import Scale, scale_from
 _VALUES_AT_ONCE = 2**21
 _TYPICAL_RANK = 64
 _NEWTON_STEPS = 3
+# A field's covariance between outputs is of low rank, as it comes from few runs. Real errors also
+# leave that span, so this share of each variance is taken as independent between the measurements.
+_UNSHARED = 0.05
+_MAX_DENSE = 256  # With more measurements, that share takes the noise's correlations, for speed.
 
 
 @dataclass(frozen=True)
@@ -33,26 +37,41 @@ class Residuals:
 
     Attributes:
         values: Measured less predicted, `n x m`.
-        sd: The noise's standard deviations, `n x m`.
-        factor: The Cholesky factor of its correlations, or None.
-        roots: The emulator's error, then any discrepancy, as loadings on `ξ`. Each is `n x m x R`.
+        sd: The standard deviations of the errors that `roots` leave out, `n x m`.
+        factor: The Cholesky factor of their correlations, or None.
+        roots: Loadings on `ξ`, each `n x m x R`: the emulator's error, then any discrepancy.
+        error_variance: What the emulator adds to each residual's variance, `n x m`.
+        other_variance: What the noise and any discrepancy add, `n x m`.
     """
 
     values: Tensor
     sd: Tensor
     factor: Tensor | None
     roots: list[Tensor]
+    error_variance: Tensor
+    other_variance: Tensor
 
     @property
     def total_sd(self) -> Tensor:
         """The standard deviation that all errors together give each residual, `n x m`."""
-        return sum((root.square().sum(-1) for root in self.roots), self.sd**2).sqrt()
+        return (self.error_variance + self.other_variance).sqrt()
 
     def misfit(self) -> Tensor:
         """Return the squared Mahalanobis distance, `n`, as a sum of squares that cannot cancel."""
         causes = self._causes(self._whitened)
         rest = self._whitened - (self._loadings @ causes[..., None])[..., 0]
         return rest.square().sum(-1) + causes.square().sum(-1)
+
+    def share_of(self, other: Residuals) -> Tensor:
+        """Return the part of these residuals that the errors of `other` explain, `n x m`.
+
+        It is `C′ C⁻¹ r`, where `other` has only some of the errors, with the covariance `C′`.
+        """
+        rest = self._whitened - (self._loadings @ self._causes(self._whitened)[..., None])[..., 0]
+        weights = (rest if self.factor is None else solve_rows(self.factor, rest, True)) / self.sd
+        scaled = other.sd * weights
+        total = other.sd * (scaled if other.factor is None else scaled @ other.factor @ other.factor.T)
+        return sum(((weights[:, None] @ root @ root.mT)[:, 0] for root in other.roots), total)
 
     def log_likelihood(self) -> Tensor:
         """Return the log density of the measurements, `n`."""
@@ -179,21 +198,26 @@ class Likelihood:
             return values.cpu() if len(rows) == 1 else values.cpu()[:, rows]
 
         posterior = simulator.posterior(simulator.inputs(parameters), columns)
-        mean, root = by_experiment(posterior.latent_mean), by_experiment(posterior.latent_root())
-        roots, sd = [root], self.noise.sd(nuisance)
+        mean, variance = map(by_experiment, (posterior.latent_mean, posterior.latent_variance))
+        sd, factor, roots = self.noise.sd(nuisance), self.noise.factor, []
         if self.discrepancy is not None:
             prior = self.discrepancy.prior(simulator.settings.values, nuisance, columns)
             roots.append(by_experiment(prior.latent_root()))
-        gain: Any = self.error_scale
+        other_variance = sum((root.square().sum(-1) for root in roots), sd**2)
+        gain = mean.new_tensor(self.error_scale)
         if not posterior.scale.is_normal:
-            variance = gain**2 * by_experiment(posterior.latent_variance)
-            noise = sum((other.square().sum(-1) for other in roots[1:]), sd**2)
-            scale = scale_from(posterior.scale.stored.cpu())
-            mean, slope = _linearised(scale, mean, variance, table.nan_to_num(1), noise)
-            gain = gain * slope[..., None]
-        roots[0] = gain * root
+            scale, y = scale_from(posterior.scale.stored.cpu()), table.nan_to_num(1)
+            mean, slope = _linearised(scale, mean, gain**2 * variance, y, other_variance)
+            gain = gain * slope
+        share = _UNSHARED * posterior.has_shared_errors
+        error = (gain * (1 - share) ** 0.5)[..., None] * by_experiment(posterior.latent_root())
+        roots, sd, error_sd = [*map(listed, [error, *roots])], listed(sd), listed(gain * variance.sqrt())
+        if share and factor is not None and len(factor) <= _MAX_DENSE:
+            roots.append((share**0.5 * error_sd).diag_embed())
+        elif share:
+            sd = sd.hypot(share**0.5 * error_sd)
         values = listed(table.nan_to_num(0) - mean)
-        return Residuals(values, listed(sd), self.noise.factor, [*map(listed, roots)])
+        return Residuals(values, sd, factor, roots, error_sd**2, listed(other_variance))
 
 
 def _linearised(

@@ -21,7 +21,7 @@ from rnamf_torch.analysis.calibration.smc import effective_size
 from rnamf_torch.analysis.question import Estimate, outside_runs, require_model, require_whole
 from rnamf_torch.models import BaseModel, Prediction, Summary, as_prediction
 
-_PARTICLES_PER_DIMENSION, _LEAST_PARTICLES = 64, 512
+_LEAST_PARTICLES = 512
 _POOR_SIZE, _POOR_SHARE = 200, 0.2
 _WARNED_OUTSIDE, _REFUSED_OUTSIDE = 0.5, 0.8
 _PREDICTIVE_DRAWS, _PREDICTED_VALUES = 2048, 2**24
@@ -97,8 +97,7 @@ class Calibration:
 
     def __init__(self, problem: InverseProblem, samples: int, seed: int) -> None:
         self.problem, self._seed, likelihood = problem, seed, problem.likelihood
-        dim = problem.prior.dim + len(likelihood.nuisance)
-        self._particles = max(_LEAST_PARTICLES, _PARTICLES_PER_DIMENSION * dim, samples // 8)
+        self._particles = max(_LEAST_PARTICLES, samples // 2)
         self._draws: Draws = problem.sample(self._particles, samples, seed)
         coordinates, parameters, nuisance, log_likelihood, self.log_evidence = self._draws
         self.schema, self.names = problem.prior.schema, problem.prior.schema.names
@@ -130,7 +129,7 @@ class Calibration:
     def removable(self) -> dict[str, float]:
         """The share of each width that more runs could remove. It samples a second time."""
         exact = self.problem.with_exact_emulator(self._draws)
-        draws = exact.sample(self._particles, 2 * self._particles, self._seed)
+        draws = exact.sample(self._particles, self._particles, self._seed)
         shares = 1 - exact.widths(draws) / self.problem.widths(self._draws)
         return self._by_free_name(shares.clamp_min(0))
 

@@ -35,6 +35,7 @@ class Prior:
 
     Attributes:
         free: The position among the parameters of each coordinate's own.
+        is_probability: Which coordinates are cumulative probabilities.
     """
 
     def __init__(self, distribution: data.InputDistribution, schema: data.Schema) -> None:
@@ -55,28 +56,28 @@ class Prior:
         ends = ndtr(torch.tensor([-8.0, -3.1, 3.1, 8.0]).double())[:, None].expand(-1, self.dim)
         lowest, low, high, highest = self._from_unit(ends)[:, self.free]
         has_edges = highest - lowest <= _FLAT_EDGE * (high - low)
-        self._is_probability = has_edges & self._is_by_column & (mixture is None)
+        self.is_probability = has_edges & self._is_by_column & (mixture is None)
 
     def draw(self, count: int, seed: int) -> Tensor:
         """Return the coordinates of `count` draws, `count x dim`."""
         size = count
         while True:
             scores = self._scores.from_unit(data.unit_points(size, self.dim + 1, seed))
-            points = ndtr(scores).where(self._is_probability, scores)
+            points = ndtr(scores).where(self.is_probability, scores)
             if len(points := points[self.coordinate_density(points).isfinite()]) >= count:
                 return points[:count]
             size *= 4
 
     def parameters(self, points: Tensor) -> Tensor:
         """Map `n x dim` coordinates to `n x k` parameters."""
-        return self._from_unit(points.where(self._is_probability, ndtr(points)))
+        return self._from_unit(points.where(self.is_probability, ndtr(points)))
 
     def coordinate_density(self, points: Tensor) -> Tensor:
         """Return the log density of `n x dim` coordinates, `n`, up to a constant."""
-        is_inside = ((points > 0) & (points < 1) | ~self._is_probability).all(1)
+        is_inside = ((points > 0) & (points < 1) | ~self.is_probability).all(1)
         if self._map.allowed is not None:
             is_inside &= self._map.accepts(self.parameters(points))
-        values = self._scores.log_density(points * ~self._is_probability)
+        values = self._scores.log_density(points * ~self.is_probability)
         return values.where(is_inside, -math.inf)
 
     def log_density(self, parameters: Tensor) -> Tensor:

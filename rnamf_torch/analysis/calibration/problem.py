@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rnamf_torch import data
 from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, is_curve
@@ -115,7 +116,8 @@ class InverseProblem:
         generator = torch.Generator().manual_seed(seed)
         scores = self._medians.new_empty(count, len(self._medians)).normal_(generator=generator)
         start = torch.cat([self.prior.draw(count, seed), scores], dim=1)
-        sampler = Sampler(log_prior, lambda points: self.likelihood(*values(points)), seed + 1)
+        is_probability = pad(self.prior.is_probability, (0, len(self._medians)))
+        sampler = Sampler(log_prior, lambda z: self.likelihood(*values(z)), is_probability, seed + 1)
         (points, _, log_likelihood), log_evidence = sampler.run(start, particles, samples)
         return Draws(points, *values(points), log_likelihood, log_evidence)
 
@@ -140,11 +142,9 @@ class InverseProblem:
         """
         best, measured = draws.log_likelihood.argmax()[None], self.likelihood.measured
         at_best = draws.parameters[best], draws.nuisance[best]
-        residuals = self.likelihood.residuals(*at_best)
-        unexplained = residuals.values[0] - residuals.roots[0][0] @ residuals.causes()[0][0]
-        exact = replace(self.likelihood, error_scale=0.0).residuals(*at_best).values[0]
-        table = measured.table.clone()
-        table[measured.is_given] += unexplained - exact
+        exact = replace(self.likelihood, error_scale=0.0).residuals(*at_best)
+        kept, table = self.likelihood.residuals(*at_best).share_of(exact), measured.table.clone()
+        table[measured.is_given] += (kept - exact.values)[0]
         return self.changed(measured=measured._replace(table=table), error_scale=0.0)
 
 

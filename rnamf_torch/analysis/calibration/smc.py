@@ -18,16 +18,17 @@ import torch
 from scipy.optimize import brentq
 from torch import Generator, Tensor
 
-from rnamf_torch.analysis.mixtures import NormalMixture, fit_mixture
-from rnamf_torch.inference import normal, progress, systematic
+from rnamf_torch.analysis.calibration.proposals import Proposal
+from rnamf_torch.inference import progress, systematic
 
 LogDensity = Callable[[Tensor], Tensor]  # From `n x d` points to `n` values.
 
 _EFFECTIVE_SHARE = 0.5
-_MAX_STAGES, _MAX_MOVES = 200, 40
-_LEFT_CORRELATION = 0.3  # Moves go on until the particles correlate no more with where they began.
+_MAX_STAGES, _MAX_MOVES = 200, 30
+# Moves go on until the particles correlate at most this much with where they began.
+_STAGE_CORRELATION, _FINAL_CORRELATION = 0.55, 0.25
 _LOCAL_ACCEPTANCE = 0.3
-_WIDE_SHARE = 0.1
+_SHORTEST_STEP = 0.03
 _BATCHES = 64
 
 
@@ -43,9 +44,13 @@ class Particles(NamedTuple):
 
 
 class Sampler:
-    """Draws from the product of a prior and a likelihood, which is not called outside the prior."""
+    """Draws from the product of a prior and a likelihood, which is not called outside the prior.
 
-    def __init__(self, log_prior: LogDensity, log_likelihood: LogDensity, seed: int) -> None:
+    `is_probability` marks the coordinates whose prior ends at 0 and 1.
+    """
+
+    def __init__(self, log_prior: LogDensity, log_likelihood: LogDensity, is_probability: Tensor, seed: int) -> None:
+        self._is_probability = is_probability
         self._log_prior, self._log_likelihood = log_prior, log_likelihood
         self._generator = Generator().manual_seed(seed)
         self._step, self._jump_share = 0.7, 0.5
@@ -63,12 +68,14 @@ class Sampler:
             for stage in range(_MAX_STAGES):
                 left = 1 - power
                 rise = _rise(state.log_likelihood, left) if stage < _MAX_STAGES - 1 else left
-                power, log_weights = power + rise, rise * state.log_likelihood
+                power, log_weights = 1.0 if rise == left else power + rise, rise * state.log_likelihood
                 log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
                 count = samples if rise == left else particles
-                state = self._resample_and_move(state, log_weights.softmax(0), count, power)
+                state, has_mixed = self._resample_and_move(state, log_weights, count, power)
                 if rise == left:
                     break
+                if not has_mixed:  # More particles support a mixture of more components.
+                    particles = max(min(2 * particles, samples), particles)
                 # The power grows about geometrically, which tells how many stages are left.
                 stages_left = math.log(power) / math.log1p(-min(rise / power, 0.9))
                 bar.update(max((stage + 1) / (stage + 2 + stages_left) - bar.n, 0))
@@ -83,24 +90,34 @@ class Sampler:
         return Particles(points, log_prior, log_likelihood)
 
     def _resample_and_move(
-        self, state: Particles, weights: Tensor, count: int, power: float
-    ) -> Particles:
+        self, state: Particles, log_weights: Tensor, count: int, power: float
+    ) -> tuple[Particles, bool]:
+        """Return `count` equally weighted particles, and whether they left their ancestors."""
+        weights, enough = log_weights.softmax(0), _STAGE_CORRELATION if power < 1 else _FINAL_CORRELATION
         state, weights = state.take(weights > 0), weights[weights > 0]
         middle = max(int(torch.searchsorted(weights.cumsum(0), 0.5)), 1)
         first = state.points[:middle], weights[:middle]
         second = (state.points[middle:], weights[middle:]) if middle < len(weights) else first
-        mixtures = [_with_tails(fit_mixture(*a, *b)) for a, b in ((second, first), (first, second))]
+        pairs = (second, first), (first, second)
+        proposals = [Proposal.fitted(*pair, self._is_probability) for pair in pairs]
         state = start = state.take(systematic(weights, count, self._generator))
         for _ in range(_MAX_MOVES):
-            state = self._move(state, mixtures, power)
-            if _largest_correlation(start, state) < _LEFT_CORRELATION:
-                break
-        return state
+            state = self._move(state, proposals, power)
+            if _largest_correlation(start, state) < enough:
+                return state, True
+        return state, False
 
-    def _move(self, state: Particles, mixtures: list[NormalMixture], power: float) -> Particles:
+    def _move(self, state: Particles, proposals: list[Proposal], power: float) -> Particles:
         """Make one Metropolis step, and adapt the next one to how often it was accepted."""
-        is_jump = self._uniform(len(state.points)) < self._jump_share
-        halves = map(self._propose, state.points.chunk(2), is_jump.chunk(2), mixtures)
+        count = len(state.points)
+        is_jump = self._uniform(count) < self._jump_share
+        # A mode that is too small to have a component of its own needs the shorter steps.
+        sizes = self._step * _SHORTEST_STEP ** (self._uniform(count) ** 3)
+        halves = []
+        for proposal, rows in zip(proposals, torch.arange(count).chunk(2)):
+            start = state.points[rows]
+            end = proposal.draw(start, sizes[rows], is_jump[rows], self._generator)
+            halves.append((end, proposal.log_density(start) - proposal.log_density(end)))
         points, log_ratio = map(torch.cat, zip(*halves))
         new = self._evaluate(points)
         log_ratio += new.log_prior - state.log_prior
@@ -113,24 +130,6 @@ class Sampler:
         self._jump_share = min(max(2 * jumps, 0.15), 0.85)
         both = Particles(*map(torch.cat, zip(state, new)))
         return both.take(torch.arange(len(points)) + len(points) * accepted)
-
-    def _propose(
-        self, points: Tensor, is_jump: Tensor, mixture: NormalMixture
-    ) -> tuple[Tensor, Tensor]:
-        """Return `n x d` proposals, and the log of the mixture's density before over after, `n`.
-
-        A jump is a fresh draw from the mixture. Any other point picks a component by its share of
-        the density there, and takes a Crank-Nicolson step in it (Cotter and others 2013). Both are
-        reversible under the mixture, so that ratio is all that the acceptance needs.
-        """
-        terms = mixture.log_terms(points)
-        shares = mixture.weights.where(is_jump[:, None], terms.softmax(0).T)
-        picks = shares.multinomial(1, generator=self._generator)[:, 0]
-        step = torch.where(is_jump, 1.0, points.new_tensor(self._step))[:, None]
-        means, draws = mixture.means[picks], normal(self._generator, points, *points.shape, 1)
-        noise = (mixture.factors[picks] @ draws)[..., 0]
-        proposals = means + (1 - step**2).sqrt() * (points - means) + step * noise
-        return proposals, terms.logsumexp(0) - mixture.log_density(proposals)
 
     def _uniform(self, count: int) -> Tensor:
         return torch.rand(count, dtype=torch.float64, generator=self._generator)
@@ -155,16 +154,6 @@ def _rise(log_likelihood: Tensor, most: float) -> float:
         return 1 / float(weights.square().sum()) - _EFFECTIVE_SHARE * len(values)
 
     return most if excess(math.log(most)) >= 0 else math.exp(brentq(excess, -720, math.log(most)))
-
-
-def _with_tails(mixture: NormalMixture) -> NormalMixture:
-    """Add a wider copy of each component. A point beyond the mixture's tails would seldom move."""
-    weights, means, factors = mixture
-    return NormalMixture(
-        torch.cat([(1 - _WIDE_SHARE) * weights, _WIDE_SHARE * weights]),
-        means.repeat(2, 1),
-        torch.cat([factors, (1 + 2 / math.sqrt(means.shape[1])) * factors]),
-    )
 
 
 def _largest_correlation(start: Particles, now: Particles) -> float:
