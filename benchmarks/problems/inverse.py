@@ -16,6 +16,7 @@ from scipy import stats
 
 from benchmarks.problems.fresh_goals import with_cheap_level
 from benchmarks.problems.generated import RESPONSES, Rng, standardized
+from rnamf_torch import RecursiveNonAdditiveModel, analysis, nested_design
 
 COSTS = (0.1, 1.0)
 _ROUNDS, _DRAWS = 6, 2**16
@@ -46,6 +47,16 @@ class Inverse(NamedTuple):
         """Those of `calibrate` and `Calibrate`."""
         controls = dict(enumerate(self.controls.T, len(self.truth))) or None
         return {"measured": self.measured, "sd": self.sd, "controls": controls}
+
+    def emulator(self, sizes: Sequence[int], seed: int) -> RecursiveNonAdditiveModel:
+        """Fitted to a nested design, which with one size is of the costly level alone."""
+        X = nested_design(sizes, self.bounds, seed=seed)
+        Y = [simulator(x) for simulator, x in zip(self.simulators[-len(X) :], X)]
+        return RecursiveNonAdditiveModel(X, Y).fit()
+
+    def samples(self, model: RecursiveNonAdditiveModel, **options: Any) -> np.ndarray:
+        found = analysis.calibrate(model, prior=self.bounds, **self.arguments, **options)
+        return found.samples.numpy()
 
     def outputs(self, parameters: np.ndarray) -> np.ndarray:
         """The costly level's at `n x k` parameters, `n x e x p`."""
@@ -78,9 +89,16 @@ def distance(samples: Any, exact: tuple[np.ndarray, np.ndarray]) -> float:
     """The largest Wasserstein distance of a parameter from its exact posterior, in that one's sds."""
     draws, weights = exact
     return max(
-        stats.wasserstein_distance(ours, theirs, None, weights) / np.cov(theirs, aweights=weights) ** 0.5
+        stats.wasserstein_distance(ours, theirs, None, weights)
+        / np.cov(theirs, aweights=weights) ** 0.5
         for ours, theirs in zip(np.asarray(samples).T, draws.T)
     )
+
+
+def intervals(samples: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """The share of the 95% intervals that hold the truth, and their mean width."""
+    lower, upper = np.quantile(samples, [0.025, 0.975], axis=0)
+    return float(((lower <= truth) & (truth <= upper)).mean()), float((upper - lower).mean())
 
 
 def _two_modes(U: np.ndarray, error: float) -> np.ndarray:
@@ -129,10 +147,15 @@ def _epidemic(U: np.ndarray, steps: int) -> np.ndarray:
 
 def _spill(U: np.ndarray, error: float) -> np.ndarray:
     """Two spills in a channel (Bliznyuk and others 2008), at two places and ten times each."""
-    mass, diffusion, place, time = (np.array([7, 0.02, 0.01, 30.01]) + U * [6, 0.1, 2.99, 8]).T[..., None]
+    mass, diffusion, place, time = (np.array([7, 0.02, 0.01, 30.01]) + U * [6, 0.1, 2.99, 8]).T[
+        ..., None
+    ]
     s, t = np.repeat([0.0, 1.0], 10), np.tile(np.linspace(42, 69, 10), 2)
     diffusion, time = diffusion * (1 + error), time - 10 * error
-    pulses = (np.exp(-(x**2) / (4 * diffusion * age)) / np.sqrt(diffusion * age) for x, age in ((s, t), (s - place, t - time)))
+    pulses = (
+        np.exp(-(x**2) / (4 * diffusion * age)) / np.sqrt(diffusion * age)
+        for x, age in ((s, t), (s - place, t - time))
+    )
     return mass * sum(pulses)
 
 

@@ -12,26 +12,36 @@ from torch import Tensor
 
 from rnamf_torch.acquisition.base import LEAST_GAIN, Criterion
 from rnamf_torch.acquisition.costs import CostLike
-from rnamf_torch.acquisition.goal import Goal, Inputs, Standing, misjudged_points
+from rnamf_torch.acquisition.goal import DetailedStanding, Goal, Inputs, misjudged_points
 from rnamf_torch.acquisition.region import Region
-from rnamf_torch.analysis import InverseProblem, Observations
-from rnamf_torch.data import InputDistribution, OutputLabels
+from rnamf_torch.analysis import InverseProblem, Observations, Residuals
+from rnamf_torch.data import OutputLabels
 from rnamf_torch.emulators import ReductionFunction, Uncertainty
+from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
 import os
+
 _FULL, _QUICK = 2048, 256  # How many particles a standing takes, and a step or a progress bar.
-_POINTS = 128  # How many inputs the variance reduction is averaged over.
-_CAUTION = float(os.environ.get("CAUT", 2.0))  # Multiplies the emulator's error, so that a mode is kept until runs rule it out.
+_POINTS, _PROPOSALS = 128, 32  # How many of the draws the gain is averaged over, and are scored.
+_CAUTION = float(
+    os.environ.get("CAUT", 4.0)
+)  # It keeps a mode among the draws until the runs clearly rule it out.
 STAKE = os.environ.get("STAKE", "info")
+
+
+class CalibrationStanding(DetailedStanding):
+    """The posterior's width, and the largest share of any parameter's that is `removable` by runs."""
+
+    removable: float
 
 
 class Calibrate(Goal):
     """Sharpen the posterior of the parameters. Its prior is `mc_points`, or the region.
 
     The arguments are those of `analysis.calibrate`, which gives that posterior from the campaign's
-    model. The standing is the parameters' typical width, as a share of the prior's. Its `lower` is
-    the width that any number of runs would leave.
+    model. The standing is the parameters' typical width, as a share of the prior's. A `target_gain`
+    is the share of any parameter's width that more runs could still remove.
     """
 
     label = "posterior width"
@@ -47,15 +57,20 @@ class Calibrate(Goal):
         discrepancy: Any = False,
     ) -> None:
         self.observations = Observations(measured, sd, covariance, controls, discrepancy)
-        self.outputs, self._prior = (), None
+        self.outputs = ()  # The measurements say which, once the top level's outputs are known.
+        self._prior: Inputs | None = None
+
+    def with_inputs(self, inputs: Inputs) -> Self:
+        goal = copy.copy(self)
+        vars(goal)["_prior"] = inputs
+        return goal
 
     def within(self, region: Region) -> Self:
         self.observations.read_controls(region.schema)  # A mistaken name costs no run.
         return self
 
     def columns(self, names: Sequence[Any] | None, size: int) -> list[int]:
-        measured = self.observations.read_measured(OutputLabels(size, names))
-        return [j for j, given in zip(measured.columns, measured.is_given.any(0)) if given]
+        return self.observations.read_measured(OutputLabels(size, names)).columns
 
     def criterion(
         self,
@@ -71,14 +86,20 @@ class Calibrate(Goal):
 
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
-    ) -> Standing:
-        problem, count = InverseProblem(model, self.observations, inputs), _QUICK if quick else _FULL
+    ) -> CalibrationStanding:
+        problem, count = (
+            InverseProblem(model, self.observations, inputs),
+            _QUICK if quick else _FULL,
+        )
         draws = problem.sample(count, count, seed=0)
-        width = least = _typical(problem.widths(draws))
+        standing = CalibrationStanding(*[float(problem.widths(draws).log().mean().exp())] * 3)
         if not quick:
-            exact = problem.with_exact_emulator(draws)
-            least = min(_typical(exact.widths(exact.sample(count, count, seed=0))), width)
-        return Standing(width, least, width)
+            standing.removable = float(problem.removable(draws, count).max())
+        return standing
+
+    def expected_gain(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> float:
+        inputs = region.distribution if self._prior is None else self._prior
+        return self.standing(model, inputs).removable
 
     def __repr__(self) -> str:
         return f"Calibrate({str(self.observations.measured)[:60]})"
@@ -107,7 +128,7 @@ class PosteriorSharpening(Criterion):
 
     @property
     def proposals(self) -> Tensor:
-        return self.starts[:: max(len(self.starts) // 32, 1)]
+        return self.starts[:: max(len(self.starts) // _PROPOSALS, 1)]
 
     def gain(self, X: Tensor, known: Uncertainty) -> Tensor:
         drop = self.kept(self._references)[1](X, self.levels_run(known, self.level))
@@ -118,27 +139,27 @@ class PosteriorSharpening(Criterion):
         """Draw inputs from a cautious posterior, by how much the emulator's error matters there."""
         model = self.believed
         problem = InverseProblem(model, self._observations, self._prior)
-        problem = problem.changed(error_scale=_CAUTION)
+        problem = problem.changed(caution=_CAUTION)
         draws = problem.sample(_QUICK, _QUICK, seed=sum(map(len, model.train_X)))
         likelihood = problem.likelihood
         simulator, measured = likelihood.simulator, likelihood.measured
-
-        def variances(residuals: Any) -> Tensor:
-            return torch.stack([residuals.error_variance / _CAUTION**2, residuals.other_variance], dim=-1)
-
-        error, noise = likelihood.map(variances, draws.parameters, draws.nuisance).unbind(-1)
+        total, others = likelihood.map(_variances, draws.parameters, draws.nuisance).unbind(-1)
         rows, places = measured.is_given.nonzero().T
-        ratio = (error / noise).new_zeros(len(error), len(simulator.settings.values))
-        ratio.index_add_(1, simulator.setting_of[rows], error / noise)
-        stakes = {"info": ratio.log1p(), "sqrt": ratio.log1p().sqrt(), "sat": (ratio / (1 + ratio)).sqrt()}[STAKE]
-        Y = model.train_Y[-1].reshape(len(model.train_X[-1]), -1).cpu()
-        spread = (Y - Y.nanmean(0)).square().nanmean(0)
-        columns = torch.tensor(measured.columns)[places]
-        weights = torch.zeros_like(spread).index_add_(0, columns, spread[columns] * (1 / (noise + error)).mean(0))
-        known = model.uncertainty(weights + 1e-300)
+
+        ratios = total.new_zeros(len(total), len(simulator.settings.values))
+        ratios.index_add_(1, simulator.setting_of[rows], (total - others) / others)
+        stakes = {"info": ratios.log1p(), "sat": (ratios / (1 + ratios)).sqrt()}[STAKE]
+        # An output's variance counts by its precision. `uncertainty` divides by that of its runs.
+        Y, columns = model.train_Y[-1].cpu(), torch.tensor(measured.columns)[places]
+        Y = Y.reshape(len(Y), -1)[:, columns]
+        precisions = (Y - Y.nanmean(0)).square().nanmean(0) * (1 / total).mean(0) + TINY
+        weights = Y.new_zeros(model.num_outputs).index_add(0, columns, precisions)
         X = simulator.inputs(draws.parameters).flatten(0, 1).to(model.device)
-        return misjudged_points(X, stakes.flatten().to(X) / len(error), known, _POINTS)
+        stakes = stakes.flatten().to(X) / _QUICK
+        return misjudged_points(X, stakes, model.uncertainty(weights), _POINTS)
 
 
-def _typical(widths: Tensor) -> float:
-    return float(widths.log().mean().exp())
+def _variances(residuals: Residuals) -> Tensor:
+    """Return each measurement's variance with the emulator's error and without it, `n x m x 2`."""
+    assert residuals.without_emulator is not None
+    return torch.stack([residuals.variance, residuals.without_emulator.variance], dim=-1)

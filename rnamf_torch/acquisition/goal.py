@@ -159,6 +159,10 @@ class Goal(ABC):
         """Return this goal for a campaign or a suggestion that is confined to a region."""
         return self
 
+    def with_inputs(self, inputs: Inputs) -> Self:
+        """Return this goal for an `expected_gain` that depends on how the inputs vary."""
+        return self
+
     def run_region(self, region: Region) -> Region:
         """Return where runs may be made, if the answer must lie in this region."""
         return region

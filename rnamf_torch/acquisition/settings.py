@@ -60,8 +60,8 @@ class SuggestSettings:
             raise TypeError("criterion must be the class, since each new model needs its own.")
         if self.goal is not None and not isinstance(self.goal, Goal):
             raise TypeError(
-                "goal must be Maximize(), Minimize(), Pareto(...), Threshold(limit) or None, not "
-                f"{self.goal!r}."
+                "goal must be Maximize(), Minimize(), Pareto(...), Threshold(limit), "
+                f"Calibrate(measured) or None, not {self.goal!r}."
             )
         if self.goal is not None and self.criterion != "alc":
             raise ValueError("A goal has its own criterion. Pass goal= or criterion=, not both.")

@@ -95,7 +95,8 @@ def suggest(
         model: A fitted emulator.
         bounds: `2 x d` lower and upper bounds.
         costs: The cost of each level: a number, or a function from `n x d` inputs to `n`.
-        goal: A `Maximize`, `Minimize`, `Pareto` or `Threshold`. By default, accuracy everywhere.
+        goal: A `Maximize`, `Minimize`, `Pareto`, `Threshold` or `Calibrate`. By default, accuracy
+            everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         levels: The levels to choose among. By default, all.
         candidates: A finite pool of inputs to choose among, `m x d`.
@@ -112,7 +113,7 @@ def suggest(
         reuse_runs: Also weigh the inputs of cheaper levels, at the price of the levels they lack,
             and repeats at noisy levels. A goal always does.
         mc_points: How the inputs vary, as for `analysis.probability`, which ALC, ALMC and
-            `Threshold` average over. By default, uniformly over the region.
+            `Threshold` average over, and the prior of `Calibrate`. By default, uniformly over the region.
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.

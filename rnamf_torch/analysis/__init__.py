@@ -3,6 +3,8 @@
 from rnamf_torch.analysis.calibration import Calibration, calibrate
 from rnamf_torch.analysis.calibration import InverseProblem as InverseProblem
 from rnamf_torch.analysis.calibration import Observations as Observations
+from rnamf_torch.analysis.calibration import Residuals as Residuals
+from rnamf_torch.analysis.calibration import curve_positions as curve_positions
 from rnamf_torch.analysis.extrapolation import Extrapolation, extrapolate
 from rnamf_torch.analysis.output_statistics import statistics
 from rnamf_torch.analysis.probabilities import TOLERANCE as TOLERANCE

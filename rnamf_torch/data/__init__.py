@@ -38,7 +38,6 @@ from rnamf_torch.data.measurements import (
     Measured,
     read_controls,
     read_measured,
-    require_paired,
 )
 from rnamf_torch.data.numbers import (
     SINGLE_PRECISION,
@@ -152,7 +151,6 @@ __all__ = [
     "read_sheet",
     "require_count",
     "require_coverage",
-    "require_paired",
     "require_size",
     "scaling_of",
     "sobol_points",

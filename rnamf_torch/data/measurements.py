@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -16,11 +18,22 @@ from rnamf_torch.data.space import is_scalar
 
 
 class Measured(NamedTuple):
-    """A table of `e` experiments, with the `k` top-level outputs at `columns`. Blanks are NaN."""
+    """A table of `e` experiments, with the `k` top-level outputs at `columns`. Blanks are NaN.
+
+    Attributes:
+        rows: The experiments' labels.
+        sd: The standard deviations of the noise, `e x k`, or None if they are to be inferred.
+        factor: The Cholesky factor of the noise's correlations, or None if it has none.
+        discrepancy: Each output's standard deviation from the simulator, `k`, if that is given.
+    """
 
     table: Tensor
     columns: list[int]
     outputs: OutputLabels
+    rows: Sequence[Any] | None = None
+    sd: Tensor | None = None
+    factor: Tensor | None = None
+    discrepancy: Tensor | None = None
 
     @property
     def is_given(self) -> Tensor:
@@ -39,71 +52,10 @@ class Measured(NamedTuple):
         output = repr(self.names[place]) if self.outputs.labels else self.names[place]
         return f"{output} in row {row}" if len(self.table) > 1 else output
 
-    def read_sd(self, sd: Any, what: str) -> Tensor:
-        """Read standard deviations as a number, or by output, row or both. Return `e x k`."""
-        if _keys(sd, self.outputs) is not None:
-            values, columns = _read_table(sd, what, self.outputs)
-            if missing := [j for j in self.columns if j not in columns]:
-                name = (self.outputs.labels or range(self.outputs.size))[missing[0]]
-                raise ValueError(f"{what} lacks the measured output {name!r}. Add it.")
-            values = values[:, [columns.index(j) for j in self.columns]]
-        else:
-            values = as_float64(sd, what).detach().cpu()
-            if values.numel() == self.table.numel() and values.shape != self.table.mT.shape:
-                values = values.reshape(self.table.shape)
-            elif values.shape == (len(self.table),) != (len(self.columns),):
-                values = values[:, None]
-        sizes = zip(values.shape[::-1], self.table.shape[::-1])
-        if values.ndim > 2 or any(size not in (1, wanted) for size, wanted in sizes):
-            raise ValueError(
-                f"{what} has shape {tuple(values.shape)}, but measured has {len(self.table)} rows "
-                f"of {len(self.columns)} outputs. Give one number, one an output, or one a value."
-            )
-        values = values.expand_as(self.table)
-        if (is_bad := ~(values.isfinite() & (values > 0))[self.is_given]).any():
-            index = int(is_bad.nonzero()[0])
-            raise ValueError(
-                f"{what} is {float(values[self.is_given][index]):g} for {self.describe(index)}. "
-                "Give a positive standard deviation, however small."
-            )
-        return values
-
-    def read_covariance(self, covariance: Any) -> tuple[Tensor, Tensor]:
-        """Return the `m` standard deviations, and the Cholesky factor of their correlations."""
-        matrix = torch.atleast_2d(as_float64(covariance, "covariance").detach().cpu())
-        (count, size), is_given = self.table.shape, self.is_given.flatten()
-        if hasattr(covariance, "columns") and not labels.is_numbered(keys := [*covariance.columns]):
-            index = keys if labels.is_numbered([*covariance.index]) else [*covariance.index]
-            rows, columns = (_columns(side, "covariance", self.outputs) for side in (index, keys))
-            if not {*self.columns} <= {*rows} & {*columns}:
-                raise ValueError("covariance must have a row and a column for each measured output.")
-            matrix = matrix[[*map(rows.index, self.columns)]][:, [*map(columns.index, self.columns)]]
-        if matrix.shape == (size, size):
-            matrix = torch.block_diag(*[matrix] * count)
-        if matrix.shape == (count * size,) * 2:
-            matrix = matrix[is_given][:, is_given]
-        if matrix.shape != (int(is_given.sum()),) * 2:
-            raise ValueError(
-                f"covariance has shape {tuple(matrix.shape)}. Give a row and a column for each of "
-                f"the {size} measured outputs, or for each of the {int(is_given.sum())} values, "
-                "row by row. For independent errors, pass sd=."
-            )
-        sd = matrix.diagonal().sqrt()
-        correlation = matrix / sd / sd[:, None]
-        is_bad = ~((correlation - correlation.T).abs() <= 8 * SINGLE_PRECISION)
-        if (is_bad := is_bad & (sd > 0) & (sd[:, None] > 0)).any():
-            first, second = map(self.describe, is_bad.nonzero()[0].tolist())
-            raise ValueError(
-                f"covariance must be finite and symmetric, but is not for {first} and {second}."
-            )
-        factor, order = torch.linalg.cholesky_ex(correlation)
-        if order or not (factor.diagonal() ** 2 > 1e-14).all():
-            index = int(order) - 1 if order else int(factor.diagonal().nan_to_num(0).argmin())
-            raise ValueError(
-                f"covariance is not positive definite: it leaves {self.describe(index)} no "
-                "variance of its own. Add each measurement's independent variance to the diagonal."
-            )
-        return sd, factor
+    def require_rows(self, other: Any, what: str) -> None:
+        """Refuse another argument whose row labels are not those of the experiments."""
+        if self.rows and (rows := _row_labels(other)) and len(rows) == len(self.table) > 1:
+            labels.require_same_rows(self.rows, rows, "measured", what)
 
 
 class Controls(NamedTuple):
@@ -113,16 +65,28 @@ class Controls(NamedTuple):
     columns: list[int]
 
 
-def read_measured(measured: Any, outputs: OutputLabels) -> Measured:
-    """Read one experiment's measurements, or a row for each of several."""
+def read_measured(
+    measured: Any, outputs: OutputLabels, sd: Any, covariance: Any, discrepancy: Any
+) -> Measured:
+    """Read one experiment, or a row for each of several. Outputs with only blanks are left out."""
     table, columns = _read_table(measured, "measured", outputs)
-    found = Measured(table, columns, outputs)
+    found = Measured(table, columns, outputs, _row_labels(measured) if len(table) > 1 else None)
     if not found.is_given.any():
         raise ValueError("measured holds no values. Give at least one measurement.")
     if (is_bad := table[found.is_given].isinf()).any():
         place = found.describe(int(is_bad.nonzero()[0]))
         raise ValueError(f"measured is infinite for {place}. Correct it, or leave a blank.")
-    return found
+    kept, factor = found.is_given.any(0), None
+    if covariance is not None:
+        sd = torch.ones_like(table)
+        sd[found.is_given], factor = _read_covariance(found, covariance)
+    elif sd is not None:
+        sd = _read_sd(found, sd, "sd").where(found.is_given, 1.0)
+    if discrepancy is not None:
+        one_row = found._replace(table=table.nanmean(0, keepdim=True))
+        discrepancy = _read_sd(one_row, discrepancy, "discrepancy")[0, kept]
+    columns, sd = [*compress(columns, kept)], None if sd is None else sd[:, kept]
+    return Measured(table[:, kept], columns, outputs, found.rows, sd, factor, discrepancy)
 
 
 def read_controls(controls: Any, schema: Schema, columns: Sequence[int] | None = None) -> Controls:
@@ -147,21 +111,85 @@ def read_controls(controls: Any, schema: Schema, columns: Sequence[int] | None =
         raise ValueError(f"controls must give {wanted} once, not {keys}.")
     table = _with_equal_lengths({schema.names[j]: controls[key] for j, key in zip(found, keys)})
     part = schema.subset(found := sorted(found))
-    values = tabular.stack_columns(part.categories.encode(table, "controls", part.names), "controls")
+    values = tabular.stack_columns(
+        part.categories.encode(table, "controls", part.names), "controls"
+    )
     values = values[:, labels.input_order([*table], part.names, "controls")].detach().cpu()
     return Controls(part.read_query(values, "controls"), found)
 
 
-def require_paired(measured: Any, count: int, controls: Any, read: Controls) -> None:
-    """Refuse controls whose rows are not those of `count` experiments. One row serves them all."""
-    if (settings := len(read.values)) not in (1, count):
+def _read_sd(measured: Measured, sd: Any, what: str) -> Tensor:
+    """Read standard deviations as a number, or by output, row or both. Return `e x k`."""
+    if hasattr(sd, "columns") or measured.outputs.size == 1 or isinstance(sd, Mapping):
+        measured.require_rows(sd, what)
+    if _keys(sd, measured.outputs) is not None:
+        given, columns = _read_table(sd, what, measured.outputs)
+        values = given.new_full((len(given), measured.outputs.size), math.nan)
+        values[:, columns] = given
+        values = values[:, measured.columns]
+    else:
+        values = as_float64(sd, what).detach().cpu()
+        if values.numel() == measured.table.numel() and values.shape != measured.table.mT.shape:
+            values = values.reshape(measured.table.shape)
+        elif values.shape == (len(measured.table),) != (len(measured.columns),):
+            values = values[:, None]
+    sizes = zip(values.shape[::-1], measured.table.shape[::-1])
+    if values.ndim > 2 or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(
-            f"controls has {settings} rows, but measured has {count}. Give both one row for each "
-            "experiment, with blanks for what it did not measure."
+            f"{what} has shape {tuple(values.shape)}, but measured has {len(measured.table)} rows "
+            f"of {len(measured.columns)} outputs. Give one number, one an output, or one a value."
         )
-    first, second = _row_labels(measured), _row_labels(controls)
-    if first and second and len(first) == len(second) == count > 1:
-        labels.require_same_rows(first, second, "measured", "controls")
+    values = values.expand_as(measured.table)
+    if (is_bad := ~(values.isfinite() & (values > 0))[measured.is_given]).any():
+        index = int(is_bad.nonzero()[0])
+        value = float(values[measured.is_given][index])
+        raise ValueError(
+            f"{what} is {'missing' if math.isnan(value) else f'{value:g}'} for "
+            f"{measured.describe(index)}. Give a positive standard deviation, however small."
+        )
+    return values
+
+
+def _read_covariance(measured: Measured, covariance: Any) -> tuple[Tensor, Tensor]:
+    """Return the `m` standard deviations, and the Cholesky factor of their correlations."""
+    matrix = torch.atleast_2d(as_float64(covariance, "covariance").detach().cpu())
+    (count, size), is_given = measured.table.shape, measured.is_given.flatten()
+    if hasattr(covariance, "columns") and not labels.is_numbered(keys := [*covariance.columns]):
+        index = keys if labels.is_numbered([*covariance.index]) else [*covariance.index]
+        rows, columns = (_columns(side, "covariance", measured.outputs) for side in (index, keys))
+        if not {*compress(measured.columns, measured.is_given.any(0))} <= {*rows} & {*columns}:
+            raise ValueError("covariance must have a row and a column for each measured output.")
+        for side in (
+            rows,
+            columns,
+        ):  # An output that it lacks has only blanks, which are cut below.
+            matrix = matrix[[side.index(j) if j in side else 0 for j in measured.columns]].T
+    if matrix.shape == (size, size):
+        matrix = torch.block_diag(*[matrix] * count)
+    if matrix.shape == (count * size,) * 2:
+        matrix = matrix[is_given][:, is_given]
+    if matrix.shape != (int(is_given.sum()),) * 2:
+        raise ValueError(
+            f"covariance has shape {tuple(matrix.shape)}. Give a row and a column for each of "
+            f"the {size} measured outputs, or for each of the {int(is_given.sum())} values, "
+            "row by row. For independent errors, pass sd=."
+        )
+    sd = matrix.diagonal().sqrt()
+    correlation = matrix / sd / sd[:, None]
+    is_bad = ~((correlation - correlation.T).abs() <= 8 * SINGLE_PRECISION)
+    if (is_bad := is_bad & (sd > 0) & (sd[:, None] > 0)).any():
+        first, second = map(measured.describe, is_bad.nonzero()[0].tolist())
+        raise ValueError(
+            f"covariance must be finite and symmetric, but is not for {first} and {second}."
+        )
+    factor, order = torch.linalg.cholesky_ex(correlation)
+    if order or not (factor.diagonal() ** 2 > 1e-14).all():
+        index = int(order) - 1 if order else int(factor.diagonal().nan_to_num(0).argmin())
+        raise ValueError(
+            f"covariance is not positive definite: it leaves {measured.describe(index)} no "
+            "variance of its own. Add each measurement's independent variance to the diagonal."
+        )
+    return sd, factor
 
 
 def _row_labels(table: Any) -> list[Any] | None:

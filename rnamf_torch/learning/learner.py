@@ -57,7 +57,8 @@ class ActiveLearner:
         train_Y: Their outputs.
         train_Yvar: Known noise variances: for each level None, one number, or one for each run in
             `train_X`. Further runs take that number or the mean, unless `tell` gives their own.
-        goal: A `Maximize`, `Minimize`, `Pareto` or `Threshold`. By default, accuracy everywhere.
+        goal: A `Maximize`, `Minimize`, `Pareto`, `Threshold` or `Calibrate`. By default, accuracy
+            everywhere.
         criterion: Without a goal: `"alc"`, `"almc"`, `"alm"`, `"ald"`, or a `Criterion` subclass.
         nested: True is the paper's protocol, in which every run comes with the lower levels that
             the model takes. By default it holds if there is no goal, and a `kernel` or a
@@ -228,8 +229,9 @@ class ActiveLearner:
                 share of itself, such as 0.1: its 95% interval reaches no further either way.
                 If only more draws of the inputs could give that, it stops with a warning.
             target_gain: Stop a search when all further runs together are expected to improve the
-                best value, or the hypervolume, by less than this. Like `target_precision`, it
-                first spends a few top-level runs far from all others, as a check.
+                best value, or the hypervolume, by less than this; or a calibration when they could
+                remove less than this share of any width. Like `target_precision`, it first spends
+                a few top-level runs far from all others, as a check.
             measure_costs: Charge each run the seconds that it took. `costs` are then first guesses,
                 and the budget is in seconds, summed over the runs.
             callback: Called with the learner when jobs finish, from the end of the initial design.
@@ -349,11 +351,12 @@ class ActiveLearner:
         return self._progress.front()
 
     def standing(self) -> Standing:
-        """Return the best value, hypervolume or probability: a `value`, `lower` and `upper`.
+        """Return the best value, hypervolume, probability or width: a `value`, `lower`, `upper`.
 
         Without a goal, all three are `uncertainty()`. They are NaN while no run is feasible. With
         `tolerances` they are for the best design's mean, and `reliability` has three more. A
         hypervolume also has its `reference`, and `Threshold(outside=...)` each output's `shares`.
+        A posterior's width has the share that is `removable` by more runs.
         """
         return self._progress.standing(self.model)
 

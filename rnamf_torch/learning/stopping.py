@@ -18,7 +18,7 @@ _NEGLIGIBLE_ERROR = 1 / 3  # An emulator error below this share of the sampling 
 _MAX_CHECKS = 6
 _GOAL_FOR_TARGET = {
     "target_precision": "goal=Threshold(limit)",
-    "target_gain": "goal=Maximize() or goal=Minimize(), or a Pareto",
+    "target_gain": "goal=Maximize() or goal=Minimize(), or a Pareto or Calibrate",
 }
 
 

@@ -11,6 +11,7 @@ except ImportError as error:
     raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
 
 from rnamf_torch.plotting.answers import plot_convergence, plot_sensitivity
+from rnamf_torch.plotting.calibration import plot_corner, plot_measurements
 from rnamf_torch.plotting.campaign import plot_criterion, plot_error, plot_progress, plot_runs
 from rnamf_torch.plotting.emulator import (
     plot_curve,
@@ -24,6 +25,7 @@ from rnamf_torch.plotting.front import plot_front
 
 __all__ = [
     "plot_convergence",
+    "plot_corner",
     "plot_criterion",
     "plot_curve",
     "plot_decomposition",
@@ -33,6 +35,7 @@ __all__ = [
     "plot_front",
     "plot_leave_one_out",
     "plot_link",
+    "plot_measurements",
     "plot_progress",
     "plot_runs",
     "plot_sensitivity",

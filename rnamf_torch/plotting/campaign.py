@@ -86,7 +86,7 @@ def plot_runs(
 
 
 def plot_progress(learner: ActiveLearner, *, ax: Axes | None = None) -> Axes:
-    """Plot the best value, the hypervolume, or the probability, against the cost so far.
+    """Plot the best value, the hypervolume, the probability or a width, against the cost so far.
 
     Without a goal it shows the top level's typical standard deviation.
     """

@@ -1,4 +1,4 @@
-"""Each goal of design works with each feature of a campaign."""
+"""Each goal of design, and calibration, works with each feature of a campaign."""
 
 import math
 
@@ -9,10 +9,12 @@ from scipy import stats
 
 from rnamf_torch import (
     ActiveLearner,
+    Calibrate,
     Minimize,
     Pareto,
     RecursiveNonAdditiveModel,
     Threshold,
+    analysis,
     suggest,
 )
 from tests.helpers import points
@@ -23,11 +25,13 @@ BOX, COSTS = {"a": (0, 1), "b": (0, 1)}, [0.1, 1]
 QUICK = {"num_restarts": 2, "raw_samples": 32, "kernel": "rbf"}
 SCATTER = {"a": stats.norm(0, 0.02), "b": (-0.03, 0.03)}
 LIMIT = {"stress": (None, 1.6)}
+MEASURED = {"mass": math.exp(0.6), "stress": math.exp(0.52)}  # Those at a = 0.3 and b = 0.6.
 GOALS = {
     "front": lambda: Pareto(minimize=["mass", "stress"], subject_to={"mass": (None, 3.5)}),
     "tolerances": lambda: Minimize("mass", subject_to=LIMIT, tolerances=SCATTER, reliability=0.95),
     "formula": lambda: Minimize(lambda y, x: y["mass"] * (1 + x["a"] / 9), subject_to=LIMIT),
     "any failure": lambda: Threshold(outside={"stress": (None, 2.2), "mass": (None, 3.2)}),
+    "calibration": lambda: Calibrate(MEASURED, sd=0.02),
 }
 
 
@@ -54,6 +58,15 @@ def assert_answered(name, learner, allows=lambda a, b: True):
         y = part(X[torch.as_tensor(allows(*X.T)).expand(len(X))])
         truth = float(((y["stress"] > 2.2) | (y["mass"] > 3.2)).double().mean())
         assert learner.standing().value == pytest.approx(truth, abs=0.05)
+        return
+    if name == "calibration":
+        prior = BOX | ({"metal": "steel"} if learner.model.dim > 2 else {})
+        samples = analysis.calibrate(learner.model, MEASURED, sd=0.02, prior=prior).samples[:, :2]
+        X = points(200_000, 2)
+        weights = sum(-(((y - MEASURED[k]) / 0.02) ** 2) / 2 for k, y in part(X).items()).softmax(0)
+        sd = X.T.cov(aweights=weights).diagonal().sqrt()
+        assert ((samples.mean(0) - weights @ X).abs() < sd).all()
+        assert ((samples.std(0) / sd - 1).abs() < 0.35).all()
         return
     runs = learner.front()
     assert len(runs) >= (3 if name == "front" else 1)
@@ -119,7 +132,9 @@ def test_constraints_are_kept(name):
 
 @each_goal
 def test_categories(name):
-    inputs = {"mc_points": BOX | {"metal": "steel"}} if name == "any failure" else {}
+    inputs = (
+        {"mc_points": BOX | {"metal": "steel"}} if name in ("any failure", "calibration") else {}
+    )
     learner = learner_for(name, bounds=BOX | {"metal": ["tin", "steel"]}, **inputs)
     learner.run(14, progress=False)
     if name == "front":  # Tin may extend a front that has gaps.
@@ -136,7 +151,8 @@ def test_noise(name):
         return {k: y + torch.tensor(rng.normal(0, 0.02, len(X))) for k, y in part(X).items()}
 
     learner = learner_for(name, (rough, noisy), infer_noise=[False, True]).run(14, progress=False)
-    assert learner.standing().lower < learner.standing().upper
+    if name != "calibration":  # A width has no interval.
+        assert learner.standing().lower < learner.standing().upper
     assert_answered(name, learner)
 
 

@@ -6,7 +6,7 @@ Their unknown sizes and lengthscales are *nuisance* parameters, which are sample
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,25 +38,26 @@ class Noise:
         misfit: How far each of the `k` measured outputs typically lies from the prior's predictions.
 
     Attributes:
-        factor: The Cholesky factor of the `m` errors' correlations, or None if they have none.
         nuisance: The levels to infer: one for each of a few quantities, or else one for all.
     """
 
-    def __init__(self, measured: data.Measured, sd: Any, covariance: Any, misfit: Tensor) -> None:
-        self.factor: Tensor | None = None
+    def __init__(self, measured: data.Measured, misfit: Tensor) -> None:
         self.nuisance: list[Nuisance] = []
         self._sd, (median, log_sd) = torch.ones_like(measured.table), _NOISE_PRIOR
-        if covariance is not None:
-            self._sd[measured.is_given], self.factor = measured.read_covariance(covariance)
-        elif sd is not None:
-            self._sd = measured.read_sd(sd, "sd").where(measured.is_given, 1.0)
-        elif is_curve(measured.outputs) or len(misfit) == 1:
+        if measured.sd is not None:
+            self._sd = measured.sd
+        elif curve_positions(measured.outputs) is not None or len(misfit) == 1:
             self.nuisance = [Nuisance("noise sd", median * float(misfit[0]), log_sd)]
         elif len(misfit) <= FEW_OUTPUTS:
             pairs = zip(measured.names, misfit.tolist())
-            self.nuisance = [Nuisance(f"noise sd of {name}", median * m, log_sd) for name, m in pairs]
+            self.nuisance = [
+                Nuisance(f"noise sd of {name}", median * m, log_sd) for name, m in pairs
+            ]
         else:
-            self._sd, self.nuisance = self._sd * misfit, [Nuisance("relative noise", median, log_sd)]
+            self._sd, self.nuisance = (
+                self._sd * misfit,
+                [Nuisance("relative noise", median, log_sd)],
+            )
 
     def sd(self, nuisance: Tensor) -> Tensor:
         """Return the standard deviations for `n` rows of nuisance values, `n x e x k`."""
@@ -70,24 +71,27 @@ class Discrepancy:
     It is smooth in the controls and along a curve. Separate quantities have independent ones.
 
     Args:
-        sd: Its standard deviation, by output, or True to infer that.
         misfit: As for `Noise`.
         widths: The range of each of the `c` controls, or 0 for a category.
     """
 
-    def __init__(self, measured: data.Measured, sd: Any, misfit: Tensor, widths: Tensor) -> None:
+    def __init__(self, measured: data.Measured, misfit: Tensor, widths: Tensor) -> None:
         self._widths, self._columns, outputs = widths, measured.columns, measured.outputs
-        self._places = places_along(outputs) if is_curve(outputs) else None
+        at = curve_positions(outputs)
+        self._places = None if at is None else (at - at.min()) / (at.max() - at.min())
         self.nuisance = [Nuisance("discrepancy lengthscale in the controls", *_LENGTHSCALE_PRIOR)]
         self.nuisance *= bool(len(widths))
         if self._places is not None:
             self.nuisance += [Nuisance("discrepancy lengthscale on the curve", *_LENGTHSCALE_PRIOR)]
-        self._infers_size, (median, log_sd) = sd is True or sd is np.True_, _SIZE_PRIOR
-        if not self._infers_size:
-            one_row = measured._replace(table=torch.zeros_like(measured.table[:1]))
-            sizes = one_row.read_sd(sd, "discrepancy")[0]
+        self._infers_size, (median, log_sd) = measured.discrepancy is None, _SIZE_PRIOR
+        if measured.discrepancy is not None:
+            sizes = measured.discrepancy
         elif self._places is not None or len(misfit) == 1:
-            sizes, name, median = torch.ones_like(misfit), "discrepancy sd", median * float(misfit[0])
+            sizes, name, median = (
+                torch.ones_like(misfit),
+                "discrepancy sd",
+                median * float(misfit[0]),
+            )
         else:
             sizes, name = misfit, "relative discrepancy"
         if self._infers_size:
@@ -117,19 +121,17 @@ class Discrepancy:
         return OutputsPosterior(zeros, {0: term}, LINEAR)
 
 
-def is_curve(outputs: data.OutputLabels) -> bool:
-    """Return whether the outputs are one quantity at several places, and not separate ones."""
-    is_numbered = bool(outputs.labels) and outputs.size > 1
-    return not outputs.has_text and (is_numbered or outputs.size > FEW_OUTPUTS)
+def curve_positions(outputs: data.OutputLabels) -> Tensor | None:
+    """Return where a curve's `p` outputs lie: at their labels, or else in order.
 
-
-def places_along(outputs: data.OutputLabels) -> Tensor:
-    """Return where a curve's `p` outputs lie, from 0 to 1: by their labels, or else in order."""
+    It is None for separate quantities, which are those with names, and a few without any.
+    """
+    if outputs.has_text or outputs.size <= (1 if outputs.labels else FEW_OUTPUTS):
+        return None
     try:
-        places = torch.tensor([float(name) for name in outputs.names or "?"], dtype=torch.float64)
+        return torch.tensor([float(name) for name in outputs.names or "?"], dtype=torch.float64)
     except ValueError:
-        places = torch.arange(outputs.size, dtype=torch.float64)
-    return (places - places.min()) / (places.max() - places.min())
+        return torch.arange(outputs.size, dtype=torch.float64)
 
 
 def _cosines(places: Tensor, lengthscale: Tensor) -> Tensor:

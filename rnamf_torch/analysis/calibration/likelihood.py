@@ -1,15 +1,13 @@
 """The likelihood of the measurements, with the emulator's error integrated out.
 
-The `m` measurements are `y = g⁻¹(z) + δ + ε`. The emulator's latent outputs `z`, the discrepancy
-`δ` and the noise `ε` are normal. With `g⁻¹` linearised and the noise whitened, the residuals are
-`r = A ξ + e`, for standard normal `ξ` and `e`. This is (1) in docs/calibration.md.
+The measurements are `y = g⁻¹(z) + δ + ε`. The emulator's latent outputs `z`, the discrepancy `δ`
+and the noise `ε` are normal, and `g⁻¹` is linearised. This is (1) in docs/calibration.md.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,7 +15,8 @@ from torch import Tensor
 
 from rnamf_torch import data
 from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, Nuisance
-from rnamf_torch.linalg import TINY, cholesky, solve_rows
+from rnamf_torch.analysis.calibration.residuals import Residuals
+from rnamf_torch.linalg import TINY
 from rnamf_torch.models import BaseModel
 from rnamf_torch.posteriors import ScaledPosterior
 from rnamf_torch.scales import Scale, scale_from
@@ -25,94 +24,9 @@ from rnamf_torch.scales import Scale, scale_from
 _VALUES_AT_ONCE = 2**21
 _TYPICAL_RANK = 64
 _NEWTON_STEPS = 3
-# A field's covariance between outputs is of low rank, as it comes from few runs. Real errors also
-# leave that span, so this share of each variance is taken as independent between the measurements.
-_UNSHARED = 0.05
-_MAX_DENSE = 256  # With more measurements, that share takes the noise's correlations, for speed.
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """How far `m` measurements lie from the predictions for `n` rows of parameters.
-
-    Attributes:
-        values: Measured less predicted, `n x m`.
-        sd: The standard deviations of the errors that `roots` leave out, `n x m`.
-        factor: The Cholesky factor of their correlations, or None.
-        roots: Loadings on `ξ`, each `n x m x R`: the emulator's error, then any discrepancy.
-        error_variance: What the emulator adds to each residual's variance, `n x m`.
-        other_variance: What the noise and any discrepancy add, `n x m`.
-    """
-
-    values: Tensor
-    sd: Tensor
-    factor: Tensor | None
-    roots: list[Tensor]
-    error_variance: Tensor
-    other_variance: Tensor
-
-    @property
-    def total_sd(self) -> Tensor:
-        """The standard deviation that all errors together give each residual, `n x m`."""
-        return (self.error_variance + self.other_variance).sqrt()
-
-    def misfit(self) -> Tensor:
-        """Return the squared Mahalanobis distance, `n`, as a sum of squares that cannot cancel."""
-        causes = self._causes(self._whitened)
-        rest = self._whitened - (self._loadings @ causes[..., None])[..., 0]
-        return rest.square().sum(-1) + causes.square().sum(-1)
-
-    def share_of(self, other: Residuals) -> Tensor:
-        """Return the part of these residuals that the errors of `other` explain, `n x m`.
-
-        It is `C′ C⁻¹ r`, where `other` has only some of the errors, with the covariance `C′`.
-        """
-        rest = self._whitened - (self._loadings @ self._causes(self._whitened)[..., None])[..., 0]
-        weights = (rest if self.factor is None else solve_rows(self.factor, rest, True)) / self.sd
-        scaled = other.sd * weights
-        total = other.sd * (scaled if other.factor is None else scaled @ other.factor @ other.factor.T)
-        return sum(((weights[:, None] @ root @ root.mT)[:, 0] for root in other.roots), total)
-
-    def log_likelihood(self) -> Tensor:
-        """Return the log density of the measurements, `n`."""
-        volume = (math.sqrt(2 * math.pi) * self.sd).log().sum(-1)
-        for factor in (self._gram_factor, self.factor):
-            if factor is not None:
-                volume = volume + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -self.misfit() / 2 - volume
-
-    def causes(self, generator: torch.Generator | None = None) -> tuple[Tensor, ...]:
-        """Return each root's `ξ` given the measurements, `n x R`: its mean, or else a draw."""
-        prior, noise = (torch.zeros_like(t) for t in (self._loadings[:, 0], self._whitened))
-        if generator is not None:  # Matheron's rule.
-            prior, noise = prior.normal_(generator=generator), noise.normal_(generator=generator)
-        rest = self._whitened - noise - (self._loadings @ prior[..., None])[..., 0]
-        return (prior + self._causes(rest)).split([root.shape[-1] for root in self.roots], dim=-1)
-
-    def _causes(self, whitened: Tensor) -> Tensor:
-        """Return `Aᵀ (I + A Aᵀ)⁻¹ r`, which is also `(I + Aᵀ A)⁻¹ Aᵀ r`, by the smaller system."""
-        A, factor, rows = self._loadings, self._gram_factor, whitened[:, None]
-        is_tall = A.shape[-2] > A.shape[-1]
-        solved = solve_rows(factor, solve_rows(factor, rows @ A if is_tall else rows), True)
-        return (solved if is_tall else solved @ A)[:, 0]
-
-    @cached_property
-    def _whitened(self) -> Tensor:
-        return self._whiten(self.values[..., None])[..., 0]
-
-    @cached_property
-    def _loadings(self) -> Tensor:
-        return self._whiten(torch.cat(self.roots, dim=-1))
-
-    @cached_property
-    def _gram_factor(self) -> Tensor:
-        A = self._loadings
-        gram = A.mT @ A if A.shape[-2] > A.shape[-1] else A @ A.mT
-        return cholesky(gram + torch.eye(gram.shape[-1]).to(gram))
-
-    def _whiten(self, columns: Tensor) -> Tensor:
-        columns = columns / self.sd[..., None]
-        return columns if self.factor is None else solve_rows(self.factor, columns.mT).mT
+# A field's covariance between outputs is estimated from its runs. See `Likelihood.allowing_for`.
+_UNSHARED, _MAX_CAUTION = 0.05, 2.5
+_MAX_DENSE = 256  # With more measurements, the unshared error takes the noise's correlations.
 
 
 @dataclass(frozen=True)
@@ -156,28 +70,38 @@ class Likelihood:
     """Its methods take `n x k` parameters and `n x h` nuisance values, on the CPU.
 
     Attributes:
-        error_scale: Multiplies the emulator's error. With 0, its mean is taken for the simulator.
+        unshared: The share of the emulator's variance that is independent between measurements.
+        caution: The `a` of (1). Above 1, the likelihood leans towards the errors that fit best.
+        is_exact: Whether to take the emulator's mean for the simulator.
     """
 
     simulator: Simulator
     measured: data.Measured
     noise: Noise
     discrepancy: Discrepancy | None
-    error_scale: float = 1.0
+    unshared: float = 0.0
+    caution: float = 1.0
+    is_exact: bool = False
+
+    @torch.no_grad()
+    def allowing_for(self, parameters: Tensor) -> Likelihood:
+        """Return it with allowances for an estimated covariance, as seen at `1 x k` parameters.
+
+        Real errors leave the span of the few that were seen, and are larger in some directions than
+        those were. The second effect grows with the rank over the number of runs.
+        """
+        simulator, columns = self.simulator, self.measured.columns
+        posterior = simulator.posterior(simulator.inputs(parameters)[:, :1], columns)
+        if not posterior.has_shared_errors:
+            return self
+        rank = min(len(columns), posterior.base_sample_shape[-1])
+        caution = min(1 + rank / simulator.model.train_inputs[0].shape[-2], _MAX_CAUTION)
+        return replace(self, unshared=_UNSHARED, caution=caution)
 
     @property
     def nuisance(self) -> list[Nuisance]:
         """The `h` unknowns of the noise, and then those of the discrepancy."""
         return self.noise.nuisance + (self.discrepancy.nuisance if self.discrepancy else [])
-
-    def __call__(self, parameters: Tensor, nuisance: Tensor) -> Tensor:
-        """Return the log likelihood, `n`."""
-        return self.map(Residuals.log_likelihood, parameters, nuisance)
-
-    def map(self, function: Any, parameters: Tensor, nuisance: Tensor) -> Tensor:
-        """Apply a function to the `Residuals` of some rows at a time, and join its results."""
-        chunks = zip(parameters.split(self.chunk_size), nuisance.split(self.chunk_size))
-        return torch.cat([function(self.residuals(*chunk)) for chunk in chunks])
 
     @property
     def chunk_size(self) -> int:
@@ -185,39 +109,69 @@ class Likelihood:
         rank = len(self.simulator.settings.values) * min(_TYPICAL_RANK, len(self.measured.columns))
         return self.simulator.chunk_size(self.measured.table.numel() * rank)
 
+    def __call__(self, parameters: Tensor, nuisance: Tensor) -> Tensor:
+        """Return the log likelihood, `n`."""
+        return self.map(lambda r: -r.misfit() / 2 - self._log_volume(r), parameters, nuisance)
+
+    def map(
+        self, function: Callable[[Residuals], Tensor], parameters: Tensor, nuisance: Tensor
+    ) -> Tensor:
+        """Apply a function to the residuals of some rows at a time, and join its results."""
+        chunks = zip(parameters.split(self.chunk_size), nuisance.split(self.chunk_size))
+        return torch.cat([function(self.residuals(*chunk)) for chunk in chunks])
+
     def residuals(self, parameters: Tensor, nuisance: Tensor) -> Residuals:
         """Compare the measurements with the predictions."""
-        simulator, (table, columns, _) = self.simulator, self.measured
+        simulator, table, columns = self.simulator, self.measured.table, self.measured.columns
         rows, is_given = simulator.setting_of, self.measured.is_given.flatten()
+
+        def by_experiment(values: Tensor) -> Tensor:
+            return values.cpu() if len(rows) == 1 else values.cpu()[:, rows]
 
         def listed(values: Tensor) -> Tensor:
             """List `n x e x k x ...` values by measurement, `n x m x ...`."""
             return values.flatten(1, 2) if is_given.all() else values.flatten(1, 2)[:, is_given]
 
-        def by_experiment(values: Tensor) -> Tensor:
-            return values.cpu() if len(rows) == 1 else values.cpu()[:, rows]
-
         posterior = simulator.posterior(simulator.inputs(parameters), columns)
         mean, variance = map(by_experiment, (posterior.latent_mean, posterior.latent_variance))
-        sd, factor, roots = self.noise.sd(nuisance), self.noise.factor, []
+        noise_sd, roots = self.noise.sd(nuisance), []
         if self.discrepancy is not None:
             prior = self.discrepancy.prior(simulator.settings.values, nuisance, columns)
             roots.append(by_experiment(prior.latent_root()))
-        other_variance = sum((root.square().sum(-1) for root in roots), sd**2)
-        gain = mean.new_tensor(self.error_scale)
+        other_variance = sum((root.square().sum(-1) for root in roots), noise_sd**2)
+        slope = mean.new_ones(())
         if not posterior.scale.is_normal:
             scale, y = scale_from(posterior.scale.stored.cpu()), table.nan_to_num(1)
-            mean, slope = _linearised(scale, mean, gain**2 * variance, y, other_variance)
-            gain = gain * slope
-        share = _UNSHARED * posterior.has_shared_errors
-        error = (gain * (1 - share) ** 0.5)[..., None] * by_experiment(posterior.latent_root())
-        roots, sd, error_sd = [*map(listed, [error, *roots])], listed(sd), listed(gain * variance.sqrt())
-        if share and factor is not None and len(factor) <= _MAX_DENSE:
-            roots.append((share**0.5 * error_sd).diag_embed())
-        elif share:
-            sd = sd.hypot(share**0.5 * error_sd)
-        values = listed(table.nan_to_num(0) - mean)
-        return Residuals(values, sd, factor, roots, error_sd**2, listed(other_variance))
+            mean, slope = _linearised(
+                scale, mean, variance * (not self.is_exact), y, other_variance
+            )
+        values, factor = listed(table.nan_to_num(0) - mean), self.measured.factor
+        others = Residuals(
+            values, listed(noise_sd), factor, [*map(listed, roots)], listed(other_variance)
+        )
+        if self.is_exact:
+            return others
+        shared = slope * (self.caution * (1 - self.unshared)) ** 0.5
+        error = listed(shared[..., None] * by_experiment(posterior.latent_root()))
+        sd, roots, error_sd = others.sd, [error, *others.roots], listed(slope * variance.sqrt())
+        if self.unshared:
+            unshared_sd = (self.caution * self.unshared) ** 0.5 * error_sd
+            if factor is not None and len(factor) <= _MAX_DENSE:
+                roots.append(unshared_sd.diag_embed())
+            else:
+                sd = sd.hypot(unshared_sd)
+        return Residuals(values, sd, factor, roots, others.variance + error_sd**2, others)
+
+    def excess(self, parameters: Tensor, nuisance: Tensor) -> Tensor:
+        """Return by how much the power mean's logarithm exceeds that of a normal density, `n`."""
+        return self.map(lambda r: r.log_volume() - self._log_volume(r), parameters, nuisance)
+
+    def _log_volume(self, residuals: Residuals) -> Tensor:
+        volume = residuals.log_volume()
+        # The power mean would favour ever smaller errors, so it cannot be used to infer them.
+        if self.caution != 1 and not self.nuisance and residuals.without_emulator is not None:
+            volume = torch.lerp(residuals.without_emulator.log_volume(), volume, 1 / self.caution)
+        return volume
 
 
 def _linearised(

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from rnamf_torch import data
 from rnamf_torch.analysis.calibration import report
-from rnamf_torch.analysis.calibration.likelihood import Residuals
+from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.calibration.predictive import predictive_draws
 from rnamf_torch.analysis.calibration.problem import Draws, InverseProblem, Observations
 from rnamf_torch.analysis.calibration.smc import effective_size
@@ -25,6 +25,7 @@ _LEAST_PARTICLES = 512
 _POOR_SIZE, _POOR_SHARE = 200, 0.2
 _WARNED_OUTSIDE, _REFUSED_OUTSIDE = 0.5, 0.8
 _PREDICTIVE_DRAWS, _PREDICTED_VALUES = 2048, 2**24
+_EVIDENCE_DRAWS = 128
 _CHAINS = 4
 
 
@@ -72,13 +73,7 @@ def calibrate(
         share, message = outside_runs(model, simulator.inputs(found.samples), "the samples")
     if share > _WARNED_OUTSIDE:
         data.warn(message)
-    if found.effective_sample_size < min(_POOR_SIZE, _POOR_SHARE * samples):
-        data.warn(
-            f"The {samples:,} samples are worth only {found.effective_sample_size:.0f} independent "
-            "ones, so the intervals are rough. Raise samples=, or narrow the prior."
-        )
-    if found.p_value < report.UNEXPLAINED:
-        data.warn(report.verdict(problem, found.best_fit, found.p_value))
+    found._warn_of_doubts()  # noqa: SLF001
     return found
 
 
@@ -91,30 +86,31 @@ class Calibration:
         nuisance: The `n` matching draws of each noise level or discrepancy's size, by name.
         effective_sample_size: How many independent draws they are worth, for the worst parameter.
         log_evidence: The log density of the measurements under the prior, to compare models by.
-        best_fit: The residuals of the sample that fits best.
-        p_value: The chance of a worse fit than that, if the simulator and the errors are right.
+        p_value: The chance of a worse fit than the best sample's, if the simulator and the errors are right.
     """
 
     def __init__(self, problem: InverseProblem, samples: int, seed: int) -> None:
-        self.problem, self._seed, likelihood = problem, seed, problem.likelihood
+        self._problem, self._seed, likelihood = problem, seed, problem.likelihood
         self._particles = max(_LEAST_PARTICLES, samples // 2)
         self._draws: Draws = problem.sample(self._particles, samples, seed)
         coordinates, parameters, nuisance, log_likelihood, self.log_evidence = self._draws
-        self.schema, self.names = problem.prior.schema, problem.prior.schema.names
-        self.samples = data.with_names(parameters.clone(), self.schema.input_names)
+        self._schema, self.names = problem.prior.schema, problem.prior.schema.names
+        self.samples = data.with_names(parameters.clone(), self._schema.input_names)
         self.nuisance = {entry.name: v.clone() for entry, v in zip(likelihood.nuisance, nuisance.T)}
         self.effective_sample_size = effective_size(coordinates)
         with torch.no_grad():
+            some = slice(None, None, math.ceil(samples / _EVIDENCE_DRAWS))
+            self.log_evidence -= float(likelihood.excess(parameters[some], nuisance[some]).mean())
             best = log_likelihood.argmax()[None]
-            self.best_fit: Residuals = likelihood.residuals(parameters[best], nuisance[best])
-        misfit, count = float(self.best_fit.misfit()), self.best_fit.values.numel()
+            self._best_fit: Residuals = likelihood.residuals(parameters[best], nuisance[best])
+        misfit, count = float(self._best_fit.misfit()), self._best_fit.values.numel()
         self.p_value = float(stats.chi2.sf(misfit, count))
 
     def estimates(self, coverage: float = 0.95) -> dict[str, Estimate]:
         """Return the mean, sd and interval of each numeric parameter and nuisance, by name."""
         data.require_coverage(coverage)
-        columns = dict(zip(self.names, self._draws.parameters.T))
-        numeric = {n: v for j, (n, v) in enumerate(columns.items()) if j not in self._categories}
+        columns, categories = enumerate(self._draws.parameters.T), self._schema.categories.columns
+        numeric = {self.names[j]: values for j, values in columns if j not in categories}
         return {
             name: Estimate.of(*_summarised(values, coverage))
             for name, values in (numeric | self.nuisance).items()
@@ -123,23 +119,25 @@ class Calibration:
     @cached_property
     def widths(self) -> dict[str, float]:
         """Each free parameter's posterior width over its prior's. Near 1, it is left open."""
-        return self._by_free_name(self.problem.widths(self._draws))
+        return self._by_free_name(self._problem.widths(self._draws))
 
     @cached_property
     def removable(self) -> dict[str, float]:
         """The share of each width that more runs could remove. It samples a second time."""
-        exact = self.problem.with_exact_emulator(self._draws)
-        draws = exact.sample(self._particles, self._particles, self._seed)
-        shares = 1 - exact.widths(draws) / self.problem.widths(self._draws)
-        return self._by_free_name(shares.clamp_min(0))
+        return self._by_free_name(self._problem.removable(self._draws, self._particles))
 
     def summary(self, coverage: float = 0.95) -> str:
         """Say what the measurements show of each parameter, and whether they can be explained."""
         lines = report.parameter_table(
-            self.schema, self._draws, self.estimates(coverage), self.widths, self.removable, coverage
+            self._schema,
+            self._draws,
+            self.estimates(coverage),
+            self.widths,
+            self.removable,
+            coverage,
         )
-        lines += ["", *report.findings(self.problem, self._draws, self.widths, self.removable)]
-        lines += [report.verdict(self.problem, self.best_fit, self.p_value)]
+        lines += ["", *report.findings(self._problem, self._draws, self.widths, self.removable)]
+        lines += [report.verdict(self._problem, self._best_fit, self.p_value)]
         lines += [
             f"{len(self.samples):,} samples, worth {self.effective_sample_size:,.0f} independent "
             f"ones. The log evidence is {self.log_evidence:.1f}."
@@ -161,7 +159,7 @@ class Calibration:
             Four arrays, `q x p` or `q` for one output. A tensor or a frame of controls gets its kind.
         """
         data.require_coverage(coverage)
-        likelihood, simulator = self.problem.likelihood, self.problem.likelihood.simulator
+        likelihood, simulator = self._problem.likelihood, self._problem.likelihood.simulator
         outputs, settings = likelihood.measured.outputs, simulator.settings
         if controls is not None and not settings.columns:
             raise ValueError("The calibration had no controls, so predict() takes none.")
@@ -173,7 +171,8 @@ class Calibration:
         groups = predictive_draws(likelihood, *draws, new, discrepancy, self._seed)
         values = torch.cat([torch.stack(_summarised(group, coverage)) for group in groups], dim=1)
         values = (values[:, rows] if new is None else values).squeeze(-1)
-        return as_prediction(controls, values, outputs.labels if outputs.size > 1 else False)
+        like = controls if isinstance(controls, Tensor) or hasattr(controls, "columns") else None
+        return as_prediction(like, values, outputs.labels if outputs.size > 1 else False)
 
     @torch.no_grad()
     def implausibility(self, X: Any, *, rank: int | None = 1) -> Any:
@@ -182,13 +181,11 @@ class Calibration:
         It is a measurement's distance from its prediction, over the sd of all errors together.
         `rank=1` gives the largest, `n`, and 2 the second largest. None gives all, `n x m`.
         """
-        parameters, count = self._read_parameters(X).detach(), self.best_fit.values.numel()
+        parameters, count = self._schema.read_points(X, "X").cpu(), self._best_fit.values.numel()
         if rank is not None and not (isinstance(rank, Integral) and 1 <= rank <= count):
             raise ValueError(f"rank must be None or from 1 to {count}, not {rank!r}.")
         nuisance = self._draws.nuisance.median(0).values.expand(len(parameters), -1)
-        values = self.problem.likelihood.map(
-            lambda residuals: residuals.values.abs() / residuals.total_sd, parameters, nuisance
-        )
+        values = self._problem.likelihood.map(Residuals.standardised, parameters, nuisance)
         values = values if rank is None else values.topk(rank).values[:, -1]
         return values.to(X.device) if isinstance(X, Tensor) else values.numpy()
 
@@ -199,18 +196,18 @@ class Calibration:
         """
         is_one = not hasattr(X, "keys") and np.shape(X) == (len(self.names),) != (1,)
         X = X[None] if is_one and isinstance(X, Tensor) else [X] if is_one else X
-        parameters = self.schema.read_query(X, "X").cpu()
+        parameters = self._schema.read_query(X, "X").cpu()
         shape, size = parameters.shape[:-1], len(self.nuisance)
         values = data.as_float64([] if nuisance is None else nuisance, "nuisance").cpu()
         if torch.atleast_1d(values).shape[-1] != size:
             raise ValueError(f"nuisance must hold a value for each of {[*self.nuisance]}.")
         values = values.expand(*shape, size).reshape(shape.numel(), size)
-        found = self.problem.log_density(parameters.flatten(0, -2), values)
+        found = self._problem.log_density(parameters.flatten(0, -2), values)
         return found.reshape(() if is_one else shape)
 
     def inputs(self, controls: Any = None) -> Tensor:
         """Return the samples with one setting of the controls, `n x d`, as inputs of an analysis."""
-        simulator = self.problem.likelihood.simulator
+        simulator = self._problem.likelihood.simulator
         setting = simulator.settings.values if controls is None else self._read_controls(controls)
         if len(setting) != 1:
             raise ValueError(f"Give one value for each control, not {len(setting)} settings.")
@@ -221,7 +218,7 @@ class Calibration:
         """Return a frame of the samples and any nuisance, with their names and labels."""
         import pandas
 
-        table = self.schema.space.for_user(self._draws.parameters, self.names)
+        table = self._schema.space.for_user(self._draws.parameters, self.names)
         if isinstance(table, Tensor):
             table = pandas.DataFrame(table.numpy(), columns=self.names, copy=True)
         return table.assign(**{name: values.numpy() for name, values in self.nuisance.items()})
@@ -232,25 +229,30 @@ class Calibration:
 
         count = len(self.samples) // _CHAINS * _CHAINS
         columns = dict(zip(self.names, self._draws.parameters.T)) | self.nuisance
-        chains = {name: v[:count].reshape(_CHAINS, -1).numpy().copy() for name, v in columns.items()}
+        chains = {
+            name: v[:count].reshape(_CHAINS, -1).numpy().copy() for name, v in columns.items()
+        }
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(chains if is_old else {"posterior": chains})
 
     def __repr__(self) -> str:
         return f"Calibration({len(self.samples):,} samples of {', '.join(self.names)})"
 
-    @property
-    def _categories(self) -> tuple[int, ...]:
-        return self.schema.categories.columns
+    def _warn_of_doubts(self) -> None:
+        count, worth = len(self.samples), self.effective_sample_size
+        if worth < min(_POOR_SIZE, _POOR_SHARE * count):
+            data.warn(
+                f"The {count:,} samples are worth only {worth:.0f} independent ones, so the "
+                "intervals are rough. Raise samples=, or narrow the prior."
+            )
+        if self.p_value < report.UNEXPLAINED:
+            data.warn(report.verdict(self._problem, self._best_fit, self.p_value))
 
     def _by_free_name(self, values: Tensor) -> dict[str, float]:
-        return {self.names[j]: value for j, value in zip(self.problem.prior.free, values.tolist())}
-
-    def _read_parameters(self, X: Any) -> Tensor:
-        return self.schema.read_query(X, "X").cpu().flatten(0, -2)
+        return {self.names[j]: value for j, value in zip(self._problem.prior.free, values.tolist())}
 
     def _read_controls(self, controls: Any) -> Tensor:
-        simulator = self.problem.likelihood.simulator
+        simulator = self._problem.likelihood.simulator
         columns = simulator.settings.columns
         return data.read_controls(controls, simulator.model.schema, columns).values
 

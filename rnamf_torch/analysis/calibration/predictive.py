@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -32,7 +33,8 @@ def predictive_draws(
     everything = list(range(likelihood.measured.outputs.size))
     size = max(likelihood.chunk_size // _SETTINGS_AT_ONCE, 1)
     chunks = list(zip(parameters.split(size), nuisance.split(size)))
-    causes = [likelihood.residuals(*chunk).causes(generator) for chunk in chunks]
+    plain = replace(likelihood, caution=1.0)
+    causes = [plain.residuals(*chunk).draw_causes(generator) for chunk in chunks]
     for new in [settings[:0]] if controls is None else controls.split(_SETTINGS_AT_ONCE):
         both, draws = torch.cat([settings, new]), []
         for (rows, values), known in zip(chunks, causes):

@@ -185,7 +185,7 @@ def _smoothed_marginal(values: Tensor, is_discrete: bool) -> tuple[Any, Tensor]:
     if is_discrete or len(values.unique()) ** 2 <= count:
         edges, table = ((steps[1:] + steps[:-1]) / 2).numpy(), ordered.numpy()
         return lambda scores: table[np.searchsorted(edges, scores)], steps[order.argsort()]
-    knots = np.linspace(steps[0], steps[-1], round(count ** (1 / 3)) + 2)
+    knots = np.linspace(float(steps[0]), float(steps[-1]), round(2 * count ** (1 / 3)))
     curve = PchipInterpolator(knots, np.interp(knots, steps, ordered))
     fine = np.linspace(knots[0], knots[-1], len(_GRID))
 

@@ -6,12 +6,13 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rnamf_torch import data
-from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, is_curve
+from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, curve_positions
 from rnamf_torch.analysis.calibration.likelihood import Likelihood, Simulator
 from rnamf_torch.analysis.calibration.prior import read_prior
 from rnamf_torch.analysis.calibration.smc import Sampler
@@ -45,10 +46,9 @@ class Observations:
         return controls
 
     def read_measured(self, outputs: data.OutputLabels) -> data.Measured:
-        """Return the measurements, after checking their errors too."""
-        measured = data.read_measured(self.measured, outputs)
-        Noise(measured, self.sd, self.covariance, torch.ones(len(measured.columns)).double())
-        return measured
+        """Return the measurements of these outputs, with their errors."""
+        size = None if isinstance(self.discrepancy, (bool, np.bool_)) else self.discrepancy
+        return data.read_measured(self.measured, outputs, self.sd, self.covariance, size)
 
 
 class Draws(NamedTuple):
@@ -70,29 +70,28 @@ class InverseProblem:
         schema, runs = model.schema, torch.cat(model.train_X).detach().cpu()  # type: ignore[arg-type]
         box, controls = torch.stack(runs.aminmax(dim=0)), observations.read_controls(schema)
         measured = observations.read_measured(schema.outputs[-1])
-        count = len(measured.table)
-        data.require_paired(observations.measured, count, observations.controls, controls)
+        if len(controls.values) not in (1, count := len(measured.table)):
+            raise ValueError(
+                f"controls has {len(controls.values)} rows, but measured has {count}. Give both a "
+                "row for each experiment, with blanks for what it did not measure."
+            )
+        if len(controls.values) > 1:
+            measured.require_rows(observations.controls, "controls")
         settings, setting_of = _distinct(controls.values)
         simulator = Simulator(model, controls._replace(values=settings), setting_of.expand(count))
         prior = data.uniform_inputs(box, schema) if prior is None else prior
         self.prior = read_prior(prior, correlation, schema, simulator.parameter_columns)
         self.prior_draws = self.prior.parameters(self.prior.draw(8 * _PRIOR_DRAWS, seed=0))
 
-        sd, covariance, size = observations.sd, observations.covariance, observations.discrepancy
-        has_discrepancy = size is not None and size is not False
+        has_discrepancy = measured.discrepancy is not None or bool(observations.discrepancy)
         misfit = torch.ones(len(measured.columns), dtype=torch.float64)
-        if has_discrepancy or (sd is None and covariance is None):
+        if has_discrepancy or measured.sd is None:
             misfit = _typical_misfit(simulator, measured, self.prior_draws[:_PRIOR_DRAWS])
         widths = data.box_widths(box)
         widths[list(schema.categories.columns)] = 0
-        self.likelihood = Likelihood(
-            simulator,
-            measured,
-            Noise(measured, sd, covariance, misfit),
-            Discrepancy(measured, size, misfit, widths[controls.columns])
-            if has_discrepancy
-            else None,
-        )
+        wrong = Discrepancy(measured, misfit, widths[controls.columns]) if has_discrepancy else None
+        likelihood = Likelihood(simulator, measured, Noise(measured, misfit), wrong)
+        self.likelihood = likelihood.allowing_for(self.prior_draws[:1])
         priors = [entry[1:] for entry in self.likelihood.nuisance]
         self._medians, self._log_sds = box.new_tensor(priors).reshape(-1, 2).T
 
@@ -111,13 +110,17 @@ class InverseProblem:
             return self.prior.parameters(points[:, :dim]), nuisance
 
         def log_prior(points: Tensor) -> Tensor:
-            return self.prior.coordinate_density(points[:, :dim]) - (points[:, dim:] ** 2).sum(1) / 2
+            return (
+                self.prior.coordinate_density(points[:, :dim]) - (points[:, dim:] ** 2).sum(1) / 2
+            )
 
         generator = torch.Generator().manual_seed(seed)
         scores = self._medians.new_empty(count, len(self._medians)).normal_(generator=generator)
         start = torch.cat([self.prior.draw(count, seed), scores], dim=1)
         is_probability = pad(self.prior.is_probability, (0, len(self._medians)))
-        sampler = Sampler(log_prior, lambda z: self.likelihood(*values(z)), is_probability, seed + 1)
+        sampler = Sampler(
+            log_prior, lambda z: self.likelihood(*values(z)), is_probability, seed + 1
+        )
         (points, _, log_likelihood), log_evidence = sampler.run(start, particles, samples)
         return Draws(points, *values(points), log_likelihood, log_evidence)
 
@@ -134,18 +137,20 @@ class InverseProblem:
         return draws.coordinates[:, : self.prior.dim].std(0) / self.prior.draw(1024, 0).std(0)
 
     @torch.no_grad()
-    def with_exact_emulator(self, draws: Draws) -> InverseProblem:
-        """Return the problem as it might be after any number of runs.
+    def removable(self, draws: Draws, particles: int) -> Tensor:
+        """Return the share of each of the `widths` that any number of runs might remove.
 
-        The emulator's mean stands for the simulator. The measurements lose what the likeliest draw
-        puts down to the emulator's error, or that part would pass for a misfit.
+        It samples again, with the emulator's mean for the simulator. The measurements lose what the
+        likeliest draw puts down to the emulator's error, or that part would pass for a misfit.
         """
         best, measured = draws.log_likelihood.argmax()[None], self.likelihood.measured
         at_best = draws.parameters[best], draws.nuisance[best]
-        exact = replace(self.likelihood, error_scale=0.0).residuals(*at_best)
+        exact = replace(self.likelihood, is_exact=True).residuals(*at_best)
         kept, table = self.likelihood.residuals(*at_best).share_of(exact), measured.table.clone()
         table[measured.is_given] += (kept - exact.values)[0]
-        return self.changed(measured=measured._replace(table=table), error_scale=0.0)
+        ideal = self.changed(measured=measured._replace(table=table), is_exact=True)
+        widths = self.widths(ideal.sample(particles, particles, seed=0))
+        return (1 - widths / self.widths(draws)).clamp_min(0)
 
 
 def _distinct(controls: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,5 +168,6 @@ def _typical_misfit(simulator: Simulator, measured: data.Measured, parameters: T
         posterior = simulator.posterior(simulator.inputs(chunk), measured.columns)
         means.append(posterior.scale.inverse(posterior.latent_mean).cpu()[:, simulator.setting_of])
     squares = (torch.cat(means) - measured.table).square().median(0).values
-    squares = squares.nanmean() if is_curve(measured.outputs) else squares.nanmean(0)
+    is_curve = curve_positions(measured.outputs) is not None
+    squares = squares.nanmean() if is_curve else squares.nanmean(0)
     return squares.sqrt().where(squares > 0, 1.0).expand(len(measured.columns))

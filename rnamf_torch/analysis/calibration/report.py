@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from rnamf_torch import data
-from rnamf_torch.analysis.calibration.likelihood import Residuals
+from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.calibration.problem import Draws, InverseProblem
 from rnamf_torch.analysis.question import Estimate
 
@@ -39,7 +39,9 @@ def parameter_table(
         shown = [f"{widths[name]:.1%}", f"{removable[name]:.0%}"] if has_width else ["", ""]
         rows.append([name, *cells, *shown])
     first, *sizes = (max(map(len, cells)) for cells in zip(*rows))
-    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], sizes)]).rstrip() for row in rows]
+    return [
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], sizes)]).rstrip() for row in rows
+    ]
 
 
 def findings(
@@ -69,7 +71,7 @@ def verdict(problem: InverseProblem, best_fit: Residuals, p_value: float) -> str
     likelihood, count = problem.likelihood, best_fit.values.numel()
     figures = f"chi-squared is {float(best_fit.misfit()):.3g} for {count} values, p = {p_value:.2g}"
     if p_value < UNEXPLAINED:
-        distance, worst = (best_fit.values.abs() / best_fit.total_sd)[0].max(0)
+        distance, worst = best_fit.standardised()[0].max(0)
         return (
             f"No parameters explain the measurements: at best, {figures}. The worst is "
             f"{likelihood.measured.describe(int(worst))}, by {float(distance):.1f} sds. The "

@@ -49,7 +49,9 @@ class Sampler:
     `is_probability` marks the coordinates whose prior ends at 0 and 1.
     """
 
-    def __init__(self, log_prior: LogDensity, log_likelihood: LogDensity, is_probability: Tensor, seed: int) -> None:
+    def __init__(
+        self, log_prior: LogDensity, log_likelihood: LogDensity, is_probability: Tensor, seed: int
+    ) -> None:
         self._is_probability = is_probability
         self._log_prior, self._log_likelihood = log_prior, log_likelihood
         self._generator = Generator().manual_seed(seed)
@@ -68,7 +70,10 @@ class Sampler:
             for stage in range(_MAX_STAGES):
                 left = 1 - power
                 rise = _rise(state.log_likelihood, left) if stage < _MAX_STAGES - 1 else left
-                power, log_weights = 1.0 if rise == left else power + rise, rise * state.log_likelihood
+                power, log_weights = (
+                    1.0 if rise == left else power + rise,
+                    rise * state.log_likelihood,
+                )
                 log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
                 count = samples if rise == left else particles
                 state, has_mixed = self._resample_and_move(state, log_weights, count, power)
@@ -93,7 +98,10 @@ class Sampler:
         self, state: Particles, log_weights: Tensor, count: int, power: float
     ) -> tuple[Particles, bool]:
         """Return `count` equally weighted particles, and whether they left their ancestors."""
-        weights, enough = log_weights.softmax(0), _STAGE_CORRELATION if power < 1 else _FINAL_CORRELATION
+        weights, enough = (
+            log_weights.softmax(0),
+            _STAGE_CORRELATION if power < 1 else _FINAL_CORRELATION,
+        )
         state, weights = state.take(weights > 0), weights[weights > 0]
         middle = max(int(torch.searchsorted(weights.cumsum(0), 0.5)), 1)
         first = state.points[:middle], weights[:middle]
