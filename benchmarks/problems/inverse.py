@@ -86,7 +86,7 @@ class Inverse(NamedTuple):
 
 
 def distance(samples: Any, exact: tuple[np.ndarray, np.ndarray]) -> float:
-    """The largest Wasserstein distance of a parameter from its exact posterior, in that one's sds."""
+    """The largest Wasserstein distance of a parameter from the exact posterior, in its sds."""
     draws, weights = exact
     return max(
         stats.wasserstein_distance(ours, theirs, None, weights)
@@ -176,7 +176,7 @@ def _beam(U: np.ndarray, is_cheap: bool) -> np.ndarray:
 
 
 def _reactor(U: np.ndarray, is_cheap: bool) -> np.ndarray:
-    """The yields of two reactions in series. The cheap level is poor: it has the wrong chemistry."""
+    """The yields of two reactions in series. The cheap level has the wrong chemistry."""
     first, second = 0.3 + 2.2 * U[:, :1], 0.1 + 1.4 * U[:, 1:] ** 1.5
     t = np.array([0.5, 1.5, 4.0])
     if is_cheap:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from collections.abc import Sequence
+from textwrap import shorten
 from typing import Any, Self
 
 import torch
@@ -20,18 +22,15 @@ from rnamf_torch.emulators import ReductionFunction, Uncertainty
 from rnamf_torch.inference import TINY
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
-import os
-
 _FULL, _QUICK = 2048, 256  # How many particles a standing takes, and a step or a progress bar.
 _POINTS, _PROPOSALS = 128, 32  # How many of the draws the gain is averaged over, and are scored.
 _CAUTION = float(
     os.environ.get("CAUT", 4.0)
 )  # It keeps a mode among the draws until the runs clearly rule it out.
-STAKE = os.environ.get("STAKE", "info")
 
 
 class CalibrationStanding(DetailedStanding):
-    """The posterior's width, and the largest share of any parameter's that is `removable` by runs."""
+    """The posterior's width, and the largest share of a parameter's that runs could remove."""
 
     removable: float
 
@@ -102,7 +101,7 @@ class Calibrate(Goal):
         return self.standing(model, inputs).removable
 
     def __repr__(self) -> str:
-        return f"Calibrate({str(self.observations.measured)[:60]})"
+        return f"Calibrate({shorten(str(self.observations.measured), 60)})"
 
 
 class PosteriorSharpening(Criterion):
@@ -148,7 +147,7 @@ class PosteriorSharpening(Criterion):
 
         ratios = total.new_zeros(len(total), len(simulator.settings.values))
         ratios.index_add_(1, simulator.setting_of[rows], (total - others) / others)
-        stakes = {"info": ratios.log1p(), "sat": (ratios / (1 + ratios)).sqrt()}[STAKE]
+        stakes = ratios.log1p()
         # An output's variance counts by its precision. `uncertainty` divides by that of its runs.
         Y, columns = model.train_Y[-1].cpu(), torch.tensor(measured.columns)[places]
         Y = Y.reshape(len(Y), -1)[:, columns]

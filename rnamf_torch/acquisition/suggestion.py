@@ -113,7 +113,7 @@ def suggest(
         reuse_runs: Also weigh the inputs of cheaper levels, at the price of the levels they lack,
             and repeats at noisy levels. A goal always does.
         mc_points: How the inputs vary, as for `analysis.probability`, which ALC, ALMC and
-            `Threshold` average over, and the prior of `Calibrate`. By default, uniformly over the region.
+            `Threshold` average over, and `Calibrate`'s prior. By default, uniform over the region.
         num_restarts: How many of the raw samples are refined by `optimize_acqf`.
         raw_samples: How many inputs are scored first.
         seed: The same seed gives the same choice.

@@ -39,7 +39,7 @@ class NormalMixture(NamedTuple):
         return draws
 
     def log_terms(self, points: Tensor) -> Tensor:
-        """Return the log of each component's weight times its density at `n x d` points, `K x n`."""
+        """Return the log of each component's weighted density at `n x d` points, `K x n`."""
         scaled = solve_rows(self.factors, points - self.means[:, None])
         volumes = (math.sqrt(2 * math.pi) * self.factors.diagonal(dim1=1, dim2=2)).log().sum(1)
         return (self.weights.log() - volumes)[:, None] - scaled.square().sum(-1) / 2

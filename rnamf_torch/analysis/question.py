@@ -177,7 +177,7 @@ def require_whole(**counts: tuple[Any, int]) -> None:
 
 
 def outside_runs(model: Any, X: Tensor, what: str) -> tuple[float, str]:
-    """Return the share of `... x d` draws that lie well outside the runs, and a message about it."""
+    """Return the share of `... x d` draws that lie well outside the runs, and a message."""
     runs, X = torch.cat(model.train_X).detach().cpu(), X.flatten(0, -2)
     low, high = runs.aminmax(dim=0)
     margin = (high - low) * max(_LEAST_MARGIN, 2 / len(runs)) + 1e-6 * high.abs()

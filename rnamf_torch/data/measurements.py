@@ -184,9 +184,9 @@ def _read_covariance(measured: Measured, covariance: Any) -> tuple[Tensor, Tenso
         )
     factor, order = torch.linalg.cholesky_ex(correlation)
     if order or not (factor.diagonal() ** 2 > 1e-14).all():
-        index = int(order) - 1 if order else int(factor.diagonal().nan_to_num(0).argmin())
+        worst = int(order) - 1 if order else int(factor.diagonal().nan_to_num(0).argmin())
         raise ValueError(
-            f"covariance is not positive definite: it leaves {measured.describe(index)} no "
+            f"covariance is not positive definite: it leaves {measured.describe(worst)} no "
             "variance of its own. Add each measurement's independent variance to the diagonal."
         )
     return sd, factor
@@ -197,7 +197,7 @@ def _row_labels(table: Any) -> list[Any] | None:
 
 
 def _keys(values: Any, outputs: OutputLabels) -> list[Any] | None:
-    """Return the outputs that a mapping, a frame or a Series names, or None if it is by position."""
+    """Return the outputs that a mapping, a frame or a Series names, or None if it names none."""
     if isinstance(values, (list, tuple)) and values and hasattr(values[0], "keys"):
         return list(dict.fromkeys(key for row in values for key in row.keys()))  # noqa: SIM118
     if not hasattr(values, "keys"):

@@ -33,7 +33,7 @@ def test_both_modes_are_run_and_kept_though_the_cheap_level_tilts_towards_one():
 
 def test_with_controls_it_stops_once_runs_no_longer_narrow_the_posterior():
     problem = generate("fall, with a control", 0)
-    learner = campaign(problem).run(30, target_gain=0.1, progress=False)
+    learner = campaign(problem, kernel="rbf").run(30, target_gain=0.1, progress=False)
     assert learner.stop_reason == "target" and learner.spent < 25
     samples, standing = problem.samples(learner.model), learner.standing()
     assert distance(samples, problem.exact_posterior()) < 0.3 and standing.removable < 0.1

@@ -129,6 +129,13 @@ def test_a_table_is_smoothed_but_keeps_its_modes_ties_and_whole_numbers():
     assert {*fixed.tolist()} == {0.1} and {*whole.tolist()} == {0, 1, 2}
 
 
+def test_a_joint_map_keeps_the_coordinate_of_a_fixed_parameter():
+    rows = tensor([[5, 0], [5, 1], [5, 2], [5, 3]])
+    listed = data.MappedInputs(2, lambda unit: rows[(4 * unit[:, 0]).long()], is_independent=False)
+    prior = prior_of(listed, 2)
+    assert prior.by_parameter(prior.draw(64, 0)).flatten().long().bincount().tolist() == [16] * 4
+
+
 def test_fractions_still_add_up_to_one():
     prior = prior_of(joint := stats.dirichlet([2, 3, 5]), 3)
     X = prior.parameters(prior.draw(4096, 0))

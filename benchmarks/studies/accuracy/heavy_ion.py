@@ -63,7 +63,7 @@ def _measure(folder: Path, case: tuple[bool, int]) -> list[float]:
 
 
 def _measure_surmise(folder: Path, seed: int) -> list[float]:
-    """Its PCGPwM emulator of the costly runs, with its sampler PTLMC."""
+    """Its PCGPwM emulator of the costly runs, with its sampler PTLMC. Outputs are in sds."""
     import surmise
 
     split, rng = _split(folder, seed), np.random.default_rng(seed)
@@ -83,14 +83,17 @@ def _measure_surmise(folder: Path, seed: int) -> list[float]:
             return rng.random((count, split.X.shape[1]))
 
     def sample() -> np.ndarray:
-        x, Y = np.arange(len(split.sd))[:, None], split.costly.to_numpy()[:COSTLY_RUNS].T
+        x, Y = (
+            np.arange(len(split.sd))[:, None],
+            (split.costly.to_numpy() / split.sd)[:COSTLY_RUNS].T,
+        )
         emulator = surmise.emulator(x, split.X[:COSTLY_RUNS], Y, method="PCGPwM")
         chains = {"nChains": 16, "samplesPerChain": 400, "nSamples": 6400, "theta0": None}
         options = {"sampler": "PTLMC", "nTemperatures": 32, "maxTemperature": 30, "verbose": False}
         found = surmise.calibrator(
             x,
-            split.measured,
-            split.sd**2,
+            split.measured / split.sd,
+            np.ones(len(x)),
             Uniform,
             chains | options,
             emulator,

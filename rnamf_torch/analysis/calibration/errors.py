@@ -35,7 +35,7 @@ class Noise:
     """The measurements' errors, which are normal in their own units.
 
     Args:
-        misfit: How far each of the `k` measured outputs typically lies from the prior's predictions.
+        misfit: How far each of the `k` measured outputs typically lies from prior predictions.
 
     Attributes:
         nuisance: The levels to infer: one for each of a few quantities, or else one for all.

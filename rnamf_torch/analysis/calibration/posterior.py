@@ -14,9 +14,9 @@ from torch import Tensor
 
 from rnamf_torch import data
 from rnamf_torch.analysis.calibration import report
-from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.calibration.predictive import predictive_draws
 from rnamf_torch.analysis.calibration.problem import Draws, InverseProblem, Observations
+from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.calibration.smc import effective_size
 from rnamf_torch.analysis.question import Estimate, outside_runs, require_model, require_whole
 from rnamf_torch.models import BaseModel, Prediction, Summary, as_prediction
@@ -61,6 +61,8 @@ def calibrate(
         seed: The same seed gives the same answer.
     """
     require_model(model)
+    if model.batch_shape:
+        raise ValueError("calibrate needs a single model, not a batch of fantasies.")
     require_whole(samples=(samples, 128), seed=(seed, 0))
     observations = Observations(measured, sd, covariance, controls, discrepancy)
     problem = InverseProblem(model, observations, prior, correlation)
@@ -86,7 +88,7 @@ class Calibration:
         nuisance: The `n` matching draws of each noise level or discrepancy's size, by name.
         effective_sample_size: How many independent draws they are worth, for the worst parameter.
         log_evidence: The log density of the measurements under the prior, to compare models by.
-        p_value: The chance of a worse fit than the best sample's, if the simulator and the errors are right.
+        p_value: The chance of a worse fit than the best sample's, if nothing is wrong.
     """
 
     def __init__(self, problem: InverseProblem, samples: int, seed: int) -> None:
@@ -156,7 +158,7 @@ class Calibration:
             discrepancy: With False, the simulator alone, even if a discrepancy was allowed for.
 
         Returns:
-            Four arrays, `q x p` or `q` for one output. A tensor or a frame of controls gets its kind.
+            Four arrays, `q x p` or `q` for one output. Tensors or frames, if `controls` is one.
         """
         data.require_coverage(coverage)
         likelihood, simulator = self._problem.likelihood, self._problem.likelihood.simulator
@@ -192,7 +194,7 @@ class Calibration:
     def log_density(self, X: Any, nuisance: Any = None) -> Tensor:
         """Return the log of prior times likelihood at `... x k` parameters, `...`, with gradients.
 
-        If anything else is inferred, `nuisance` has its `... x h` values, in the order of the names.
+        If anything else is inferred, `nuisance` has its `... x h` values, in their order.
         """
         is_one = not hasattr(X, "keys") and np.shape(X) == (len(self.names),) != (1,)
         X = X[None] if is_one and isinstance(X, Tensor) else [X] if is_one else X
@@ -206,7 +208,7 @@ class Calibration:
         return found.reshape(() if is_one else shape)
 
     def inputs(self, controls: Any = None) -> Tensor:
-        """Return the samples with one setting of the controls, `n x d`, as inputs of an analysis."""
+        """Return the samples with one setting of the controls, `n x d`, for an analysis."""
         simulator = self._problem.likelihood.simulator
         setting = simulator.settings.values if controls is None else self._read_controls(controls)
         if len(setting) != 1:

@@ -23,7 +23,7 @@ def predictive_draws(
     with_discrepancy: bool,
     seed: int,
 ) -> Iterator[Tensor]:
-    """Yield a draw of all outputs for each of `n` samples, `n x q x p`, for a few controls at a time.
+    """Yield all outputs for each of `n` samples, `n x q x p`, at a few controls at a time.
 
     Without `controls`, they are those of the experiments' distinct settings. The measurements also
     tell of the emulator's error and of the discrepancy, so both are drawn given them.

@@ -28,13 +28,14 @@ _FLAT_EDGE = 1.2  # A marginal has edges if its whole range is at most this time
 
 
 class Prior:
-    """A distribution of `k` parameters, of which `dim` vary freely and have a coordinate.
+    """A distribution of `k` parameters, as a map from `dim` coordinates.
 
     A coordinate is its parameter's normal score. But where a marginal ends at edges, as a uniform
-    one does, it is the cumulative probability, in which a straight ridge stays straight.
+    one does, it is the cumulative probability, in which a straight ridge stays straight. Under a
+    joint distribution's own map, no coordinate belongs to one parameter.
 
     Attributes:
-        free: The position among the parameters of each coordinate's own.
+        free: The positions of the parameters that are neither fixed nor decided by others.
         is_probability: Which coordinates are cumulative probabilities.
     """
 
@@ -51,10 +52,11 @@ class Prior:
             self._is_by_column = True
         if not self.free:
             raise ValueError("The prior fixes every parameter. Give at least one a range.")
-        self.dim = len(self.free)
+        self._used = self.free if self._is_by_column else list(range(schema.dim))
+        self.dim = len(self._used)
         self._scores = mixture or NormalMixture.standard(self.dim)
         ends = ndtr(torch.tensor([-8.0, -3.1, 3.1, 8.0]).double())[:, None].expand(-1, self.dim)
-        lowest, low, high, highest = self._from_unit(ends)[:, self.free]
+        lowest, low, high, highest = self._from_unit(ends)[:, self._used]
         has_edges = highest - lowest <= _FLAT_EDGE * (high - low)
         self.is_probability = has_edges & self._is_by_column & (mixture is None)
 
@@ -72,6 +74,10 @@ class Prior:
         """Map `n x dim` coordinates to `n x k` parameters."""
         return self._from_unit(points.where(self.is_probability, ndtr(points)))
 
+    def by_parameter(self, points: Tensor) -> Tensor:
+        """Map `n x dim` coordinates to a column for each free parameter, to measure widths in."""
+        return points if self._is_by_column else self.parameters(points)[:, self.free]
+
     def coordinate_density(self, points: Tensor) -> Tensor:
         """Return the log density of `n x dim` coordinates, `n`, up to a constant."""
         is_inside = ((points > 0) & (points < 1) | ~self.is_probability).all(1)
@@ -88,14 +94,13 @@ class Prior:
             _marginal_density(grid, parameters[:, j]) for j, grid in zip(self.free, self._tables.T)
         ]
         marginals, scores = (torch.stack(part, dim=1) for part in zip(*columns))
-        copula = self._scores.log_density(scores) - NormalMixture.standard(self.dim).log_density(
-            scores
-        )
+        independent = NormalMixture.standard(self.dim)
+        copula = self._scores.log_density(scores) - independent.log_density(scores)
         return (marginals.sum(1) + copula).where(self._map.accepts(parameters.detach()), -math.inf)
 
     def _from_unit(self, unit: Tensor) -> Tensor:
         whole = unit.new_full((len(unit), self.schema.dim), 0.5)
-        whole[:, self.free] = unit
+        whole[:, self._used] = unit
         return self._map.from_unit(whole)
 
     @cached_property
@@ -108,7 +113,7 @@ class Prior:
 
 
 def read_prior(prior: Any, correlation: Any, schema: data.Schema, columns: list[int]) -> Prior:
-    """Read the prior of the inputs at `columns`. It may cover the controls too, which are ignored."""
+    """Read the prior of the inputs at `columns`. Any entries for the controls are ignored."""
     part = schema.subset(columns)
     if isinstance(prior, Mapping) and part.dim < schema.dim:  # A position counts the controls too.
         prior = {schema.names[k] if k in range(schema.dim) else k: v for k, v in prior.items()}
@@ -203,7 +208,7 @@ def _marginal_density(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor
         tops = ndtr(_GRID[counts.cumsum(0) - 1])
         masses = tops.diff(prepend=tops.new_zeros(1))
         nearest = (values.detach()[:, None] - levels).abs().argmin(1)
-        masses_there = masses[nearest].where(levels[nearest].isclose(values.detach()), 0.0)
+        masses_there = masses[nearest].where(levels[nearest].isclose(values.detach(), atol=0), 0.0)
         return masses_there.log(), ndtri(tops - masses / 2)[nearest]
     # Far out, rounding leaves too few digits in the differences of a bounded marginal's quantiles.
     is_resolved = quantiles.diff() > 1e-9 * quantiles[1:].abs()

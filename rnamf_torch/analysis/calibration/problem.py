@@ -1,4 +1,4 @@
-"""An inverse problem: the user's arguments, read into a prior and a likelihood, and its solution."""
+"""An inverse problem: the user's arguments read into a prior and a likelihood, to sample from."""
 
 from __future__ import annotations
 
@@ -133,8 +133,9 @@ class InverseProblem:
         return (total + self.likelihood(parameters, nuisance)).where(is_positive, -torch.inf)
 
     def widths(self, draws: Draws) -> Tensor:
-        """Return each free parameter's standard deviation over its prior one, as a coordinate."""
-        return draws.coordinates[:, : self.prior.dim].std(0) / self.prior.draw(1024, 0).std(0)
+        """Return each free parameter's standard deviation over its prior one."""
+        after, before = draws.coordinates[:, : self.prior.dim], self.prior.draw(1024, 0)
+        return self.prior.by_parameter(after).std(0) / self.prior.by_parameter(before).std(0)
 
     @torch.no_grad()
     def removable(self, draws: Draws, particles: int) -> Tensor:

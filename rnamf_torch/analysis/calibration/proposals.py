@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
         return self.mixture.log_density(mapped) + stretch
 
     def draw(self, points: Tensor, steps: Tensor, is_jump: Tensor, generator: Generator) -> Tensor:
-        """Propose a move from each of `n x d` points. The proposals are reversible under its density.
+        """Propose a move from each of `n x d` points, by a kernel that keeps its density.
 
         A jump is a fresh draw. Any other point picks a component by its share of the density there,
         and takes a Crank-Nicolson step in it (Cotter and others 2013), of a size up to 1.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from rnamf_torch import data
-from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.calibration.problem import Draws, InverseProblem
+from rnamf_torch.analysis.calibration.residuals import Residuals
 from rnamf_torch.analysis.question import Estimate
 
 UNEXPLAINED = 1e-3  # Below this p-value, no parameters are said to explain the measurements.
@@ -54,7 +54,8 @@ def findings(
     names, lines = list(widths), []
     if left_open := [name for name in names if widths[name] > _OPEN_WIDTH]:
         lines.append(f"Left open, about as wide as the prior: {', '.join(left_open)}.")
-    correlations = draws.coordinates[:, : len(names)].T.corrcoef().reshape(len(names), -1)
+    values = problem.prior.by_parameter(draws.coordinates[:, : problem.prior.dim])
+    correlations = values.T.corrcoef().reshape(len(names), -1)
     for i, j in (correlations.abs().triu(1) > _CLOSE_CORRELATION).nonzero().tolist():
         lines.append(
             f"{names[i]} and {names[j]} are known far better together than apart: their "

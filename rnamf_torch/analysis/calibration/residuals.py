@@ -49,7 +49,7 @@ class Residuals:
     def log_volume(self) -> Tensor:
         """Return half the log determinant of 2π times the covariance, `n`."""
         volume = (math.sqrt(2 * math.pi) * self.sd).log().sum(-1)
-        factors = [self._gram_factor, *[self.factor] * (self.factor is not None)]
+        factors = [factor for factor in (self._gram_factor, self.factor) if factor is not None]
         return sum((factor.diagonal(0, -2, -1).log().sum(-1) for factor in factors), volume)
 
     def share_of(self, other: Residuals) -> Tensor:
@@ -96,7 +96,8 @@ class Residuals:
 
     @cached_property
     def _loadings(self) -> Tensor:
-        return self._whiten(torch.cat([self.values[..., None][..., :0], *self.roots], dim=-1))
+        none = self.values.new_empty(*self.values.shape, 0)
+        return self._whiten(torch.cat([none, *self.roots], dim=-1))
 
     @cached_property
     def _gram_factor(self) -> Tensor:

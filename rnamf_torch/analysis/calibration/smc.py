@@ -4,8 +4,8 @@ Particles start from the prior. The likelihood's power rises from 0 to 1, in ste
 half of them effective. After each step they are resampled, and moved by Metropolis steps that are
 built on a normal mixture, which follows separate modes and curved ridges.
 
-Resampling keeps the particles' order, so relatives are always neighbours. Each half of them can
-therefore move by a mixture that was fitted to the other, and batches show the effective sample size.
+Resampling keeps the particles' order, so relatives are always neighbours. So each half of them can
+move by a mixture that was fitted to the other, and batches show the effective sample size.
 """
 
 from __future__ import annotations
