@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import os
 from collections.abc import Sequence
 from textwrap import shorten
 from typing import Any, Self
@@ -24,9 +23,6 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 
 _FULL, _QUICK = 2048, 256  # How many particles a standing takes, and a step or a progress bar.
 _POINTS, _PROPOSALS = 128, 32  # How many of the draws the gain is averaged over, and are scored.
-_CAUTION = float(
-    os.environ.get("CAUT", 4.0)
-)  # It keeps a mode among the draws until the runs clearly rule it out.
 
 
 class CalibrationStanding(DetailedStanding):
@@ -135,10 +131,9 @@ class PosteriorSharpening(Criterion):
 
     @torch.no_grad()
     def _references(self) -> tuple[Tensor, ReductionFunction]:
-        """Draw inputs from a cautious posterior, by how much the emulator's error matters there."""
+        """Draw inputs from the posterior, by how much the emulator's error matters there."""
         model = self.believed
         problem = InverseProblem(model, self._observations, self._prior)
-        problem = problem.changed(caution=_CAUTION)
         draws = problem.sample(_QUICK, _QUICK, seed=sum(map(len, model.train_X)))
         likelihood = problem.likelihood
         simulator, measured = likelihood.simulator, likelihood.measured
