@@ -82,10 +82,8 @@ class Calibrate(Goal):
     def standing(
         self, model: RecursiveNonAdditiveModel, inputs: Inputs, quick: bool = False
     ) -> CalibrationStanding:
-        problem, count = (
-            InverseProblem(model, self.observations, inputs),
-            _QUICK if quick else _FULL,
-        )
+        problem = InverseProblem(model, self.observations, inputs)
+        count = _QUICK if quick else _FULL
         draws = problem.sample(count, count, seed=0)
         standing = CalibrationStanding(*[float(problem.widths(draws).log().mean().exp())] * 3)
         if not quick:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from itertools import compress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from rnamf_torch.data import labels, tabular
+from rnamf_torch.data.data_warnings import warn
 from rnamf_torch.data.numbers import SINGLE_PRECISION, as_float64
 from rnamf_torch.data.outputs import OutputLabels
 from rnamf_torch.data.schema import Schema
@@ -69,6 +71,7 @@ def read_measured(
     measured: Any, outputs: OutputLabels, sd: Any, covariance: Any, discrepancy: Any
 ) -> Measured:
     """Read one experiment, or a row for each of several. Outputs with only blanks are left out."""
+    measured, sd = _as_columns(measured, "measured"), _as_columns(sd, "sd")
     table, columns = _read_table(measured, "measured", outputs)
     found = Measured(table, columns, outputs, _row_labels(measured) if len(table) > 1 else None)
     if not found.is_given.any():
@@ -93,8 +96,7 @@ def read_controls(controls: Any, schema: Schema, columns: Sequence[int] | None =
     """Read a frame or a mapping of inputs. Plain values need the `columns` that they stand for."""
     if controls is None:
         return Controls(torch.empty(1, 0, dtype=torch.float64), [])
-    if isinstance(controls, (list, tuple)) and controls and hasattr(controls[0], "keys"):
-        controls = _by_key(controls, "controls")
+    controls = _as_columns(controls, "controls")
     if getattr(controls, "ndim", 0) == 1 and getattr(controls, "name", None) in schema.names:
         controls = {controls.name: controls}
     if not hasattr(controls, "keys"):
@@ -159,10 +161,8 @@ def _read_covariance(measured: Measured, covariance: Any) -> tuple[Tensor, Tenso
         rows, columns = (_columns(side, "covariance", measured.outputs) for side in (index, keys))
         if not {*compress(measured.columns, measured.is_given.any(0))} <= {*rows} & {*columns}:
             raise ValueError("covariance must have a row and a column for each measured output.")
-        for side in (
-            rows,
-            columns,
-        ):  # An output that it lacks has only blanks, which are cut below.
+        # An output that it lacks has only blanks, which are cut below.
+        for side in (rows, columns):
             matrix = matrix[[side.index(j) if j in side else 0 for j in measured.columns]].T
     if matrix.shape == (size, size):
         matrix = torch.block_diag(*[matrix] * count)
@@ -198,8 +198,6 @@ def _row_labels(table: Any) -> list[Any] | None:
 
 def _keys(values: Any, outputs: OutputLabels) -> list[Any] | None:
     """Return the outputs that a mapping, a frame or a Series names, or None if it names none."""
-    if isinstance(values, (list, tuple)) and values and hasattr(values[0], "keys"):
-        return list(dict.fromkeys(key for row in values for key in row.keys()))  # noqa: SIM118
     if not hasattr(values, "keys"):
         return None
     keys = list(values.keys())
@@ -222,8 +220,6 @@ def _read_table(values: Any, what: str, outputs: OutputLabels) -> tuple[Tensor, 
             )
         return table.reshape(-1, size), list(range(size))
     columns = _columns(keys, what, outputs)
-    if isinstance(values, (list, tuple)):
-        values = _by_key(values, what)
     if isinstance(values, Mapping):
         by_key = {key: [v] if is_scalar(v) else v for key, v in values.items()}
         return tabular.stack_columns(by_key, what).detach().cpu(), columns
@@ -244,11 +240,25 @@ def _columns(keys: Sequence[Any], what: str, outputs: OutputLabels) -> list[int]
     columns = outputs.columns(keys)
     if not columns or len({*columns}) < len(columns):
         raise ValueError(f"{what} must give each of its outputs once, not {str(keys)[:200]}.")
+    places = [float(at) for at in outputs.labels or () if isinstance(at, Real)] or [math.nan]
+    for key in keys:
+        if (
+            isinstance(key, Real)
+            and min(places) < float(key) < max(places)
+            and not outputs.has_label(key)
+        ):
+            warn(
+                f"{what} has {key!r}, which is no output's label, so whole numbers are read as "
+                "positions. If they are places on the curve, interpolate the runs onto them."
+            )
+            break
     return columns
 
 
-def _by_key(rows: Sequence[Any], what: str) -> dict[Any, list[Any]]:
-    """Turn labelled rows into columns, with a blank where a row lacks a key."""
+def _as_columns(rows: Any, what: str) -> Any:
+    """Turn labelled rows into a mapping, with blanks for missing keys. Leave anything else."""
+    if not isinstance(rows, (list, tuple)) or not any(hasattr(row, "keys") for row in rows):
+        return rows
     if not all(hasattr(row, "keys") for row in rows):
         raise ValueError(f"{what} mixes rows with names and rows without. Use one kind.")
     keys = dict.fromkeys(key for row in rows for key in row.keys())  # noqa: SIM118

@@ -8,6 +8,7 @@ from scipy import stats
 
 from rnamf_torch import DataWarning, RecursiveNonAdditiveModel, analysis
 from rnamf_torch.analysis import InverseProblem, Observations
+from rnamf_torch.data import OutputLabels, read_measured
 from tests.calibration.helpers import BOX, TIMES, curve, few, model_of, one
 from tests.helpers import points
 
@@ -80,6 +81,12 @@ def test_part_of_a_curve_goes_by_its_labels():
     torch.testing.assert_close(
         likelihood_of(curve, part, sd=0.1), likelihood_of(curve, whole, sd=0.1)
     )
+
+
+def test_a_whole_number_between_the_labels_is_read_as_a_position_with_a_warning():
+    with pytest.warns(DataWarning, match="has 3, which is no output's label"):
+        found = read_measured({2: 1.0, 3: 1.0}, OutputLabels(4, [0, 2, 4, 6]), 1, None, None)
+    assert found.columns == [2, 3]
 
 
 @pytest.mark.parametrize(

@@ -262,4 +262,5 @@ class Calibration:
 def _summarised(draws: Tensor, coverage: float) -> tuple[Tensor, ...]:
     """Return the mean, the sd and the ends of the central interval, over the first dimension."""
     ends = np.quantile(draws.numpy(), [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
-    return draws.mean(0), draws.std(0), *torch.from_numpy(ends)
+    gaps = draws - draws[0]  # So that a fixed value has an sd of exactly 0.
+    return draws[0] + gaps.mean(0), gaps.std(0), *torch.from_numpy(ends)

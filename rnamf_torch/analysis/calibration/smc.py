@@ -70,10 +70,8 @@ class Sampler:
             for stage in range(_MAX_STAGES):
                 left = 1 - power
                 rise = _rise(state.log_likelihood, left) if stage < _MAX_STAGES - 1 else left
-                power, log_weights = (
-                    1.0 if rise == left else power + rise,
-                    rise * state.log_likelihood,
-                )
+                power = 1.0 if rise == left else power + rise
+                log_weights = rise * state.log_likelihood
                 log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
                 count = samples if rise == left else particles
                 state, has_mixed = self._resample_and_move(state, log_weights, count, power)
@@ -98,10 +96,8 @@ class Sampler:
         self, state: Particles, log_weights: Tensor, count: int, power: float
     ) -> tuple[Particles, bool]:
         """Return `count` equally weighted particles, and whether they left their ancestors."""
-        weights, enough = (
-            log_weights.softmax(0),
-            _STAGE_CORRELATION if power < 1 else _FINAL_CORRELATION,
-        )
+        enough = _STAGE_CORRELATION if power < 1 else _FINAL_CORRELATION
+        weights = log_weights.softmax(0)
         state, weights = state.take(weights > 0), weights[weights > 0]
         middle = max(int(torch.searchsorted(weights.cumsum(0), 0.5)), 1)
         first = state.points[:middle], weights[:middle]
