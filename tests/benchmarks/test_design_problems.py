@@ -1,10 +1,10 @@
-"""The true answers of the problems of design, against published and closed-form values."""
+"""The true answers of the problems of design and calibration, against published and closed-form values."""
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.problems import fronts, systems, tolerances
+from benchmarks.problems import fronts, inverse, systems, tolerances
 
 
 def test_the_front_of_zdt1_has_its_closed_form_volume():
@@ -22,3 +22,14 @@ def test_youn_and_chois_published_design_is_three_sigma_reliable_for_each_limit(
 
 def test_the_four_branches_fail_as_often_as_is_published():
     assert systems.generate(0)[1].target == pytest.approx(4.46e-3, rel=0.05)
+
+
+def test_the_exact_posterior_of_a_linear_simulator_is_the_normal_one():
+    slopes, truth = np.array([[1, 2, 0], [1, 1.5, 1.0]]), np.array([0.4, 0.6])
+    problem = inverse.Inverse([lambda U: U @ slopes], truth, 0.01, measured=truth[None] @ slopes)
+    covariance = 0.01**2 * np.linalg.inv(slopes @ slopes.T)
+    draws = np.random.default_rng(0).multivariate_normal(truth, covariance, 20_000)
+    exact = problem.exact_posterior()
+    assert inverse.distance(draws, exact) < 0.03
+    shifted = draws + [covariance[0, 0] ** 0.5, 0]
+    assert inverse.distance(shifted, exact) == pytest.approx(1, abs=0.03)

@@ -11,6 +11,7 @@ from benchmarks.harness.reporting import print_table
 from benchmarks.harness.study import Settings
 from benchmarks.problems.fresh_goals import FIRST_REPORT_SEED
 from benchmarks.problems.inverse import NAMES, distance, generate, intervals
+from rnamf_torch import RecursiveNonAdditiveModel
 
 PLENTY_SEEDS, SCARCE_SEEDS = 3, 12
 PLENTY_PER_INPUT = (100, 60)
@@ -32,7 +33,7 @@ def _intervals(case: tuple[str, int]) -> list[tuple[float, float]]:
 def _times(sizes: list[int]) -> list[object]:
     problem = generate("spill's curves", FIRST_REPORT_SEED)
     model = problem.emulator(sizes, 0)
-    fit = median_seconds(lambda: problem.emulator(sizes, 0), 3)
+    fit = median_seconds(lambda: RecursiveNonAdditiveModel(model.train_X, model.train_Y).fit(), 3)
     calibration = median_seconds(lambda: problem.samples(model), 3)
     return [" and ".join(map(str, sizes)), calibration, calibration / fit]
 
