@@ -1,4 +1,4 @@
-"""The true answers of the problems of design and calibration, against published and closed-form values."""
+"""The true answers of the benchmarks' problems, against published and closed-form values."""
 
 import numpy as np
 import pytest
