@@ -27,8 +27,8 @@ def test_both_modes_are_run_and_kept_though_the_cheap_level_tilts_towards_one():
     learner = campaign(problem).run(12, progress=False)
     assert distance(problem.samples(learner.model), problem.exact_posterior()) < 0.2
     chosen = learner.model.train_X[-1][3:]
-    for side in (problem.truth[0], 1 - problem.truth[0]):
-        assert (chosen - tensor([side, problem.truth[1]])).norm(dim=1).min() < 0.15
+    for side in (problem.truth[0], 1 - problem.truth[0]):  # Runs lie around a mode, not only on it.
+        assert ((chosen - tensor([side, problem.truth[1]])).norm(dim=1) < 0.2).sum() >= 2
 
 
 def test_with_controls_it_stops_once_runs_no_longer_narrow_the_posterior():

@@ -123,7 +123,7 @@ def test_a_table_is_smoothed_but_keeps_its_modes_ties_and_whole_numbers():
     a, b, tied, fixed, whole = prior.parameters(prior.draw(4096, 0)).T
     assert prior.free == [0, 1, 4] and len(a.unique()) == 4096
     assert (a > 2).double().mean() == pytest.approx(0.3, abs=0.03)
-    assert ((a - 2).abs() < 0.7).double().mean() < 0.03
+    assert ((a - 2).abs() < 0.7).double().mean() < 0.002
     assert (a - b)[a < 1].abs().median() == pytest.approx(0.0674, rel=0.3)
     torch.testing.assert_close(tied, 2 - a + 3 * b)
     assert {*fixed.tolist()} == {0.1} and {*whole.tolist()} == {0, 1, 2}

@@ -12,17 +12,15 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import torch
-from scipy.interpolate import PchipInterpolator
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from rnamf_torch import data
-from rnamf_torch.analysis.mixtures import NormalMixture, fit_mixture
+from rnamf_torch.analysis.calibration.smoothing import smoothed
+from rnamf_torch.analysis.mixtures import NormalMixture
 
 _DRAWS = 2**14
-_ROWS_PER_PARAMETER = 5
 _GRID = torch.linspace(-6, 6, 2**12 + 1, dtype=torch.float64)  # Scores that tabulate a marginal.
 _FLAT_EDGE = 1.2  # A marginal has edges if its whole range is at most this times its central 99.8%.
 
@@ -48,7 +46,7 @@ class Prior:
             self.free = is_free.nonzero()[:, 0].tolist()
         else:
             draws = distribution.reference_points(_DRAWS)
-            self._map, mixture, self.free = _smoothed(draws, schema)
+            self._map, mixture, self.free = smoothed(draws, schema)
             self._is_by_column = True
         if not self.free:
             raise ValueError("The prior fixes every parameter. Give at least one a range.")
@@ -138,67 +136,6 @@ def _some_marginals(inputs: data.MappedInputs, columns: list[int], unit: Tensor)
     whole = unit.new_full((len(unit), inputs.dim), 0.5)
     whole[:, columns] = unit
     return inputs.from_unit(whole)[:, columns]
-
-
-def _smoothed(
-    draws: Tensor, schema: data.Schema
-) -> tuple[data.MappedInputs, NormalMixture | None, list[int]]:
-    """Return a map from scores, their mixture and the free columns, for `n x k` draws.
-
-    A column that is constant, or linear in others as the last of some fractions is, stays so.
-    """
-    if len(draws) < (least := _ROWS_PER_PARAMETER * (schema.dim + 1)):
-        raise ValueError(
-            f"prior has {len(draws)} rows, too few to show a distribution. Give at least {least}, "
-            "two rows of bounds, or a distribution for each parameter."
-        )
-    order = torch.randperm(len(draws), generator=Generator().manual_seed(0))
-    draws = draws[order[:_DRAWS]]
-    center, sd = draws.mean(0), draws.std(0)
-    standard = ((draws - center) / sd).where(data.varies(draws), 0.0)
-    free, links = list[int](), torch.zeros(schema.dim, schema.dim).double()
-    for j, column in enumerate(standard.T):
-        slopes = torch.linalg.lstsq(standard[:, free], column[:, None]).solution[:, 0]
-        if (column - standard[:, free] @ slopes).abs().max() < 1e-5:
-            links[free, j] = slopes * sd[j] / sd[free]
-        else:
-            free.append(j)
-    marginals = [_smoothed_marginal(draws[:, j], j in schema.space.columns) for j in free]
-    base, (low, high) = center.where(data.varies(draws), draws[0]), draws.aminmax(dim=0)
-
-    def quantile(unit: Tensor) -> Tensor:
-        X = base.repeat(len(unit), 1)
-        for j, (marginal, _) in zip(free, marginals):
-            X[:, j] = torch.from_numpy(marginal(ndtri(unit[:, j]).numpy()))
-        return X + (X - center) @ links
-
-    def allowed(X: Tensor) -> Tensor:
-        return ((low <= X) & (high >= X)).all(1)
-
-    inputs = data.MappedInputs(schema.dim, quantile, allowed=allowed)
-    if not free:
-        return inputs, None, free
-    scores = torch.stack([column for _, column in marginals], dim=1)
-    first, second = ((half, half.new_ones(len(half))) for half in scores.chunk(2))
-    return inputs, fit_mixture(*first, *second).refitted(scores), free
-
-
-def _smoothed_marginal(values: Tensor, is_discrete: bool) -> tuple[Any, Tensor]:
-    """Return an increasing function from scores to values, and the scores of `n` shuffled draws."""
-    count, (ordered, order) = len(values), values.sort(stable=True)
-    steps = ndtri((torch.arange(count).double() + 0.5) / count)
-    if is_discrete or len(values.unique()) ** 2 <= count:
-        edges, table = ((steps[1:] + steps[:-1]) / 2).numpy(), ordered.numpy()
-        return lambda scores: table[np.searchsorted(edges, scores)], steps[order.argsort()]
-    knots = np.linspace(float(steps[0]), float(steps[-1]), round(2 * count ** (1 / 3)))
-    curve = PchipInterpolator(knots, np.interp(knots, steps, ordered))
-    fine = np.linspace(knots[0], knots[-1], len(_GRID))
-
-    def quantile(scores: np.ndarray) -> np.ndarray:
-        inside = scores.clip(knots[0], knots[-1])
-        return curve(inside) + (scores - inside) * float(values.std())
-
-    return quantile, torch.from_numpy(np.interp(values, curve(fine), fine))
 
 
 def _marginal_density(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
