@@ -54,10 +54,8 @@ class Noise:
                 Nuisance(f"noise sd of {name}", median * m, log_sd) for name, m in pairs
             ]
         else:
-            self._sd, self.nuisance = (
-                self._sd * misfit,
-                [Nuisance("relative noise", median, log_sd)],
-            )
+            self._sd = self._sd * misfit
+            self.nuisance = [Nuisance("relative noise", median, log_sd)]
 
     def sd(self, nuisance: Tensor) -> Tensor:
         """Return the standard deviations for `n` rows of nuisance values, `n x e x k`."""
@@ -79,23 +77,22 @@ class Discrepancy:
         self._widths, self._columns, outputs = widths, measured.columns, measured.outputs
         at = curve_positions(outputs)
         self._places = None if at is None else (at - at.min()) / (at.max() - at.min())
-        self.nuisance = [Nuisance("discrepancy lengthscale in the controls", *_LENGTHSCALE_PRIOR)]
-        self.nuisance *= bool(len(widths))
+        self._infers_size, (median, log_sd) = measured.discrepancy is None, _SIZE_PRIOR
+        self.nuisance: list[Nuisance] = []
+        if len(widths):
+            self.nuisance += [
+                Nuisance("discrepancy lengthscale in the controls", *_LENGTHSCALE_PRIOR)
+            ]
         if self._places is not None:
             self.nuisance += [Nuisance("discrepancy lengthscale on the curve", *_LENGTHSCALE_PRIOR)]
-        self._infers_size, (median, log_sd) = measured.discrepancy is None, _SIZE_PRIOR
         if measured.discrepancy is not None:
             sizes = measured.discrepancy
         elif self._places is not None or len(misfit) == 1:
-            sizes, name, median = (
-                torch.ones_like(misfit),
-                "discrepancy sd",
-                median * float(misfit[0]),
-            )
+            sizes = torch.ones_like(misfit)
+            self.nuisance += [Nuisance("discrepancy sd", median * float(misfit[0]), log_sd)]
         else:
-            sizes, name = misfit, "relative discrepancy"
-        if self._infers_size:
-            self.nuisance += [Nuisance(name, median, log_sd)]
+            sizes = misfit
+            self.nuisance += [Nuisance("relative discrepancy", median, log_sd)]
         self._sizes = sizes.new_zeros(outputs.size)
         self._sizes[self._columns] = sizes
         if self._places is not None:  # Between the measured places, too.

@@ -97,9 +97,7 @@ class Prior:
         return (marginals.sum(1) + copula).where(self._map.accepts(parameters.detach()), -math.inf)
 
     def _from_unit(self, unit: Tensor) -> Tensor:
-        whole = unit.new_full((len(unit), self.schema.dim), 0.5)
-        whole[:, self._used] = unit
-        return self._map.from_unit(whole)
+        return _others_at_medians(self._map, self._used, unit)
 
     @cached_property
     def _tables(self) -> Tensor:
@@ -133,9 +131,14 @@ def _marginal_of(inputs: data.InputDistribution, columns: list[int]) -> data.Inp
 
 
 def _some_marginals(inputs: data.MappedInputs, columns: list[int], unit: Tensor) -> Tensor:
+    return _others_at_medians(inputs, columns, unit)[:, columns]
+
+
+def _others_at_medians(inputs: data.MappedInputs, columns: list[int], unit: Tensor) -> Tensor:
+    """Map `n` rows of uniform values for these columns alone to `n x d` inputs."""
     whole = unit.new_full((len(unit), inputs.dim), 0.5)
     whole[:, columns] = unit
-    return inputs.from_unit(whole)[:, columns]
+    return inputs.from_unit(whole)
 
 
 def _marginal_density(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,9 +16,10 @@ from rnamf_torch.analysis.calibration.errors import Discrepancy, Noise, curve_po
 from rnamf_torch.analysis.calibration.likelihood import Likelihood, Simulator
 from rnamf_torch.analysis.calibration.prior import read_prior
 from rnamf_torch.analysis.calibration.smc import Sampler
+from rnamf_torch.inference import normal
 from rnamf_torch.models import BaseModel
 
-_PRIOR_DRAWS = 128
+_PRIOR_DRAWS, _MISFIT_DRAWS = 1024, 128
 _FIRST_STAGE = 2  # The prior gets this many times the particles, so as to miss no small mode.
 
 
@@ -81,12 +82,14 @@ class InverseProblem:
         simulator = Simulator(model, controls._replace(values=settings), setting_of.expand(count))
         prior = data.uniform_inputs(box, schema) if prior is None else prior
         self.prior = read_prior(prior, correlation, schema, simulator.parameter_columns)
-        self.prior_draws = self.prior.parameters(self.prior.draw(8 * _PRIOR_DRAWS, seed=0))
+        points = self.prior.draw(_PRIOR_DRAWS, seed=0)
+        self.prior_draws = self.prior.parameters(points)
+        self._prior_sd = self.prior.by_parameter(points).std(0)
 
         has_discrepancy = measured.discrepancy is not None or bool(observations.discrepancy)
         misfit = torch.ones(len(measured.columns), dtype=torch.float64)
         if has_discrepancy or measured.sd is None:
-            misfit = _typical_misfit(simulator, measured, self.prior_draws[:_PRIOR_DRAWS])
+            misfit = _typical_misfit(simulator, measured, self.prior_draws[:_MISFIT_DRAWS])
         widths = data.box_widths(box)
         widths[list(schema.categories.columns)] = 0
         wrong = Discrepancy(measured, misfit, widths[controls.columns]) if has_discrepancy else None
@@ -115,7 +118,7 @@ class InverseProblem:
             )
 
         generator = torch.Generator().manual_seed(seed)
-        scores = self._medians.new_empty(count, len(self._medians)).normal_(generator=generator)
+        scores = normal(generator, self._medians, count, len(self._medians))
         start = torch.cat([self.prior.draw(count, seed), scores], dim=1)
         is_probability = pad(self.prior.is_probability, (0, len(self._medians)))
         sampler = Sampler(
@@ -132,10 +135,13 @@ class InverseProblem:
         total = self.prior.log_density(parameters) + log_normal.log_prob(nuisance).sum(1)
         return (total + self.likelihood(parameters, nuisance)).where(is_positive, -torch.inf)
 
+    def by_parameter(self, draws: Draws) -> Tensor:
+        """Return a column for each free parameter, on the scale that widths are measured on."""
+        return self.prior.by_parameter(draws.coordinates[:, : self.prior.dim])
+
     def widths(self, draws: Draws) -> Tensor:
         """Return each free parameter's standard deviation over its prior one."""
-        after, before = draws.coordinates[:, : self.prior.dim], self.prior.draw(1024, 0)
-        return self.prior.by_parameter(after).std(0) / self.prior.by_parameter(before).std(0)
+        return self.by_parameter(draws).std(0) / self._prior_sd
 
     @torch.no_grad()
     def removable(self, draws: Draws, particles: int) -> Tensor:

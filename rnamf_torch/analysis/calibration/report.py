@@ -54,8 +54,7 @@ def findings(
     names, lines = list(widths), []
     if left_open := [name for name in names if widths[name] > _OPEN_WIDTH]:
         lines.append(f"Left open, about as wide as the prior: {', '.join(left_open)}.")
-    values = problem.prior.by_parameter(draws.coordinates[:, : problem.prior.dim])
-    correlations = values.T.corrcoef().reshape(len(names), -1)
+    correlations = problem.by_parameter(draws).T.corrcoef().reshape(len(names), -1)
     for i, j in (correlations.abs().triu(1) > _CLOSE_CORRELATION).nonzero().tolist():
         lines.append(
             f"{names[i]} and {names[j]} are known far better together than apart: their "
