@@ -19,7 +19,7 @@ from rnamf_torch.acquisition import (
 from rnamf_torch.data import DataWarning
 from rnamf_torch.designs import nested_design
 from rnamf_torch.kernels import Factor
-from rnamf_torch.learning import ActiveLearner, Job, Result
+from rnamf_torch.learning import ActiveLearner, Job, Program, Result
 from rnamf_torch.metrics import coverage, crps, rmse
 from rnamf_torch.models import RecursiveNonAdditiveModel
 
@@ -40,6 +40,7 @@ __all__ = [
     "Minimize",
     "NoRunAvailable",
     "Pareto",
+    "Program",
     "RecursiveNonAdditiveModel",
     "Result",
     "Suggestion",

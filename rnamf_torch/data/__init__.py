@@ -48,7 +48,17 @@ from rnamf_torch.data.numbers import (
     read_level,
     require_count,
     require_coverage,
+    unwrap_scalar,
     unwrapped,
+)
+from rnamf_torch.data.output_bounds import (
+    UNBOUNDED,
+    BoundsByLevel,
+    GivenBounds,
+    bounds_below_top,
+    bounds_by_level,
+    read_output_bounds,
+    within_bounds,
 )
 from rnamf_torch.data.outputs import (
     OutputLabels,
@@ -132,6 +142,7 @@ __all__ = [
     "output_names",
     "output_order",
     "per_level",
+    "unwrap_scalar",
     "unwrapped",
     "quantities_of",
     "read_controls",

@@ -13,7 +13,8 @@ from rnamf_torch.data import warn
 from rnamf_torch.learning.executors import ExecutorAdapter, Simulator
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.planner import Planner
-from rnamf_torch.learning.records import Job, Result
+from rnamf_torch.learning.program import ProgramLevel
+from rnamf_torch.learning.records import Job, Result, input_of
 from rnamf_torch.learning.run_tracker import LOCK, RunTracker
 from rnamf_torch.learning.stopping import CHECK
 
@@ -33,7 +34,7 @@ class Campaign:
     ledger: Ledger
     planner: Planner
     tracker: RunTracker
-    simulators: Sequence[Simulator]
+    simulators: Sequence[Simulator | ProgramLevel]
     executor: ExecutorAdapter
     budget: float
     max_failures: int
@@ -97,7 +98,7 @@ class Campaign:
             if is_blocked:
                 self._wait_for_worker()
             else:
-                self.tracker.start(job, self.simulators[job.levels[0]], self.executor)
+                self.tracker.start(job, self._simulator_for(job), self.executor)
             return None
         if self._stop_reason is not None:
             return self._stop_reason
@@ -108,6 +109,15 @@ class Campaign:
         except NoRunAvailable as refusal:
             return "budget" if refusal.reason == "waiting" else refusal.reason
         return None
+
+    def _simulator_for(self, job: Job) -> Simulator:
+        """Return what runs the job's lowest open level. A repeat needs a folder of its own."""
+        level, x = job.levels[0], input_of(job)
+        if not isinstance(simulator := self.simulators[level], ProgramLevel):
+            return simulator
+        earlier = (other for other in self.ledger.jobs[: job.id] if level in other.levels)
+        repeat = sum(input_of(other) == x for other in earlier)
+        return simulator.prepared(x, repeat, self.executor.timeout)
 
     def _has_failed(self, job: Job) -> bool:
         """Return whether the job's last result, below the levels that are left, was a failure."""

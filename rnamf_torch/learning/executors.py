@@ -32,11 +32,16 @@ class ClientClosed(BrokenExecutor):
 
 
 class Outcome(NamedTuple):
-    """What a simulator returned, or why it did not, and the seconds that it took."""
+    """What a simulator returned, or why it did not, the seconds that it took, and its folder."""
 
     value: Any
     error: str | None = None
     seconds: float | None = None
+    folder: str | None = None
+
+
+class SupervisedRun(partial[Outcome]):
+    """One run, with its input, that keeps to the timeout by itself and describes its outcome."""
 
 
 class ExecutorAdapter:
@@ -76,20 +81,20 @@ class ExecutorAdapter:
             self.capacity = min(self.capacity, size)  # Nothing may queue behind a run that hangs.
         self.size = size if self.has_queue else max(size, self.capacity)
 
-    @property
-    def is_inline(self) -> bool:
-        """Whether a run is a plain call, in this thread."""
-        return self._executor is None and self.timeout is None
+    def is_inline(self, simulator: Simulator) -> bool:
+        """Return whether a run is a plain call, in this thread."""
+        needs_clock = self.timeout is not None and not isinstance(simulator, SupervisedRun)
+        return self._executor is None and not needs_clock
 
     @property
     def has_threads(self) -> bool:
         """Whether runs are in this process, where a new thread can replace a worker that hangs."""
         return self._executor is None or isinstance(self._executor, ThreadPoolExecutor)
 
-    @property
-    def grace(self) -> float:
-        """The seconds past its timeout after which a run is given up."""
-        return _PROCESS_GRACE if isinstance(self._executor, ProcessPoolExecutor) else 0.0
+    def grace(self, simulator: Simulator) -> float:
+        """Return the seconds past its timeout after which a run is given up."""
+        is_in_process = isinstance(self._executor, ProcessPoolExecutor)
+        return _PROCESS_GRACE if is_in_process or isinstance(simulator, SupervisedRun) else 0.0
 
     def cost_of(self, outcome: Outcome) -> float | None:
         """Return what to charge for a run, or None to charge what the learner's `costs` say."""
@@ -104,13 +109,17 @@ class ExecutorAdapter:
     def submit(self, simulator: Simulator, x: Sequence[float]) -> Future[Outcome]:
         """Hand one run to the executor."""
         self.require_open()
-        return self._executor.submit(simulate, simulator, x, self.timeout if self.grace else None)
+        has_alarm = self.grace(simulator) and not isinstance(simulator, SupervisedRun)
+        return self._executor.submit(simulate, simulator, x, self.timeout if has_alarm else None)
 
 
 def simulate(simulator: Simulator, x: Sequence[float], timeout: float | None = None) -> Outcome:
     """Run one input in a worker, and return its value or error with the time that it took."""
     start = time.perf_counter()
     try:
+        if isinstance(simulator, SupervisedRun):
+            outcome = simulator()
+            return outcome._replace(value=_without_tensors(outcome.value))
         with _alarm(timeout):
             value = simulator(torch.tensor([x], dtype=torch.float64))
     except _TimeIsUp:

@@ -30,6 +30,7 @@ from rnamf_torch.learning.executors import ExecutorAdapter, Simulator, with_labe
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.model_builder import ModelBuilder
 from rnamf_torch.learning.planner import Planner
+from rnamf_torch.learning.program import Program, ProgramLevel
 from rnamf_torch.learning.progress import Progress, Spending
 from rnamf_torch.learning.recorder import ResultRecorder
 from rnamf_torch.learning.records import Job, Result, as_frame
@@ -48,8 +49,8 @@ class ActiveLearner:
 
     Args:
         simulators: One function a level, cheapest first, from an `n x d` float64 tensor to `n`
-            values, or to `n x p`. They get a pandas frame if any category is text. None if you only
-            ask and tell.
+            values, or to `n x p`. They get a pandas frame if any category is text. A level may also
+            be a `Program`. None if you only ask and tell.
         bounds: `2 x d` lower and upper bounds, or a mapping from each input's name to its pair.
         costs: Each level's own cost: a number, or a function from `n x d` inputs to `n`. They are
             corrected by the costs that are really paid.
@@ -145,7 +146,12 @@ class ActiveLearner:
         settings = arguments.CampaignSettings(suggest, options, initial_sizes, seed)
         problem = arguments.read_problem(name, train_X, train_Y, train_Yvar, settings)
 
-        self._simulators = [with_labels(function, schema) for function in functions]
+        self._simulators = [
+            ProgramLevel.checked(function, level, schema, settings.region.typical_points[0])
+            if isinstance(function, Program)
+            else with_labels(function, schema)
+            for level, function in enumerate(functions)
+        ]
         with LOCK:
             self._ledger = Ledger(problem, journal)
             self._recorder = ResultRecorder(self._ledger, settings)

@@ -199,6 +199,7 @@ class Ledger:
             "noise": lambda noise: noise is None or is_number(noise, 0),
             "check": lambda check: isinstance(check, bool),
             "error": lambda error: error is None or isinstance(error, str),
+            "folder": lambda folder: isinstance(folder, str),
         }
         for key, holds in rules.items():
             if key in entry and not holds(entry[key]):
@@ -230,6 +231,7 @@ class Ledger:
             self.output_names[level] = event.get("names", self.output_names[level])
             self._spent += _as_decimal(cost)
             spent, error = float(self._spent), event["error"]
+            labels["folder"] = Path(event["folder"]) if event.get("folder") else None
             self.results.append(Result(id, level, x, y, cost, spent, error, noise=noise, **labels))
             if self.is_pending(id, level):
                 self._open_levels[id].remove(level)

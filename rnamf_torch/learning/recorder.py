@@ -119,7 +119,8 @@ class ResultRecorder:
         output, cause = _read_output(outcome.value, level, x, size, names)
         cost = 0.0 if is_paid else self._costs.own(torch.tensor([x], dtype=torch.float64), level)
         error = None if cause is None else str(outcome.error or cause)
-        return {"job": id, "x": x, "level": level, **output, "cost": float(cost), "error": error}
+        event = {"job": id, "x": x, "level": level, **output, "cost": float(cost), "error": error}
+        return event | ({"folder": outcome.folder} if outcome.folder else {})
 
     def _record(self, events: Sequence[dict[str, Any]]) -> None:
         with uninterrupted():

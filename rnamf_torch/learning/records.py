@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -63,6 +64,7 @@ class Result:
         error: Why it lacks an output, or None.
         noise: The known variance of the output, or None for the level's.
         retracted: Whether it was withdrawn.
+        folder: Where a `Program` ran, and otherwise None.
     """
 
     job: int | None
@@ -75,6 +77,7 @@ class Result:
     _: KW_ONLY
     noise: float | None = None
     retracted: bool = False
+    folder: Path | None = field(default=None, repr=False, compare=False)
     input_names: Sequence[str] | None = field(default=None, repr=False, compare=False)
     space: Space = field(default=Space(), repr=False, compare=False)
 
@@ -140,7 +143,10 @@ def as_frame(
     outputs, taken = pandas.DataFrame(by_output, dtype=float), {*_RESULT_COLUMNS, *input_names}
     outputs.columns = [f"output {name}" if name in taken else _escape(name) for name in outputs]
     frame = frame.astype({"job": "Int64", "y": float if outputs.empty else object})
-    return frame if outputs.empty else frame.join(outputs)
+    frame = frame if outputs.empty else frame.join(outputs)
+    if any(r.folder for r in results):
+        frame["run folder" if "folder" in frame else "folder"] = [r.folder for r in results]
+    return frame
 
 
 def _by_output(result: Result, names: Sequence[Any] | None) -> dict[Any, float]:

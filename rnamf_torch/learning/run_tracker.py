@@ -46,6 +46,7 @@ class _ActiveRun:
     owner: RunTracker
     executor: ExecutorAdapter
     holds_worker: bool
+    grace: float
     is_only_run: bool = True
     started: float | None = None
     is_deferred: bool = False
@@ -122,7 +123,7 @@ class RunTracker:
         """Run the job's lowest open level."""
         x = job.X[0].tolist()
         self._ledger.require_open()
-        if executor.is_inline:
+        if executor.is_inline(simulator):
             outcome = executors.simulate(simulator, x)
             with uninterrupted():
                 self._recorder.report(job.id, job.levels[0], outcome, executor.cost_of(outcome))
@@ -134,7 +135,9 @@ class RunTracker:
             future = (executors.in_new_thread if needs_thread else executor.submit)(simulator, x)
             with LOCK:
                 others = [run for run in _in_flight if run.shares(executor)]
-                run = _ActiveRun(job, future, self, executor, holds_worker=not needs_thread)
+                run = _ActiveRun(
+                    job, future, self, executor, not needs_thread, executor.grace(simulator)
+                )
                 run.is_only_run = not others
                 for other in others:
                     other.is_only_run = False
@@ -253,7 +256,7 @@ class RunTracker:
                     run.started = now
                 if not timeout or run.started is None or run.future.done():
                     continue
-                if now > run.started + timeout + run.executor.grace:
+                if now > run.started + timeout + run.grace:
                     self._report_if_awaited(run, executors.timed_out(timeout))
 
     def _report_if_awaited(self, run: _ActiveRun, failure: Outcome) -> None:
