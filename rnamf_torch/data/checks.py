@@ -17,6 +17,11 @@ from rnamf_torch.data.scaling import extremes
 
 MIN_RUNS = 2
 MAX_RUNS = 200_000
+TUNABLE_FIDELITY = (
+    "If the runs differ in a number such as a mesh size, one level with that number as an input is "
+    "more accurate: see target_fidelities= and docs/fidelities.md."
+)
+_MANY_LEVELS, _FEW_RUNS = 5, 5  # The latter for each input, and one more.
 _LARGEST = 1e100
 _SAME_INPUT = 1e-9  # As a fraction of each input's range.
 
@@ -118,10 +123,20 @@ def distinct_rows(runs: Runs, level: int, row_numbers: Tensor | None = None) -> 
     return keep
 
 
+def warn_of_many_levels(levels: Sequence[Runs]) -> bool:
+    """Warn if there are many levels of a few runs each, and return whether there are."""
+    sizes, dim = [len(runs.X) for runs in levels], levels[0].X.shape[1]
+    if are_many := len(sizes) >= _MANY_LEVELS and bool(np.median(sizes) < _FEW_RUNS * (dim + 1)):
+        warn(f"There are {len(sizes)} levels, of only {sizes} runs. {TUNABLE_FIDELITY}")
+    return are_many
+
+
 def warn_of_level_sizes(levels: Sequence[Runs]) -> None:
     """Warn if the levels seem to be in reverse order, or if one has very few runs."""
     sizes = [len(runs.X) for runs in levels]
     enough = max(5, levels[0].X.shape[1] + 2)
+    if warn_of_many_levels(levels):
+        return
     # The cheap levels need have no order among them, so only the top's size says anything.
     if sizes[-1] > (least := min(sizes)):
         warn(

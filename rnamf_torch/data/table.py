@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +30,9 @@ from rnamf_torch.data.misread import require_no_shift, require_no_summary
 from rnamf_torch.data.numbers import as_float64, require_finite
 from rnamf_torch.data.outputs import OutputLabels, as_label
 from rnamf_torch.data.runs import Runs
+from rnamf_torch.data.saved_sheet import open_sheet
 from rnamf_torch.data.schema import Schema
+from rnamf_torch.data.sheet_cells import as_frame
 from rnamf_torch.data.space import Space, is_scalar
 
 Flags = bool | Sequence[bool | None] | None  # One flag for all levels, or one for each.
@@ -99,6 +103,8 @@ class Table(NamedTuple):
         """Return the table without exact repeats, after checking that every level can be fitted."""
         table = self.distinct(is_noisy)
         for level, (runs, rows) in enumerate(zip(table.with_output_dim().levels, table.rows)):
+            if len(rows) < checks.MIN_RUNS:
+                checks.warn_of_many_levels(table.levels)
             checks.require_size(len(rows), level)
             checks.require_few_blanks(
                 runs, level, self.output_names[level], level == len(is_noisy) - 1
@@ -155,14 +161,23 @@ def read_levels(
 
 
 def read_sheet(
-    table: Any, inputs: Any, outputs: Any, variances: Any = None, cat_dims: Any = None
+    table: Any,
+    inputs: Any,
+    outputs: Any,
+    variances: Any = None,
+    cat_dims: Any = None,
+    *,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
 ) -> Table:
     """Read runs from a sheet with a column for each level, and blanks where it was not run."""
-    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+    is_file = isinstance(table, (str, os.PathLike))
+    if not is_file and not isinstance(table, Mapping) and not hasattr(table, "columns"):
         raise ValueError(
-            f"table must be a pandas frame, not a {type(table).__name__}. Load a file with "
-            "pandas.read_csv or pandas.read_excel."
+            f"table must be a pandas frame or a file's path, not a {type(table).__name__}."
         )
+    if not is_file and (sheet, decimal) != (None, None):
+        raise ValueError("sheet and decimal say how to read a file. Leave them out for a frame.")
     inputs = [inputs] if isinstance(inputs, str) else labels.listed(inputs, "inputs")
     outputs = [outputs] if isinstance(outputs, str) else labels.per_level(outputs, "outputs")
     groups = [[*map(labels.text_of, [entry] if is_scalar(entry) else entry)] for entry in outputs]
@@ -175,6 +190,12 @@ def read_sheet(
     noise = [None] * len(outputs) if variances is None else labels.per_level(variances, "variances")
     if len(noise) != len(outputs):
         raise ValueError(f"variances must hold one entry for each of the {len(outputs)} outputs.")
+    if is_file:
+        texts = [labels.text_of(entry) for entry in noise if isinstance(entry, str)]
+        saved = open_sheet(Path(table).expanduser(), [*dict.fromkeys(chosen + texts)], sheet)
+        given = chosen[: len(inputs)]
+        categorical = [given[i] for i in read_dims(cat_dims, "cat_dims", given, len(given))]
+        table = as_frame(saved, given, categorical, decimal)
     # Where columns are numbered, a whole number is a column's name and not a variance.
     numbered = [label for label in table if isinstance(label, int)]
     named = [v for v in noise if isinstance(v, str) or (isinstance(v, int) and v in numbered)]
@@ -187,6 +208,8 @@ def read_sheet(
     cells = tabular.stack_columns(categories.encode(used, "The table", input_names), "The table")
     require_no_summary(cells[:, : len(chosen)], dim, categories.columns, "the table", table)
     levels, rows = [], []
+    # An editor shows a file's rows by the number of their line.
+    lines = torch.tensor(table.index.tolist()) if is_file else torch.arange(len(cells))
     for level, (group, variance) in enumerate(zip(groups, noise)):
         ran = (~tabular.is_blank(cells[:, [wanted.index(name) for name in group]])).nonzero()[:, 0]
         output = " to ".join(map(repr, dict.fromkeys([group[0], group[-1]])))
@@ -195,14 +218,14 @@ def read_sheet(
         values = cells[ran][:, [wanted.index(name) for name in needed]]
         for place, (name, column) in enumerate(zip(needed, values.T)):
             cure = f"Correct it, or leave {output} blank there if level {level} did not finish."
-            if place in categories.codes:
+            if place in categories.codes and not is_file:
                 cure += (
                     " pandas reads the labels None and NA as blank: see its keep_default_na, or "
                     "list None among the categories."
                 )
             is_output = dim <= place < dim + len(group)
             column = column.masked_fill(column.isnan(), 0) if is_output else column
-            require_finite(column, f"The column {name!r}", cure, rows=ran)
+            require_finite(column, f"The column {name!r}", cure, rows=lines[ran])
         what = f"The variance of level {level}"
         known = values[:, -1] if is_column else tabular.read_variances(variance, what, len(ran))
         tabular.require_variances(known, what, ran)
@@ -250,7 +273,7 @@ def read_fidelity_table(
             raise ValueError(
                 f"The last column of train_X has {len(fidelities)} values in {len(runs.X)} rows, "
                 "so it does not look like a fidelity. Put the fidelity last, with one value a "
-                "level."
+                f"level. {checks.TUNABLE_FIDELITY}"
             )
     values = [float(value) for value in labels.per_level(fidelities, "fidelities")]
     assigned = levels_of(runs.X, values, "train_X", all_rows)

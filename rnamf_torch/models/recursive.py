@@ -169,18 +169,26 @@ class RecursiveNonAdditiveModel(BaseModel):
         inputs: Sequence[Any],
         outputs: Sequence[Any],
         variances: Sequence[Any] | None = None,
+        sheet: str | int | None = None,
+        decimal: str | None = None,
         **options: Any,
     ) -> Self:
         """Build the model from one sheet, with blanks where a level was not run.
 
         Args:
-            table: A pandas frame, one row an input.
+            table: A pandas frame with one row an input, or the path of a CSV, a text table or a
+                workbook (see docs/tables.md).
             inputs: The columns that hold the inputs.
             outputs: One column a level, cheapest first, or a list of columns for several outputs.
             variances: Known noise variances: for each level None, a number, or a column's name.
+            sheet: A workbook's sheet, by name or position, if several have these columns.
+            decimal: A file's decimal mark, `"."` or `","`, if its numbers leave that in doubt.
             options: The constructor's keyword arguments.
         """
-        runs = data.read_sheet(table, inputs, outputs, variances, options.pop("cat_dims", None))
+        cat_dims = options.pop("cat_dims", None)
+        runs = data.read_sheet(
+            table, inputs, outputs, variances, cat_dims, sheet=sheet, decimal=decimal
+        )
         return cls(runs, (), **options)
 
     def fidelity_view(self) -> FidelityView:
