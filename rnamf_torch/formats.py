@@ -47,6 +47,7 @@ def upgrade_file(content: dict[str, Any]) -> None:
     content.setdefault("output_labels", content["output_names"])
     content.setdefault("level_names", None)
     content.setdefault("integer_dims", [])
+    content.setdefault("output_bounds", [])
 
 
 def upgrade_model(state: dict[str, Any], prefix: str) -> None:

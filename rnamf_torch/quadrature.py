@@ -1,4 +1,4 @@
-"""Gauss-Hermite rules for functions of a standard normal variable."""
+"""Gauss-Hermite rules for functions of a standard normal variable, and Gauss-Legendre rules."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import hermite_e
+from numpy.polynomial import hermite_e, legendre
 from scipy.special import factorial
 from torch import Tensor
 
@@ -27,6 +27,15 @@ class HermiteRule(NamedTuple):
 def hermite_rule(count: int, like: Tensor) -> HermiteRule:
     """Return the rule with `count` nodes, with the dtype and device of `like`."""
     return HermiteRule(*(like.new_tensor(part) for part in _rule(count)))
+
+
+def legendre_rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `count` nodes and weights for -1 to 1, with the dtype and device of `like`."""
+    nodes, weights = _legendre_rule(count)
+    return like.new_tensor(nodes), like.new_tensor(weights)
+
+
+_legendre_rule = cache(legendre.leggauss)
 
 
 @cache

@@ -5,6 +5,7 @@ from rnamf_torch.acquisition.calibration import Calibrate
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC
 from rnamf_torch.acquisition.directions import Maximize, Minimize
+from rnamf_torch.acquisition.fidelities import read_target_fidelities
 from rnamf_torch.acquisition.goal import Goal, Standing, TopRuns
 from rnamf_torch.acquisition.open_runs import OpenRuns, StartedRuns
 from rnamf_torch.acquisition.pareto import Pareto
@@ -39,6 +40,7 @@ __all__ = [
     "TopRuns",
     "believe",
     "best_run",
+    "read_target_fidelities",
     "suggest",
     "with_slack",
 ]

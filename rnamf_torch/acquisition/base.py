@@ -182,7 +182,7 @@ def believe(
         if len(new) and not is_noisy(model, level):
             new = new[~match_rows(new, model.train_X[level], model.widths)[1]].unique(dim=0)
         if len(new):
-            mean = model.posterior(new, level=level).mean  # type: ignore[attr-defined]
+            mean = model.emulator.posterior(new, level, False).typical
             model = model.condition_on_observations(new, mean, level=level)
     return model
 

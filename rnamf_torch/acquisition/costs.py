@@ -63,6 +63,12 @@ class Costs:
             )
         return cost
 
+    def plus(self, amount: float) -> Costs:
+        """Return these costs with an amount added to every run's."""
+        if not amount:
+            return self
+        return Costs([lambda X, i=i: self.own(X, i) + amount for i in range(len(self))])
+
     def total(self, X: Tensor, levels: Iterable[int]) -> Tensor:
         """Return the summed cost of these levels at `n x d` inputs, `n`."""
         return torch.stack([self.own(X, level) for level in levels]).sum(0)

@@ -14,6 +14,7 @@ from botorch.utils.sampling import manual_seed
 from torch import Tensor
 
 from rnamf_torch.acquisition.base import is_noisy
+from rnamf_torch.acquisition.fidelities import TargetFidelities
 from rnamf_torch.acquisition.goal import Goal, TopRuns
 from rnamf_torch.acquisition.polytope import SLACK
 from rnamf_torch.acquisition.quantities import Formula, Quantities
@@ -61,6 +62,11 @@ class DesignGoal(Goal):
     def in_box(self, box: Tensor | None) -> Self:
         """Return this goal, confined to the finite bounds of a `2 x d` box if it has no region."""
         return self if self._region else self._with(_box=box)
+
+    @property
+    def fidelities(self) -> TargetFidelities:
+        """The fidelities at which a run can be the answer."""
+        return self._region.fidelities if self._region else TargetFidelities()
 
     def region_for(self, model: RecursiveNonAdditiveModel) -> Region:
         """Return where the answer may lie. What no argument has bounded spans the model's runs."""
@@ -126,7 +132,7 @@ class DesignGoal(Goal):
         X, top = model.train_X[-1], model.num_levels - 1
         Y = model.records[top].runs.y.T.clone()
         if is_noisy(model, top):
-            Y = model.emulator.posterior(X, top, False).mean.where(~Y.isnan(), math.nan)
+            Y = model.emulator.posterior(X, top, False).typical.where(~Y.isnan(), math.nan)
         for run in model.outliers(top):
             row = model.records[top].rows.index(run.row)
             Y[row, slice(None) if run.output is None else run.output] = math.nan
@@ -198,6 +204,7 @@ class DesignGoal(Goal):
         """Return the allowed inputs, at any level, that `believed` has and `model` has not."""
         pairs = zip(believed.train_X, model.train_X)
         X = torch.cat([new[~match_rows(new, old, model.widths)[1]] for new, old in pairs])
+        X = self.fidelities.project(X)
         return X[self.allows(X)]
 
     def contenders(self, model: RecursiveNonAdditiveModel, X: Tensor, region: Region) -> Tensor:
@@ -205,7 +212,10 @@ class DesignGoal(Goal):
         if region.pool is None:
             runs, values = self.confirmed(model)
             near = region.around(runs[self.leading(values)], X, torch.Generator().manual_seed(0))
-            X = torch.cat([X, near, *(cheap[self.allows(cheap)] for cheap in model.train_X[:-1])])
+            cheap = self.fidelities.project(
+                torch.cat([*model.train_X[:-1], runs[~self.fidelities.are_met(runs)]])
+            )
+            X = torch.cat([X, near, cheap[self.allows(cheap)]])
         scores = self.criterion(model, [1] * model.num_levels, -1)(X[:, None])
         return X[scores.argsort(descending=True, stable=True)[:_CONTENDERS]]
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from botorch.utils.probability.utils import log_ndtr, log_prob_normal_in
@@ -56,15 +57,16 @@ class Incumbent(NamedTuple):
 class Improvement(Criterion):
     """The constrained expected improvement per expected cost: (1), (2) and (4) of docs/goals.md.
 
-    A top-level run is priced without lower levels. A cheaper run screens its input: the top level
-    follows only if the outcome is good. `box` and `runs_left` are as for `Goal.criterion`. A
-    subclass says what improves the `m` objectives.
+    A top-level run is priced without lower levels. A run of a cheaper level, or off any target
+    fidelities, screens its input: the costly run follows only if the outcome is good. `box` and
+    `runs_left` are as for `Goal.criterion`. A subclass says what improves the `m` objectives.
 
     Attributes:
         boldness: The most of the objectives' standard deviation that counts, if runs are exact.
     """
 
     boldness = 1.0
+    _takes_predictions = False
 
     def __init__(
         self,
@@ -117,8 +119,9 @@ class Improvement(Criterion):
         runs = self.believed.records[self.level].runs.X
         return score - _REPEAT_PENALTY * match_rows(X, runs, self.model.widths)[1]
 
-    def _log_gain_per_cost(self, X: Tensor, known: Uncertainty) -> Tensor:
+    def _log_gain_per_cost(self, runs: Tensor, known: Uncertainty) -> Tensor:
         forecaster, count = self.incumbent.forecaster, self._num_objectives
+        X = (fidelities := self.goal.fidelities).project(runs)
         mean, full_sd = forecaster.latent_moments(X)
         damping = self._boundary_factor(X)[:, None] * self._sd_factors
         sd = damping * full_sd
@@ -126,17 +129,46 @@ class Improvement(Criterion):
         if self._is_noisy[-1]:
             noisy_sd = forecaster.latent_moments(X, noise=True)[1]
             signal = signal * (full_sd / noisy_sd).square().clamp(1e-12, 1)
+
+        def screening(sd: Tensor, share: Tensor) -> Tensor:
+            # (2) may run the top level whatever the outcome, so discount runs that resolve nothing.
+            resolved = share.amax(-1).clamp_min(TINY)
+            log_discount = (resolved / (resolved + _LEAST_SHARE)).log()
+            log_gain = self._log_improvement(mean, sd, signal[:, :count]) + log_discount
+            prices = self.price(runs, known), self.costs.own(X, self._top)
+            return log_gain - self._log_screening_price(*prices, mean, sd, share)
+
+        if self.level < self._top:
+            share = self._level_share(X, known)
+            return screening(
+                sd, share * forecaster.shared_variance(X, runs) if fidelities else share
+            )
         log_gain = self._log_improvement(mean, sd, signal[:, :count])
-        if self.level == self._top:
-            missed = self._log_missed_improvement(X, mean, sd, signal[:, :count], damping)
-            return log_gain.logaddexp(missed) - self.price(X, known).log()
-        shares = torch.stack([part.shares(X, True) for part in forecaster.uncertainties], dim=1)
+        missed = self._log_missed_improvement(X, mean, sd, signal[:, :count], damping)
+        score = log_gain.logaddexp(missed) - self.price(X, known).log()
+        if (is_at_target := fidelities.are_met(runs)).all():
+            return score
+        # Coarse runs do the exploring, so their sd is not shrunk.
+        share = forecaster.shared_variance(X, runs).clamp_min(1e-12)
+        gain = self.kept(self._confirmed_later)._log_improvement(mean, full_sd * share.sqrt())  # noqa: SLF001
+        searching = gain - self.price(runs, known).log()
+        return score.where(is_at_target, screening(full_sd, share).maximum(searching))
+
+    def _confirmed_later(self) -> Self:
+        """Return this criterion with every coarse run's prediction at the target taken as a run.
+
+        A coarse run that beats those needs no run at the target of its own, as only the last does.
+        """
+        other = copy.copy(self)
+        vars(other)["_takes_predictions"] = True
+        return other
+
+    def _level_share(self, X: Tensor, known: Uncertainty) -> Tensor:
+        """Return the share of each quantity's variance that a run of a cheap level resolves."""
+        parts = self.incumbent.forecaster.uncertainties
+        shares = torch.stack([part.shares(X, True) for part in parts], dim=1)
         share = shares[..., list(known.needed(self.level))].sum(-1) / shares.sum(-1).clamp_min(TINY)
-        share = share * self._cheap_signal_share(X)[:, None]
-        # (2) may run the top level whatever the outcome, so discount runs that resolve nothing.
-        resolved = share.amax(-1).clamp_min(TINY)
-        log_discount = (resolved / (resolved + _LEAST_SHARE)).log()
-        return log_gain + log_discount - self._log_screening_price(X, known, mean, sd, share)
+        return share * self._cheap_signal_share(X)[:, None]
 
     def _log_improvement(self, mean: Tensor, sd: Tensor, signal: Tensor | float = 1.0) -> Tensor:
         """Return log (1) for `... x k` moments. `signal` is the share that a run would reveal."""
@@ -147,7 +179,7 @@ class Improvement(Criterion):
         return total
 
     def _log_screening_price(
-        self, X: Tensor, known: Uncertainty, mean: Tensor, sd: Tensor, share: Tensor
+        self, cheap_price: Tensor, top_price: Tensor, mean: Tensor, sd: Tensor, share: Tensor
     ) -> Tensor:
         """Return log((1) / (2)), the expected cost if a cheap run resolves this `share`, `b`."""
         count, share = self._num_objectives, share.clamp(1e-12, 1 - 1e-6)
@@ -162,7 +194,7 @@ class Improvement(Criterion):
         log_weights = log_weights.gather(-1, order)
         cumulative_gain = (gains + log_weights).logcumsumexp(-1)
         probability = log_weights.exp().cumsum(-1).clamp_max(1)
-        price = self.price(X, known)[:, None] + probability * self.costs.own(X, self._top)[:, None]
+        price = cheap_price[:, None] + probability * top_price[:, None]
         return (price.log() - (cumulative_gain - cumulative_gain[:, -1:])).amin(-1)
 
     def _log_missed_improvement(
@@ -203,7 +235,7 @@ class Improvement(Criterion):
         model, goal, count = self.believed, self.goal, self._num_objectives
         forecaster, (runs, values) = Forecaster(model, self._quantities), goal.confirmed(model)
         limits = forecaster.ranges_on_scale(goal.limits)
-        cheap, rows = model.train_X[0], goal.leading(values)
+        cheap, rows = goal.fidelities.project(model.train_X[0]), goal.leading(values)
         at_runs = forecaster.latent_moments(torch.cat([runs, cheap]))[0]
 
         # Start from the cheapest level's best inputs too, where predictions rest on a run.
@@ -216,9 +248,12 @@ class Improvement(Criterion):
             # What has been the same in every run, as a test that all have failed, may yet change.
             if ends.ends and not varies(values[:, j]):
                 variance[j] += min(abs(end - at_runs[0, j]) for end, _ in ends.ends) ** 2
-        runs = runs[-_MISS_RUNS:]
+        runs = runs[goal.fidelities.are_met(runs)][-_MISS_RUNS:]
         gram = self._miss_correlation(runs, runs) + 1e-6 * torch.eye(len(runs)).to(runs)
         cholesky = torch.linalg.cholesky(gram)
+        if self._takes_predictions:
+            values = torch.cat([values[rows], predicted[goal.allows(cheap)]])
+            rows = goal.leading(values)
         return Incumbent(
             forecaster, values[rows], at_runs, limits, starts, runs, cholesky, variance
         )

@@ -121,9 +121,11 @@ class OpenRuns:
 
     def is_open(self, X: Tensor, level: int, nested: bool = False) -> Tensor:
         """Return where a run is new and affordable, `n`."""
-        price = self.price(X, level, nested)
-        if self._reserved_runs and level < self._top:
-            reserve = self._reserved_runs * self._costs.own(X, self._top)
+        price, fidelities = self.price(X, level, nested), self._settings.fidelities
+        if self._reserved_runs and (level < self._top or fidelities):
+            is_cheap = ~fidelities.are_met(X) | (level < self._top)
+            confirming = self._costs.own(fidelities.project(X), self._top)
+            reserve = self._reserved_runs * confirming * is_cheap
             price = price + reserve * (1 + 1e-9)  # The margin guards against rounding.
         return self.is_new(X, level) & (price <= self._max_cost)
 

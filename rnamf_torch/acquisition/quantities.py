@@ -108,6 +108,19 @@ class Forecaster:
         mean, sd = (torch.stack(part, dim=-1) for part in zip(*moments))
         return mean, sd
 
+    def shared_variance(self, X: Tensor, runs: Tensor) -> Tensor:
+        """Return the share of each quantity's variance at `b x d` inputs that `runs` resolve.
+
+        It is the squared correlation with a run in the same row, `b x k`. A formula takes the mean
+        over its outputs.
+        """
+        emulator, outputs = self.model.emulator, sorted({*self.quantities.outputs})
+        pairs = emulator.posterior(torch.stack([X, runs], dim=1), self._top, True).subset(outputs)
+        here, there = pairs.latent_root().unbind(1)
+        squares = (here * there).sum(-1) ** 2 / pairs.latent_variance.prod(1).clamp_min(TINY)
+        places = ([outputs.index(j) for j in used or outputs] for used in self.quantities.columns)
+        return torch.stack([squares[:, columns].mean(1) for columns in places], dim=1)
+
     def in_units(self, latent: Tensor) -> Tensor:
         """Map `... x j` values of the first `j` quantities from their scales to their units."""
         parts = [scale.inverse(z) for scale, z in zip(self.scales, latent.unbind(-1))]

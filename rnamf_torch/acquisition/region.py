@@ -17,6 +17,7 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
+from rnamf_torch.acquisition.fidelities import TargetFidelities
 from rnamf_torch.acquisition.nonlinear import Margin, pulled_back, read_margins
 from rnamf_torch.acquisition.polytope import SLACK, LinearRows, Polytope
 from rnamf_torch.data import (
@@ -51,6 +52,7 @@ class Region:
 
     Attributes:
         schema: What its inputs are called, and the values that the discrete ones take in it.
+        fidelities: The inputs that only set a run's accuracy, and their targets.
     """
 
     def __init__(
@@ -63,7 +65,9 @@ class Region:
         nonlinear_inequality_constraints: Any = None,
         candidates: Tensor | None = None,
         space: Space = Space(),  # noqa: B008
+        fidelities: TargetFidelities = TargetFidelities(),  # noqa: B008
     ) -> None:
+        self.fidelities = fidelities
         self.bounds, self.widths, self.space = bounds, box_widths(bounds), space
         names = None if input_names is None else [*input_names]
         self.schema = Schema(bounds.shape[1], names, space)
@@ -78,6 +82,7 @@ class Region:
             "inequality_constraints": inequality_constraints,
             "equality_constraints": equality_constraints,
             "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
+            "fidelities": fidelities,
         }
         self.pool, self._has_candidates = candidates, candidates is not None
         if candidates is None and space and space.count(bounds) <= _MAX_LISTED:
@@ -99,6 +104,21 @@ class Region:
     @property
     def _is_constrained(self) -> bool:
         return bool(self._polytope or self._margins)
+
+    @cached_property
+    def at_target(self) -> Region:
+        """The part of this region in which the fidelities are at their targets."""
+        if (bounds := self.fidelities.project(self.bounds)).equal(self.bounds):
+            return self
+        pool = self.pool if self._has_candidates else None
+        if pool is not None and not len(pool := pool[self.fidelities.are_met(pool)]):
+            raise ValueError("No row of candidates is at the target_fidelities. Add some that are.")
+        targets = self.fidelities.values
+        listed = {j: (targets[j],) if j in targets else v for j, v in self.space.listed.items()}
+        space = replace(self.space, listed=listed)
+        region = Region(bounds, candidates=pool, space=space, **self._arguments)
+        region.widths = self.widths  # They say how near to a target still counts as at it.
+        return region
 
     def widened(self, offsets: Tensor) -> Region:
         """Return the region that also holds its inputs plus each of `o x d` offsets."""

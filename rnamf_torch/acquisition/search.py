@@ -141,6 +141,9 @@ class RunSearch:
 
     def _score_open(self, score: Score, X: Tensor, levels: Sequence[int]) -> Scored:
         """Score the inputs that are open at any of the levels, and drop the others."""
+        if self._region.fidelities and self._region.pool is None:
+            X = self._region.fidelities.with_extremes(X, self._region.bounds)
+            X = X[self._region.contains(X)]
         X = X[torch.stack([self._open_runs.is_open(X, level) for level in levels]).any(0)]
         return Scored(X, score(X) if len(X) else X.new_empty(0))
 

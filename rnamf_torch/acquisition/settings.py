@@ -15,6 +15,7 @@ from rnamf_torch import data
 from rnamf_torch.acquisition.base import Criterion
 from rnamf_torch.acquisition.costs import Costs
 from rnamf_torch.acquisition.criteria import ALC, ALD, ALM, ALMC, REFERENCE_POINTS
+from rnamf_torch.acquisition.fidelities import TargetFidelities
 from rnamf_torch.acquisition.goal import Goal, Inputs
 from rnamf_torch.acquisition.region import Region
 from rnamf_torch.models import RecursiveNonAdditiveModel
@@ -34,6 +35,7 @@ class SuggestSettings:
         runs_left: How many top-level runs the rest of a campaign's budget would buy.
         awaits_cheap_result: Whether a pending cheap run reserves its input, so that the top level
             is run there only after a promising result.
+        overhead: What the criterion adds to the price of every run. It is not charged.
     """
 
     design_region: Region
@@ -49,6 +51,7 @@ class SuggestSettings:
     output_weights: Any = None
     runs_left: float = math.inf
     awaits_cheap_result: bool = False
+    overhead: float = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.criterion) and self.criterion not in list(_CRITERIA):
@@ -65,6 +68,18 @@ class SuggestSettings:
             )
         if self.goal is not None and self.criterion != "alc":
             raise ValueError("A goal has its own criterion. Pass goal= or criterion=, not both.")
+        if self.design_region.fidelities and self.criterion in (
+            "alm",
+            "ald",
+            "almc",
+            ALM,
+            ALD,
+            ALMC,
+        ):
+            raise ValueError(
+                "This criterion scores the variance at a run's own fidelities, and not at the "
+                "target_fidelities. Use criterion='alc', which is the default."
+            )
         data.require_count(self.num_restarts, "num_restarts")
         data.require_count(self.raw_samples, "raw_samples")
 
@@ -76,12 +91,17 @@ class SuggestSettings:
     @property
     def follows_paper(self) -> bool:
         """Whether to use the paper's protocol: a large design, then full fits and searches."""
-        return self.nested and self.goal is None
+        return self.nested and self.goal is None and not self.fidelities
+
+    @property
+    def fidelities(self) -> TargetFidelities:
+        """The inputs that only set a run's accuracy, and their targets."""
+        return self.design_region.fidelities
 
     @cached_property
     def typical_costs(self) -> list[float]:
-        """The mean cost of each level over the region."""
-        points = self.region.typical_points
+        """The mean cost of each level over the region, at any target fidelities."""
+        points = self.region.at_target.typical_points
         return [float(self.costs.own(points, level).mean()) for level in range(len(self.costs))]
 
     @property
@@ -94,7 +114,8 @@ class SuggestSettings:
     def scouts(self) -> bool:
         """Whether a campaign first searches the level below the top, as if it were the top."""
         goal, top = self.goal, len(self.costs) - 1
-        return goal is not None and goal.answers_with_runs and {top - 1, top} <= {*self.levels}
+        is_search = goal is not None and goal.answers_with_runs
+        return is_search and {top - 1, top} <= {*self.levels} and not self.fidelities
 
     def weights_for(self, model: RecursiveNonAdditiveModel) -> Tensor:
         """Return the weights of the `p` top outputs: 1 for a goal's, or else `output_weights`."""
@@ -107,23 +128,23 @@ class SuggestSettings:
     def reference_points(self, seed: int) -> Tensor:
         """Return the `p x d` points that variances are averaged over."""
         if self.mc_points is None:
-            return self.region.sample(REFERENCE_POINTS, seed)
+            return self.region.at_target.sample(REFERENCE_POINTS, seed)
         return self.mc_points.reference_points(REFERENCE_POINTS, seed).to(self.region.bounds)
 
     @property
     def inputs(self) -> Inputs:
         """How the inputs vary, for a goal: as `mc_points` say, or uniformly over the region."""
-        inputs = self.mc_points or self.region.distribution
+        inputs = self.mc_points or self.region.at_target.distribution
         return inputs if inputs.table is None else _as_table(inputs.table.to(self.region.bounds))
 
     @property
     def goal_in_region(self) -> Goal | None:
         """The goal, restricted so that runs outside the region cannot be its answer."""
-        return None if self.goal is None else self.goal.within(self.design_region)
+        return None if self.goal is None else self.goal.within(self.design_region.at_target)
 
     def criteria(self, model: RecursiveNonAdditiveModel, seed: int) -> Callable[[int], Criterion]:
         """Return a function from a level to its criterion on this model."""
-        costs, kind = self.costs.entries, self.criterion
+        costs, kind = self.costs.plus(self.overhead).entries, self.criterion
         if (goal := self.goal_in_region) is not None:
             criterion = goal.criterion(
                 model, costs, 0, mc_points=self.inputs, box=self._box, runs_left=self.runs_left
@@ -146,7 +167,7 @@ class SuggestSettings:
     @property
     def _box(self) -> Tensor | None:
         """The bounds of the inputs that are searched continuously, and infinite ones elsewhere."""
-        region = self.region
+        region = self.region.at_target
         is_free = region.bounds[0] < region.bounds[1]
         is_free[list(region.space.columns)] = False
         return None if region.pool is not None else region.bounds.where(is_free, math.inf)

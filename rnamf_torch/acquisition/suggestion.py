@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from rnamf_torch import data
 from rnamf_torch.acquisition.base import Criterion, believe, require_emulator
 from rnamf_torch.acquisition.costs import CostLike, Costs, with_slack
 from rnamf_torch.acquisition.criteria import ALMC
+from rnamf_torch.acquisition.fidelities import read_target_fidelities
 from rnamf_torch.acquisition.goal import Goal
 from rnamf_torch.acquisition.open_runs import OpenRuns, StartedRuns
 from rnamf_torch.acquisition.region import Constraint, Region
@@ -88,6 +89,7 @@ def suggest(
     cat_dims: Any = None,
     integer_dims: Any = None,
     output_weights: Any = None,
+    target_fidelities: Mapping[Any, float] | None = None,
 ) -> Suggestion:
     """Find the input and level with the best gain per cost. It never repeats an exact run.
 
@@ -121,6 +123,8 @@ def suggest(
             labels, like a list in `bounds`, allows only those.
         integer_dims: The inputs that are whole numbers, by position or name.
         output_weights: As for `Criterion`.
+        target_fidelities: Inputs that only set a run's accuracy, such as a mesh size, and the value
+            of each at which the answer is wanted. They are chosen for the run, against its cost.
 
     Raises:
         NoRunAvailable: If the pool is used up or nothing is affordable.
@@ -143,8 +147,9 @@ def suggest(
     def read(X: Any, what: str) -> Tensor:
         return schema.read_points(X, what).to(box)
 
+    fidelities = read_target_fidelities(target_fidelities, box, allowed)
     if mc_points is not None:
-        mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
+        mc_points = fidelities.read_distribution(mc_points, schema)
     pool = None if candidates is None else read(candidates, "candidates")
     if pool is not None and not len(pool):
         # A loop that takes each run out of its pool ends here, and may catch this.
@@ -158,6 +163,7 @@ def suggest(
             equality_constraints=equality_constraints,
             nonlinear_inequality_constraints=nonlinear_inequality_constraints,
             candidates=pool,
+            fidelities=fidelities,
         ),
         costs=prices,
         goal=goal,

@@ -144,7 +144,7 @@ class Threshold(Goal):
     ) -> Tensor:
         """Return an input far from those `seen`, where a failure that was missed would matter."""
         X, mass = weighted_draws(model, self.joined(model, inputs), seed)
-        mean = model.emulator.posterior(X, model.num_levels - 1, False).mean
+        mean = model.emulator.posterior(X, model.num_levels - 1, False).typical
         values, (lower, upper) = mean[:, self.columns_of(model)], X.new([*self.ranges.values()]).T
         fails = ((values < lower) | (upper < values)).any(1)
         is_common = fails if mass[fails].sum() > mass[~fails].sum() else ~fails

@@ -27,14 +27,17 @@ class Event:
     """The event that any of a question's `k` outputs leaves its range, or else its complement.
 
     Sampling is precise only for the rarer of the two. `is_complement` says which was taken. Each of
-    the `e` finite ends of the ranges is one way to fail.
+    the `e` finite ends of the ranges is one way to fail. Bounded outputs are judged on their
+    scale, where it shows how far past a bound they are.
     """
 
     def __init__(self, question: Question, ranges: Sequence[Range]) -> None:
         ends = [(j, *end) for j, limits in enumerate(ranges) for end in limits.ends]
         self._question, self._outputs = question, [j for j, _, _ in ends]
-        _, self._limits, self._sides = torch.tensor(ends, dtype=torch.float64).T
-        self._plateaus = [_Plateau.of(*question.top_runs(j), limit) for j, limit, _ in ends]
+        self._count, self._is_latent = len(ranges), question.bounded is not None
+        self._sides = torch.tensor([side for *_, side in ends], dtype=torch.float64)
+        limits, self._plateaus = zip(*(self._limit_and_plateau(j, limit) for j, limit, _ in ends))
+        self._limits = self._sides.new_tensor(limits)
         X = question.inputs.draw(256)
         mean, sd = self._moments(X)
         # In these units, the margins of different outputs are like their reliability indices.
@@ -54,26 +57,30 @@ class Event:
 
     def on_paths(self, X: Tensor) -> Tensor:
         """Return how far each path is inside the event at `n x d` inputs, `S x n`."""
-        (mean, sd), paths = self._moments(X), self._question.paths(X)[..., self._outputs]
+        mean, sd = self._moments(X)
+        paths = self._question.paths(X, self._is_latent)[..., self._outputs]
         scores = ndtri((torch.arange(len(paths), dtype=torch.float64) + 0.5) / len(paths))
         generator = torch.Generator().manual_seed(0)
-        shuffled = (scores[torch.randperm(len(scores), generator=generator)] for _ in self._outputs)
-        common = torch.stack([scores, *shuffled], dim=-1)[:, None, self._outputs]
+        orders = (torch.randperm(len(scores), generator=generator) for _ in range(self._count))
+        common = torch.stack([scores, *(scores[order] for order in orders)], dim=-1)[
+            :, None, self._outputs
+        ]
         errors = (1 - _COMMON_SHARE) ** 0.5 * (paths - mean) + _COMMON_SHARE**0.5 * common * sd
         margin = self._margins(X, mean + errors, sd).amax(-1)
         return -margin if self.is_complement else margin
 
     def shares(self, sample: WeightedSample) -> list[float]:
         """Return the probability that each output is outside its range, given that any is."""
-        if not any(self._outputs):
+        if self._count == 1:
             return [1.0 if self.is_complement or sample.estimates.any() else torch.nan]
         score = -sample.score if self.is_complement else sample.score
         if not (risk := sample.weight * log_ndtr(score).exp()).any():
-            return [torch.nan] * (self._outputs[-1] + 1)
+            return [torch.nan] * self._count
         X = sample.X[systematic(risk, _SHARE_POINTS, self._question.generator)]
         mean, sd = self._moments(X)
         by_end = log_ndtr(self._margins(X, mean, sd) / sd.clamp_min(1e-300)).exp()
-        failing = by_end @ torch.nn.functional.one_hot(torch.tensor(self._outputs)).double()
+        owners = torch.nn.functional.one_hot(torch.tensor(self._outputs), self._count)
+        failing = by_end @ owners.double()
         either = -(-failing.clamp_max(1)).log1p().sum(1, keepdim=True).expm1()
         return (failing / either).nanmean(0).tolist()
 
@@ -88,8 +95,19 @@ class Event:
         weight = sample.weight / len(sample.estimates)
         return float(weight[passes & ~stays].sum()), float(weight[may_pass & ~passes].sum())
 
+    def _limit_and_plateau(self, output: int, limit: float) -> tuple[float, _Plateau | None]:
+        """Return a limit in the units of `_moments`, and any plateau where the emulator ripples."""
+        value = limit
+        if (example := self._question.bounded) is not None:
+            scale = example.scale.column(output)
+            value = float(latent := scale(example.latent_mean.new_tensor(limit)))
+            # Censored runs cause no ripple, but a field takes them as exact.
+            if scale.censored_side(latent) and not example.has_shared_errors:
+                return value, None
+        return value, _Plateau.of(*self._question.top_runs(output), limit)
+
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, sd = self._question.moments(X)
+        mean, sd = self._question.moments(X, self._is_latent)
         return mean[:, self._outputs], sd[:, self._outputs]
 
     def _margins(self, X: Tensor, values: Tensor, sd: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ from rnamf_torch.models import (
     positions_by_keyword,
 )
 from rnamf_torch.posteriors import ErrorTerm, OutputsPosterior, RecursivePosterior, ScaledPosterior
-from rnamf_torch.scales import LINEAR
+from rnamf_torch.scales import LINEAR, Scale, confined
 
 _MAX_SEPARATE_ORDERS = 8  # More outputs are a field, which shares one order and one mesh error.
 _RUNS, _VALUES_AT_ONCE = 256, 2**18
@@ -198,7 +198,9 @@ class Extrapolation(BaseModel):
             parts = self.parts(self.read_query(X))
             sd = (parts.runs + parts.mesh).sqrt()
             half = torch.special.ndtri(sd.new_tensor((1 + coverage) / 2)) * sd
-            values = torch.stack([parts.mean, sd, parts.mean - half, parts.mean + half])
+            mean, variance = self._scale.moments(parts.mean, parts.runs + parts.mesh)
+            ends = self._scale.inverse(torch.stack([parts.mean - half, parts.mean + half]))
+            values = torch.stack([mean, variance.sqrt(), *ends])
         labels = self.output_labels[-1] if self.num_outputs > 1 else False
         return as_prediction(X, values.squeeze(-1), labels)
 
@@ -340,7 +342,7 @@ class Extrapolation(BaseModel):
             def covariance() -> Tensor:
                 return gain * top.covariance() * gain.mT + (sd * waves) @ (sd * waves).mT
 
-            return RecursivePosterior(parts.mean, parts.runs + parts.mesh, covariance)
+            return RecursivePosterior(parts.mean, parts.runs + parts.mesh, covariance, self._scale)
         assert isinstance(top, OutputsPosterior)
         terms = {
             key: ErrorTerm(error.on_scale(), effects * gain.unsqueeze(-2))
@@ -349,14 +351,31 @@ class Extrapolation(BaseModel):
         ones = torch.ones_like(sd[..., :1])
         error = RecursivePosterior(0 * ones, ones, lambda: waves @ waves.mT)
         terms["mesh"] = ErrorTerm(error, sd.unsqueeze(-2) if self._is_field else sd.diag_embed())
-        return OutputsPosterior(parts.mean, terms, LINEAR)
+        return OutputsPosterior(parts.mean, terms, self._scale)
 
     def _paths(
-        self, top: SamplePaths, draws: Tensor, outputs: list[int], X: Tensor, with_noise: bool
+        self,
+        top: SamplePaths,
+        draws: Tensor,
+        outputs: list[int],
+        X: Tensor,
+        with_noise: bool,
+        latent: bool = False,
     ) -> Tensor:
         mean, top_mean, gain, variance = (part[..., outputs] for part in self.parts(X)[:4])
         error = path_sums(self._features(X), draws).movedim(0, -1)
-        return mean + gain * (top.evaluate(X, with_noise) - top_mean) + variance.sqrt() * error
+        values = mean + gain * (top.evaluate(X, with_noise) - top_mean) + variance.sqrt() * error
+        return values if latent else self._scale_of(outputs).inverse(values)
+
+    @property
+    def _scale(self) -> Scale:
+        return self._scale_of(slice(None))
+
+    def _scale_of(self, outputs: list[int] | slice) -> Scale:
+        """Return the linear scale, clipped to any bounds of these outputs."""
+        ranges = self.runs.new_tensor(self.model.emulator.options.bounds_at(-1))
+        lower, upper = ranges.expand(self.num_outputs, 2)[outputs].T
+        return confined(LINEAR, lower, upper)
 
     def _features(self, X: Tensor) -> Tensor:
         """Return unit Fourier features, `... x q x F`, that give the mesh error's correlations."""

@@ -132,6 +132,15 @@ def read_outside(outside: Any, output: Any) -> dict[Any, Range]:
 
 def estimate_probability(question: Question, ranges: list[Range], tolerance: float) -> Probability:
     """Carry out `probability`, with a sampling error within `tolerance` of the rarer side."""
+    if question.bounded is not None:
+        scale = question.bounded.scale
+        supports = [Range(*map(float, scale.column(j).support())) for j in range(len(ranges))]
+        always_fails = [a.lower > b.upper or a.upper < b.lower for a, b in zip(ranges, supports)]
+        ranges = [*map(_reachable, ranges, supports)]
+        if any(always_fails) or not any(limits.ends for limits in ranges):
+            value = float(any(always_fails))
+            shares = [1.0 if fails else math.nan for fails in always_fails]
+            return Probability(Estimate(value, 0.0, value, value), 0.0, 0.0, False, shares)
     event, inputs, coverage = Event(question, ranges), question.inputs, question.coverage
     if isinstance(inputs, MappedInputs):
         sample = subset_simulation(question, inputs, event.margins)
@@ -176,6 +185,12 @@ def estimate_probability(question: Question, ranges: list[Range], tolerance: flo
     return Probability(
         found.clipped(0.0, 1.0), emulator_error, sampling_error, has_both_sides, shares
     )
+
+
+def _reachable(limits: Range, support: Range) -> Range:
+    """Drop the ends of a range that an output with this support can never pass."""
+    lower = limits.lower if limits.lower > support.lower else -math.inf
+    return Range(lower, limits.upper if limits.upper < support.upper else math.inf)
 
 
 def _near_limit(sample: WeightedSample, count: int, generator: Generator) -> tuple[Tensor, Tensor]:

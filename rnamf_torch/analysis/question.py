@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from rnamf_torch import data
 from rnamf_torch.inference import progress
 from rnamf_torch.models import OutputSubset, Prediction, RecursiveNonAdditiveModel, SamplePaths
+from rnamf_torch.posteriors import ScaledPosterior
 
 REPLICATES = 8  # Independent samples of the inputs, whose scatter shows the sampling error.
 _ERROR_NODES = 201
@@ -142,19 +144,33 @@ class Question:
         is_used = ~y.isnan() & torch.tensor([row not in ignored for row in model.records[-1].rows])
         return X[is_used], y[is_used]
 
+    @cached_property
+    def bounded(self) -> ScaledPosterior | None:
+        """If any of the outputs is bounded, their posterior at one input, which has their scale."""
+        if not hasattr(self._model, "posterior"):
+            return None
+        found = self._model.posterior(self._model.train_X[-1][:1].detach()).subset(self._outputs)
+        return found if found.scale.is_bounded else None
+
     @torch.no_grad()
-    def paths(self, X: Tensor) -> Tensor:
+    def paths(self, X: Tensor, latent: bool = False) -> Tensor:
         """Evaluate the outputs on each of the `S` paths at `... x d` inputs, `S x ... x k`."""
+        paths = self._paths.on_scale() if latent else self._paths
         chunks = progress("Sample paths", iterable=X.flatten(0, -2).split(_POINTS_AT_ONCE))
-        values = torch.cat([self._paths(chunk).flatten(1).cpu() for chunk in chunks], dim=1)
+        values = torch.cat([paths(chunk).flatten(1).cpu() for chunk in chunks], dim=1)
         return values.reshape(len(values), *X.shape[:-1], len(self._outputs))
 
     @torch.no_grad()
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, X: Tensor, latent: bool = False) -> tuple[Tensor, Tensor]:
         """Return the outputs' means and standard deviations at `... x d` inputs, `... x k`."""
         parts = []
         for chunk in progress("Predicting", iterable=X.flatten(0, -2).split(4 * _POINTS_AT_ONCE)):
-            both = torch.stack(self._model.predict(chunk)[:2]).reshape(2, len(chunk), -1)
+            if latent:
+                posterior = self._model.posterior(chunk[:, None])  # type: ignore[attr-defined]
+                mean, sd = posterior.latent_mean, posterior.latent_variance.sqrt()
+            else:
+                mean, sd = self._model.predict(chunk)[:2]
+            both = torch.stack([mean, sd]).reshape(2, len(chunk), -1)
             parts.append(both[..., self._outputs].cpu())
         mean, sd = torch.cat(parts, dim=1).reshape(2, *X.shape[:-1], len(self._outputs))
         return mean, sd

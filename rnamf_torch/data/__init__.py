@@ -68,7 +68,7 @@ from rnamf_torch.data.outputs import (
     quantities_of,
     read_more_runs,
 )
-from rnamf_torch.data.ranges import Flag, Range, read_limit, read_ranges
+from rnamf_torch.data.ranges import Flag, Range, read_limit, read_range, read_ranges
 from rnamf_torch.data.runs import FARTHEST_MATCH, Runs, join, match_rows
 from rnamf_torch.data.scaling import Scaling, box_of, extremes, scaling_of, varies
 from rnamf_torch.data.schema import Schema
@@ -92,6 +92,14 @@ from rnamf_torch.data.tabular import (
 )
 
 __all__ = [
+    "UNBOUNDED",
+    "GivenBounds",
+    "BoundsByLevel",
+    "read_range",
+    "bounds_below_top",
+    "bounds_by_level",
+    "read_output_bounds",
+    "within_bounds",
     "Categories",
     "Columns",
     "Controls",

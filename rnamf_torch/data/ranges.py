@@ -37,7 +37,7 @@ def read_ranges(ranges: Any, what: str) -> dict[Any, Range]:
     """Read a mapping from outputs to `(lower, upper)`, or to True or False."""
     if not isinstance(ranges, Mapping):
         raise TypeError(f"{what} must map outputs to (lower, upper), not {ranges!r}.")
-    return {key: _read_range(ends, f"{what}[{key!r}]") for key, ends in ranges.items()}
+    return {key: read_range(ends, f"{what}[{key!r}]") for key, ends in ranges.items()}
 
 
 def read_limit(value: Any, what: str) -> float:
@@ -48,7 +48,8 @@ def read_limit(value: Any, what: str) -> float:
     return float(limit)
 
 
-def _read_range(ends: Any, what: str) -> Range:
+def read_range(ends: Any, what: str) -> Range:
+    """Read `(lower, upper)`, of which either may be None, or else True or False."""
     if isinstance(ends, Range):
         return ends
     if isinstance(ends, (bool, np.bool_)):

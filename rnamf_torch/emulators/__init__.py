@@ -1,6 +1,7 @@
 """One output, a few independent ones, or a field, behind one small interface."""
 
 from rnamf_torch.emulators.base import Emulator, Moments, Options, Outlier, RunRecord
+from rnamf_torch.emulators.bounds import checked_runs
 from rnamf_torch.emulators.components import Components
 from rnamf_torch.emulators.kinds import FEW_OUTPUTS, kind_for
 from rnamf_torch.emulators.posterior import Paths
@@ -25,6 +26,7 @@ __all__ = [
     "ScaledPosterior",
     "Uncertainty",
     "Z95",
+    "checked_runs",
     "copied",
     "kind_for",
 ]

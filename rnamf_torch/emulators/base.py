@@ -34,13 +34,27 @@ MOST_REFITS = 10  # Folds, where validation fits each anew.
 
 
 class Options(NamedTuple):
-    """The model's checked arguments. `choices` and `outputs` have one entry a level."""
+    """The model's checked arguments. `choices`, `outputs` and `bounds` have one entry a level."""
 
     kernel: str | Factor | Kernel | None
     trend: str
     categorical: tuple[int, ...]
     choices: list[Choices]
     outputs: Sequence[data.OutputLabels] = ()
+    bounds: Sequence[Sequence[data.Range]] = ()  # For each output. It is empty if none has any.
+    fidelities: tuple[int, ...] = ()  # The inputs that a campaign knows to only set the accuracy.
+
+    def bounds_at(self, level: int) -> Sequence[data.Range]:
+        """Return the range of each of a level's outputs, or one that stands for all."""
+        return self.bounds[level] if self.bounds else [data.UNBOUNDED]
+
+    def for_outputs(self, columns: Sequence[Sequence[int | None]]) -> Options:
+        """Return the options with the bounds of these columns of each level. None has none."""
+        bounds = [
+            [data.UNBOUNDED if j is None else ranges[j] for j in chosen]
+            for ranges, chosen in zip(self.bounds, columns)
+        ]
+        return self._replace(bounds=bounds)
 
     def choosing(self, **flags: bool | None) -> Options:
         """Return the options with these choices at every level."""
@@ -225,7 +239,9 @@ class Emulator(Module, ABC):
     def _top_level_alone(self, record: RunRecord) -> Self:
         """Fit an emulator to only these runs of the top level, from which the outliers are gone."""
         choices = [self.options.choices[-1]._replace(ignore_outliers=False)]
-        options = self.options._replace(choices=choices, outputs=self.options.outputs[-1:])
+        options = self.options._replace(
+            choices=choices, outputs=self.options.outputs[-1:], bounds=self.options.bounds[-1:]
+        )
         result = type(self)([record], options)  # type: ignore[call-arg]
         result.fit("map", None, None, ())
         result.method = self.method and "map"

@@ -149,7 +149,7 @@ class IndependentOutputs(SeveralOutputs):
         result = copy.copy(self)
         vars(result).update(_modules={}, _buffers=dict(self._buffers))
         labels = [level.subset(outputs) for level in self.options.outputs]
-        result.options = self.options._replace(outputs=labels)
+        result.options = self.options.for_outputs([outputs] * len(labels))._replace(outputs=labels)
         result.tables = ModuleList(map(RunTable, records))
         result.parts = ModuleList(parts[j] for j in varying)
         for table in result.tables:
@@ -180,6 +180,14 @@ class IndependentOutputs(SeveralOutputs):
         firsts = (table.y[(0,) * (table.y.ndim - 2)] for table in self.tables)
         medians = [y.nanmedian(-1).values.nan_to_num(0) for y in firsts]
         return pad_sequence(medians, batch_first=True)
+
+    def _options_of_part(self, index: int) -> Options:
+        # A level with too few values of a quantity has a constant for it, which has no bounds.
+        columns = [
+            [None if j is None or (~table.record.runs.blanks[j]).sum() < MIN_RUNS else j]
+            for table, j in zip(self.tables, self._columns[index])
+        ]
+        return self.options.for_outputs(columns)
 
     def _records_of_parts(self, level: int) -> list[RunRecord]:
         record = self.tables[level].record

@@ -94,8 +94,13 @@ def _packed(chain: Chain, states: Sequence[LevelState]) -> Tensor:
 class Paths(Protocol):
     """`S` joint draws of the levels up to some top. They no longer follow the emulator."""
 
-    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
-        """Return `S x m x p` outputs at `m x d` inputs, or at a set for each path, `S x m x d`."""
+    def __call__(
+        self, X: Tensor, level: int, with_solver_noise: bool, latent: bool = False
+    ) -> Tensor:
+        """Return `S x m x p` outputs at `m x d` inputs, or at a set for each path, `S x m x d`.
+
+        With `latent`, they are on the level's scale.
+        """
 
 
 class IndependentPaths(NamedTuple):
@@ -104,11 +109,13 @@ class IndependentPaths(NamedTuple):
     outputs: Sequence[ChainPaths | Tensor]
     number: int
 
-    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
+    def __call__(
+        self, X: Tensor, level: int, with_solver_noise: bool, latent: bool = False
+    ) -> Tensor:
         columns = [
             output[level].expand(self.number, X.shape[-2])
             if isinstance(output, Tensor)
-            else output(X, level, with_solver_noise)
+            else output(X, level, with_solver_noise, latent)
             for output in self.outputs
         ]
         return torch.stack(columns, dim=-1)

@@ -71,6 +71,9 @@ def pooled(runs: Runs, groups: Repeats, surface: NoiseSurface, infer_noise: bool
     precision = variance.clamp_min(_EXACT).reciprocal()
     total = groups.total(precision)
     mean = groups.total(precision / total[groups.member] * y)
+    # Repeats that agree keep their value exactly, which may be that of a bound.
+    differ = groups.total((y != y[groups.first][groups.member]).to(y)) > 0
+    mean = mean.where(differ | mean.requires_grad, y[groups.first])
     means = Runs(X[groups.first], mean, total.reciprocal().where(total < 0.5 / _EXACT, 0.0))
     return means.extended(runs.take(rows[count:]))
 

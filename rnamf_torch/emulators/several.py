@@ -70,9 +70,9 @@ class SeveralOutputs(Emulator):
     def _records_of_parts(self, level: int) -> list[RunRecord]:
         """Return what each part takes of one level's runs."""
 
-    @property
-    def _options_of_parts(self) -> Options:
-        return self.options
+    @abstractmethod
+    def _options_of_part(self, index: int) -> Options:
+        """Return the options of one part."""
 
     @property
     def records(self) -> list[RunRecord]:
@@ -112,7 +112,10 @@ class SeveralOutputs(Emulator):
 
     def _build_parts(self) -> None:
         by_level = map(self._records_of_parts, range(len(self.tables)))
-        parts = (SingleOutput(records, self._options_of_parts) for records in zip(*by_level))
+        parts = (
+            SingleOutput(records, self._options_of_part(index))
+            for index, records in enumerate(zip(*by_level))
+        )
         self.parts = ModuleList(parts).train(self.training)
         self.set_differentiable(self.differentiable)
 

@@ -114,9 +114,13 @@ class SingleOutput(Components, Emulator):
         def fit_next(below: Chain) -> None:
             index = len(below.levels)
             if index < len(held):
-                return assign_dictionary(levels, index, held[index], self._is_centered)
+                return assign_dictionary(
+                    levels, index, held[index], self._is_centered, data.UNBOUNDED
+                )
             choices = self.options.choices_for(method)[index]
             options = FitOptions(method == "map", plug_in, restarts, self._is_centered, choices)
+            (bounds,) = self.options.bounds_at(index)
+            options = options._replace(bounds=bounds, fidelities=self.options.fidelities)
             previous = earlier[index] if earlier and earlier[index].heaviest.is_ready else None
             fit_level(levels, below, options, previous).write(levels[index])
 
@@ -131,7 +135,8 @@ class SingleOutput(Components, Emulator):
         for index, entries in enumerate(values):
             self._set_surface(index, entries.get("noise_surface"))
         for index, entries in enumerate(values):
-            assign_dictionary(self.levels, index, entries, self._is_centered)
+            (bounds,) = self.options.bounds_at(index)
+            assign_dictionary(self.levels, index, entries, self._is_centered, bounds)
 
     def posterior(self, X: Tensor, level: int | Tensor, noise: bool) -> RecursivePosterior:
         return chain_posterior(self.chain(), X, level, noise)

@@ -11,11 +11,13 @@ from rnamf_torch.data import varies
 from rnamf_torch.emulators.validation import LeaveOneOut, left_out
 from rnamf_torch.inference import Chain, Mixture
 from rnamf_torch.levels import BOUNDS, Level
+from rnamf_torch.scales import Scale
 
 TRUST = "Can it be trusted? Cross-validation, with each costly input left out at every level"
 _OPTIMISTIC = " (too kind: the fit saw these runs)"
 _CLEAR_RATIO = 1.25  # A few costly runs cannot tell errors apart that differ by less.
 _UNSEEN_RATIO = 2.0
+_NEAR_END, _LEAST_FRACTION = 0.2, 0.1  # Of the outputs' range; and the least that they must reach.
 
 
 def of_chain(
@@ -86,6 +88,17 @@ def _trust(chain: Chain, scores: LeaveOneOut, costly: LeaveOneOut | None, expect
     return block(TRUST, rows | verdict_rows(scores, costly, chain.levels[-1].unlinked_weight > 0.5))
 
 
+def bounds_hint(y: Tensor, scale: Scale) -> dict[str, str]:
+    """Suggest `output_bounds` for outputs that look like fractions, and come near 0 or 1."""
+    low, high = map(float, y.detach().aminmax())
+    is_near = min(low if scale.is_normal else 1, 1 - high) < _NEAR_END * (high - low)
+    if scale.is_bounded or not (low >= 0 and _LEAST_FRACTION < high <= 1 and is_near):
+        return {}
+    return {
+        "hint": "these look like fractions; if they cannot leave 0 to 1, pass output_bounds=(0, 1)"
+    }
+
+
 def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
@@ -124,6 +137,7 @@ def _decisions(index: int, level: Level, mixture: Mixture, names: Sequence[str])
         )
     if outputs.description:
         rows["outputs"] = outputs.description
+    rows |= bounds_hint(mixture.runs.y, outputs)
     if logged := [name for i, name in enumerate(names) if inputs.column(i).is_log]:
         rows["inputs"] = f"{', '.join(logged)} taken on the log scale (log_inputs=)"
     # The variances are given as they were estimated, before the factor `calibration`.

@@ -12,7 +12,7 @@ from torch import Tensor
 from rnamf_torch.data import Runs, match_rows
 from rnamf_torch.inference import Mixture
 from rnamf_torch.posteriors import ScaledPosterior
-from rnamf_torch.scales import Scale, log_scale, scale_from
+from rnamf_torch.scales import STORED_SIZE, Scale, log_scale, scale_from
 
 Z95 = 1.959963984540054
 # Predicts the last of the first few levels from these runs of each, at these inputs.
@@ -33,6 +33,7 @@ class LeaveOneOut:
         sign: The sign of the outputs if the level is on the log scale, and otherwise 0.
         signs: Like `sign` for each prediction, `n`, where refits may have chosen other scales.
         scale: The scale on which each prediction is normal. By default, that of those signs.
+        latent: The means and variances on that scale, `2 x n`. By default, they follow from it.
     """
 
     X: Tensor
@@ -42,6 +43,7 @@ class LeaveOneOut:
     sign: int | list[int] = 0
     signs: Tensor | None = None
     scale: Scale | None = None
+    latent: Tensor | None = None
 
     @property
     def residual(self) -> Tensor:
@@ -51,13 +53,15 @@ class LeaveOneOut:
     @property
     def standardized(self) -> Tensor:
         """Residuals in standard deviations: about 95% lie within ±2 if the error bars hold."""
-        mean, variance = self._scale.latent_moments(self.mean, self.variance)
-        return (self._scale(self.y) - mean) / variance.sqrt()
+        (mean, variance), latent = self._latent, self._scale(self.y)
+        scores = (latent - mean) / variance.sqrt()
+        # A run on a bound agrees with any prediction past that bound.
+        return scores.where(~(self._scale.censored_side(latent) * scores < 0), 0.0)
 
     @property
     def interval(self) -> tuple[Tensor, Tensor]:
         """The ends of each prediction's 95% interval, each `n`."""
-        mean, variance = self._scale.latent_moments(self.mean, self.variance)
+        mean, variance = self._latent
         lower, upper = (self._scale.inverse(mean + z * variance.sqrt()) for z in (-Z95, Z95))
         return lower, upper
 
@@ -95,7 +99,14 @@ class LeaveOneOut:
         y, mean, variance = (part[rows, column] for part in (self.y, self.mean, self.variance))
         signs = None if self.signs is None else self.signs[rows, column]
         scale = scale_from(self._scale.stored_like(self.y)[rows, column])
-        return LeaveOneOut(self.X[rows], y, mean, variance, self.sign[column], signs, scale)
+        latent = None if self.latent is None else self.latent[:, rows, column]
+        return LeaveOneOut(self.X[rows], y, mean, variance, self.sign[column], signs, scale, latent)
+
+    @property
+    def _latent(self) -> Sequence[Tensor]:
+        if self.latent is None:
+            return self._scale.latent_moments(self.mean, self.variance)
+        return self.latent.unbind()
 
     @property
     def _scale(self) -> Scale:
@@ -108,8 +119,9 @@ class LeaveOneOut:
 def left_out(mixture: Mixture) -> LeaveOneOut:
     """Leave out each run of one level in closed form, given the lower output at each."""
     scale, runs = mixture.transforms.outputs, mixture.runs
-    moments = scale.moments(*mixture.leave_one_out())
-    return LeaveOneOut(runs.X.clone(), runs.y.clone(), *moments, int(scale.sign), None, scale)
+    latent = torch.stack(mixture.leave_one_out())
+    moments, sign = scale.moments(*latent), int(scale.sign)
+    return LeaveOneOut(runs.X.clone(), runs.y.clone(), *moments, sign, None, scale, latent)
 
 
 @torch.no_grad()
@@ -125,18 +137,21 @@ def held_out(
     X, y, noise = levels[-1]
     folds = X.unique(dim=0, return_inverse=True)[1] % most_folds
     mean, variance = y.nanmean(1).repeat(len(X), 1), torch.full_like(y.T, torch.inf)
-    scales = mean.new_zeros(*mean.shape, 3)
+    scales = mean.new_zeros(*mean.shape, STORED_SIZE)
+    latent = torch.stack([mean, variance])
     for fold in folds.unique():
         rows = folds == fold
         rest = [*levels[:lowest], *(without(runs, X[rows], widths) for runs in levels[lowest:])]
         if all(len(runs.X) for runs in rest):
             result = predict(rest, X[rows])
             mean[rows], variance[rows] = result.mean, result.variance + noise.T[rows]
+            noisy = result.with_noise(noise.T[rows]) if noise.any() else result
+            latent[:, rows] = torch.stack([noisy.latent_mean, noisy.latent_variance])
             scales[rows] = result.scale.stored_like(result.mean)
     sign = scale.sign.expand(len(y)).long().tolist()
     scale = scale_from(scales)
     signs = scale.sign.to(mean).expand_as(mean)
-    return LeaveOneOut(X.clone(), y.T.clone(), mean, variance, sign, signs, scale)
+    return LeaveOneOut(X.clone(), y.T.clone(), mean, variance, sign, signs, scale, latent)
 
 
 def without(runs: Runs, X: Tensor, widths: Tensor) -> Runs:

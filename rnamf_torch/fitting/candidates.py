@@ -12,9 +12,10 @@ from torch import Tensor
 
 from rnamf_torch.data import Runs, Scaling, varies
 from rnamf_torch.fitting import rules
+from rnamf_torch.fitting.bounds import bounded_scales, sites_for
 from rnamf_torch.fitting.task import FitTask
 from rnamf_torch.kernels import Family
-from rnamf_torch.levels import on_scale
+from rnamf_torch.levels import Hyperparameters, on_scale
 from rnamf_torch.scales import (
     LINEAR,
     Scale,
@@ -36,6 +37,7 @@ class UnitRuns(NamedTuple):
     noise: Tensor  # Known variances, n.
     lower_root: Tensor | None  # A root of the covariance of the lower outputs, n x u.
     codes: Tensor | None = None  # Like `inputs`, and 0 for all but the categories.
+    site_variance: Tensor | None = None  # The part of `noise` that stands for censoring, n.
 
     def take(self, rows: Tensor) -> UnitRuns:
         """Select the runs at these indices."""
@@ -102,13 +104,17 @@ def _transforms(task: FitTask, inputs: Scale | None) -> list[Transforms]:
     """List the combinations of scales. The lower output follows the kind of the outputs' scale."""
     below, is_linked = task.below, task.choices.use_lower is not False
     may_smooth = is_linked and below and below.solver_noise_weight > rules.NOISY_LEVEL
+    pairs = [
+        (outputs.for_inputs(below.runs[-1].y) if below else LINEAR, outputs)
+        for outputs in _output_scales(task.runs.y, task.choices.log_outputs, task.index)
+    ]
+    if task.options.bounds.ends:
+        pairs = bounded_scales(task, pairs)
     return [
-        Transforms(
-            scale, outputs.for_inputs(below.runs[-1].y) if below else LINEAR, outputs, smooth
-        )
+        Transforms(scale, lower, outputs, smooth)
         for smooth in ([False, True] if may_smooth else [False])
         for scale in (_input_scales(task) if inputs is None else [inputs])
-        for outputs in _output_scales(task.runs.y, task.choices.log_outputs, task.index)
+        for lower, outputs in pairs
     ]
 
 
@@ -128,7 +134,8 @@ def _output_scales(y: Tensor, log_outputs: bool | None, level: int) -> list[Scal
 
 def _input_scales(task: FitTask) -> list[Scale]:
     """Try the logarithm of inputs that were sampled as one, and of those that are one below."""
-    inputs, choice = InputScales(task.all_runs, task.categorical), task.choices.log_inputs
+    inputs = InputScales(task.all_runs, task.categorical, task.options.fidelities)
+    choice = task.choices.log_inputs
     if choice is not None:
         return [inputs.scale(inputs.positive & choice)]
     logs = inputs.sampled_in_logs | (task.below.input_scale.is_log if task.below else False)
@@ -138,12 +145,19 @@ def _input_scales(task: FitTask) -> list[Scale]:
 class InputScales:
     """Which columns of all the levels' inputs could be on the log scale, as masks of `d`."""
 
-    def __init__(self, levels: Sequence[Runs], categorical: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        levels: Sequence[Runs],
+        categorical: Sequence[int] = (),
+        fidelities: Sequence[int] = (),
+    ) -> None:
         self._X = X = torch.cat([runs.X for runs in levels])
         low, high = X.aminmax(dim=0)
         self.positive = (low > 0) & (high > low)
         self.positive[list(categorical)] = False
         self.wide = self.positive & (high > rules.LEAST_INPUT_RATIO * low)
+        # An error falls with a power of the number of cells, however little that varies.
+        self.wide[list(fidelities)] = self.positive[list(fidelities)]
         self.sampled_in_logs = self.wide & is_log_distributed(X)
 
     def scale(self, columns: Tensor) -> Scale:
@@ -164,11 +178,21 @@ def _distance_from_uniform(X: Tensor) -> Tensor:
     return (unit - torch.linspace(0, 1, len(X)).to(X)[:, None]).abs().amax(0)
 
 
-def scaled_runs(task: FitTask, scaling: Scaling) -> ScaledRuns:
-    """Put the task's runs on the scales and in the units of this scaling."""
+def scaled_runs(
+    task: FitTask, scaling: Scaling, values: Hyperparameters | None = None
+) -> ScaledRuns:
+    """Put the task's runs on the scales and in the units of this scaling.
+
+    Censored runs become the sites that go with these `values`, or else rough ones.
+    """
     runs, transforms, categorical = task.runs, scaling.transforms, task.categorical
     lower, dim = task.lower(transforms), runs.X.shape[-1]
     table, outputs = transforms.inputs(runs.X), on_scale(runs, transforms.outputs)
+    log_jacobians, site_variance = transforms.outputs.log_jacobian(runs.y), None
+    if (sides := transforms.outputs.censored_side(outputs.y)).any():
+        latent, site_variance, constants = sites_for(outputs, sides, lower, scaling, values)
+        outputs = Runs(outputs.X, latent, outputs.noise + site_variance)
+        log_jacobians = log_jacobians.where(sides == 0, constants)
     if lower is not None:
         table = torch.cat([table, lower.mean[:, None]], dim=1)
     columns = varies(table)
@@ -184,6 +208,7 @@ def scaled_runs(task: FitTask, scaling: Scaling) -> ScaledRuns:
         (outputs.y - scaling.output_center) / scaling.output_unit,
         outputs.noise / scaling.output_unit**2,
         None if root is None else root / scaling.width[-1],
+        site_variance=None if site_variance is None else site_variance / scaling.output_unit**2,
     )
     keys = torch.cat([runs.y[None], runs.X.T])
     if categorical:
@@ -191,5 +216,5 @@ def scaled_runs(task: FitTask, scaling: Scaling) -> ScaledRuns:
         unit = unit._replace(inputs=unit.inputs * (1 - is_code), codes=unit.inputs * is_code)
         keys = keys.flip(0)  # Sort by output, as the codes must not matter either.
     order = torch.from_numpy(np.lexsort(keys.cpu().numpy()))
-    log_jacobian = transforms.outputs.log_jacobian(runs.y) - scaling.output_unit.log()
+    log_jacobian = log_jacobians - scaling.output_unit.log()
     return ScaledRuns(scaling, unit.take(order), order, columns, float(log_jacobian.sum()))

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rnamf_torch.data import varies
 from rnamf_torch.fitting import rules
-from rnamf_torch.fitting.candidates import Candidate, InputScales, candidates_for
+from rnamf_torch.fitting.candidates import Candidate, InputScales, candidates_for, scaled_runs
 from rnamf_torch.fitting.objective import FAILED, Objective
 from rnamf_torch.fitting.optimizer import Optimizer, Points
 from rnamf_torch.fitting.parameters import Layout, Prior
@@ -88,7 +89,8 @@ def likeliest(fits: Sequence[CandidateFit]) -> CandidateFit:
 def fit_candidates(task: FitTask) -> list[CandidateFit]:
     """Fit every candidate, and return those that may earn some weight."""
     candidates = candidates_for(task)
-    if task.is_default and candidates[0].data.runs.y.abs().max() < _ALL_EQUAL:
+    is_all_censored = task.is_on_bound.all() and not varies(task.runs.y)
+    if is_all_censored or (task.is_default and candidates[0].data.runs.y.abs().max() < _ALL_EQUAL):
         return [_from_the_prior(task, candidates[0])]
     fits = _fit_in_batches(task, candidates)
     if task.choices.log_inputs is None and (hinted := _hinted_scale(task, fits)):
@@ -105,7 +107,8 @@ def _hinted_scale(task: FitTask, fits: Sequence[CandidateFit]) -> Scale | None:
     """Add the logarithm of any input that the best warped kernel bends as a logarithm would."""
     if not (warped := [fit for fit in fits if fit.candidate.family.warped]):
         return None
-    best, scales = likeliest(warped), InputScales(task.all_runs, task.categorical)
+    best = likeliest(warped)
+    scales = InputScales(task.all_runs, task.categorical, task.options.fidelities)
     logs = best.candidate.data.scaling.transforms.inputs.is_log.to(scales.wide)
     is_bent = logs.new_tensor(best.parameters[best.layout.bend] < rules.LOG_LIKE_WARP)
     varying = best.candidate.data.columns[: len(scales.wide)]
@@ -114,6 +117,17 @@ def _hinted_scale(task: FitTask, fits: Sequence[CandidateFit]) -> Scale | None:
 
 
 def _fit_in_batches(task: FitTask, candidates: Sequence[Candidate]) -> list[CandidateFit]:
+    """Fit them all. On a scale with censored runs, one kernel first gives those their sites."""
+    censored = [c for c in candidates if c.data.runs.site_variance is not None]
+    ranked = sorted(censored, key=lambda c: (c.family.name == "matern", not c.ignores_lower))
+    settled = {}
+    for fit in _fit_by_shape(task, [*{c.data: c for c in ranked}.values()]):
+        data = fit.candidate.data
+        settled[data] = scaled_runs(task, data.scaling, fit.hyperparameters(task))
+    return _fit_by_shape(task, [c._replace(data=settled.get(c.data, c.data)) for c in candidates])
+
+
+def _fit_by_shape(task: FitTask, candidates: Sequence[Candidate]) -> list[CandidateFit]:
     shapes = {data: data.shape for data in dict.fromkeys(c.data for c in candidates)}
     return [
         fit

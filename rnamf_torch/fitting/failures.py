@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import MIN_RUNS, Runs, box_of, match_rows
+from rnamf_torch.data import MIN_RUNS, Range, Runs, box_of, match_rows
 from rnamf_torch.fitting import rules
 from rnamf_torch.kernels import indicators
 from rnamf_torch.scales import common_sign
@@ -78,6 +78,17 @@ def failure_codes(X: Tensor, y: Tensor) -> Tensor:
             break
         found |= y == max(codes, key=abs)
     return found
+
+
+def codes_outside(X: Tensor, y: Tensor, bounds: Range) -> Tensor:
+    """Mark those of `n` outputs at `n x d` inputs that break their bounds as failure codes do."""
+    is_outside = (y < bounds.lower) | (y > bounds.upper)
+    if (~is_outside).sum() < MIN_RUNS:
+        return torch.zeros_like(is_outside)
+    inside = y[~is_outside & ~y.isnan()]
+    # A count may overshoot to a whole number, but hardly to -1 or far beyond the others.
+    is_apart = y.new_tensor([is_far_outside(value, inside) for value in y.tolist()]).bool()
+    return is_outside & (failure_codes(X, y) | (_looks_like_a_code(y) & (is_apart | (y == -1))))
 
 
 def _is_code(value: float, inputs: Tensor, others: Tensor) -> bool:

@@ -32,7 +32,7 @@ def fit_large_level(task: FitTask, fit_all_runs: Callable[[FitTask], LevelFit]) 
     # Sorted, so that their order cannot matter.
     rows = torch.from_numpy(np.lexsort(table.roll(1, 1).T.cpu().numpy())).to(table.device)
     if choices.ignore_outliers is not False:
-        rows = rows[~wild_runs(task.runs.take(rows))]
+        rows = rows[~wild_runs(task.runs.take(rows)) | task.is_on_bound[rows]]
     pool, hard, values, landmarks = task.on(rows), task.runs.X[:0], None, None
     if choices.log_outputs is None and common_sign(pool.runs.y) == 0:
         pool = pool.choosing(log_outputs=False)
@@ -192,8 +192,11 @@ class _Blocks:
             )
             # A prediction's variance has no nugget in it.
             variances = (variances - values.nugget_variance).maximum(variances / 100)
-            parts.append(torch.stack([squares, variances])[:, is_inside])
-        return torch.cat(parts, dim=1).unbind()
+            # A censored run has no error that could be measured.
+            is_measured = is_inside & (predictor.site_variance == 0)
+            parts.append(torch.stack([squares, variances])[:, is_measured])
+        found = torch.cat(parts, dim=1)
+        return (found if found.numel() else found.new_ones(2, 1)).unbind()
 
     def mean_error(self, values: Hyperparameters) -> float:
         """Return the mean absolute held-out error."""

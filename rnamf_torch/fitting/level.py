@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from rnamf_torch.data import within_bounds
 from rnamf_torch.fitting import rules
 from rnamf_torch.fitting.estimates import fit_candidates
 from rnamf_torch.fitting.gpytorch_kernel import fit_gpytorch_kernel
@@ -25,7 +26,10 @@ def fit_level(
 ) -> LevelFit:
     """Fit the first level that `below` lacks. Any `previous` fit of it gives more starts."""
     task, choice = FitTask.of(levels, below, options, previous), options.choices.approximate
-    count = len(task.runs.y)
+    # What lies outside the bounds is a failure code, or the model would have refused it.
+    is_code = within_bounds(task.runs.y[None], [options.bounds])[1][0]
+    codes, count = torch.column_stack(task.runs[:2])[is_code], len(task.runs.y)
+    task = task.on(~is_code) if len(codes) else task
     if choice is False and count > MAX_EXACT_RUNS:
         raise ValueError(
             f"Level {task.index} has {count:,} runs, above the limit of {MAX_EXACT_RUNS:,} for an "
@@ -36,7 +40,8 @@ def fit_level(
     is_large = approximate and count > rules.SUBSET
     fit = fit_large_level(task, _fit_all_runs) if is_large else _fit_all_runs(task)
     weights = task.below.weights if task.below else ()
-    return fit._replace(approximate=approximate, lower_weights=weights)
+    outliers = torch.cat([fit.outliers, codes])
+    return fit._replace(outliers=outliers, approximate=approximate, lower_weights=weights)
 
 
 def _fit_all_runs(task: FitTask) -> LevelFit:

@@ -32,9 +32,10 @@ def fit_without_outliers(task: FitTask) -> FitsWithout:
     """Drop suspected outliers if the log evidence rises by more than the prior penalty."""
     levels = [*task.all_runs[: task.index], task.runs, *task.all_runs[task.index + 1 :]]
     y, failed = task.runs.y, failed_runs(levels, task.index, task.categorical)
-    trusted = torch.zeros_like(failed)
+    trusted = task.is_on_bound
+    failed &= ~trusted
     if task.below:  # The level below has judged these already, on more runs.
-        trusted = shared_extremes(task.runs, task.below.runs[-1], box_of(levels)[1])
+        trusted = trusted | shared_extremes(task.runs, task.below.runs[-1], box_of(levels)[1])
     fits_without = cache(lambda mask: fit_candidates(task.on(~failed.new_tensor(mask))))
 
     def without(ignored: Tensor) -> FitsWithout:
@@ -48,7 +49,7 @@ def fit_without_outliers(task: FitTask) -> FitsWithout:
             suspects = suspects & ~cleared
         return current
 
-    result = test(without(failed), sign_breakers(y, failed))
+    result = test(without(failed), sign_breakers(y, failed) & ~task.is_on_bound)
     result = test(result, remote_outputs(y, result.ignored) & ~trusted)
     for _ in range(_ROUNDS):
         best, suspects = likeliest(result.fits), torch.zeros_like(failed)

@@ -34,6 +34,10 @@ LOG_LIKE_WARP = -2.0  # A warp with a lower rate hints at a logarithm.
 NOISY_LEVEL = 0.7  # A level has solver noise, for the one above, if that has this weight.
 NUGGET = 1e-13  # Of the outputscale, for each hundred runs: just above rounding.
 
+# Bounded outputs.
+NEAR_BOUND = 10.0  # A scale may bend at a bound if the runs' distances from it differ this much.
+BOUND_OFFSETS = (1e-7, 0.03, 0.2)  # The δ that are tried there, as shares of the greatest distance.
+
 # Weights.
 NOISY_FORECAST = 2.5  # A level with solver noise earns evidence that does not last.
 LEAST_WEIGHT = (0.05, 0.002)  # Without and with solver noise.

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, Scaling, read_flags, scaling_of, varies
+from rnamf_torch.data import UNBOUNDED, Range, Runs, Scaling, read_flags, scaling_of, varies
 from rnamf_torch.fitting import rules
 from rnamf_torch.inference import Chain, LevelState, LowerOutput, blend_scale
 from rnamf_torch.kernels import Family
@@ -52,6 +52,8 @@ class FitOptions(NamedTuple):
     num_restarts: int
     centered: bool  # Whether the trend has a constant.
     choices: Choices
+    bounds: Range = UNBOUNDED  # Of the outputs.
+    fidelities: tuple[int, ...] = ()  # The inputs that only set the accuracy.
 
 
 class LowerLevels:
@@ -66,6 +68,7 @@ class LowerLevels:
         weights: The weight of each level in the lower output. Without any, it is the last level's.
         runs: Each level's runs, cheapest first. Those of the lower output stand in for the last.
         input_scale: The scale on which the lower output takes the inputs.
+        scale: The scale on which it is normal.
         solver_noise_weight: The probability that the lower output has solver noise.
         any_solver_noise_weight: The greatest such probability of any level.
     """
@@ -104,6 +107,7 @@ class LowerLevels:
     def _take(self, weights: Sequence[float]) -> None:
         levels, source = self._chain.levels, self._chain.source(weights)
         self.weights, self.input_scale = weights, source.highest.transforms.inputs
+        self.scale = source.scale
         self.solver_noise_weight = max(levels[k].solver_noise_weight for k in source.weights)
         last = source.highest.runs.detached()
         if len(source.weights) > 1:
@@ -194,6 +198,11 @@ class FitTask:
         if choices.log_outputs is None and not self.options.centered:
             choices = choices._replace(log_outputs=False)
         return choices
+
+    @property
+    def is_on_bound(self) -> Tensor:
+        """Which of its runs sit on a bound of the outputs, `n`."""
+        return torch.isin(self.runs.y, self.runs.y.new_tensor(self.options.bounds))
 
     def on(self, rows: Tensor) -> FitTask:
         """Return the task with only the runs at these indices, or under this mask."""

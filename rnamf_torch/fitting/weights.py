@@ -67,6 +67,8 @@ def _expected_error(group: Average, below: LowerLevels | None) -> float:
     )
     weights = tensor([weight for _, weight in group])
     errors, variances = map(torch.cat, zip(*(fit.precision.leave_one_out() for fit in fits)))
+    if runs.site_variance is not None:
+        variances = (variances - runs.site_variance).clamp_min(0)
     variances = variances * tensor([parameter_factor(fit) for fit in fits])[:, None]
     error = weights @ errors
     variance = weights @ (variances + (errors - error) ** 2)

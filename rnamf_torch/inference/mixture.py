@@ -79,6 +79,9 @@ class Mixture:
         averages = self._average(torch.stack([*map(torch.stack, noises)]))
         self.nugget_variance, self.solver_noise_variance, self.noise_variance = averages
         self.run_noise, self.surface = scaled.noise + self.noise_variance, level.surface
+        self._inexactness = self.run_noise  # It is 0 for a run whose latent value is known.
+        if (scale := self.transforms.outputs).is_bounded:
+            self._inexactness = self.run_noise + scale.censored_side(scaled.y).abs()
 
         is_small = len(components) > 1 and self.size <= _STACKED_RUNS
         stack = Hyperparameters.stack(self.components) if is_small else None
@@ -141,7 +144,7 @@ class Mixture:
     def observed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the nearest run's output on its scale, and whether that is exact at `X`."""
         nearest, is_same = match_rows(self.transforms.inputs(X), self._run_inputs, self._width)
-        y, noise = self._scaled.y, self.run_noise
+        y, noise = self._scaled.y, self._inexactness
         if y.ndim == noise.ndim == 1:
             return y[nearest], is_same & (noise == 0)[nearest]
         batch = torch.broadcast_shapes(nearest.shape[:-1], y.shape[:-1], noise.shape[:-1])
@@ -158,7 +161,7 @@ class Mixture:
     @cached_property
     def _interpolates(self) -> bool:
         nugget = max(float(component.nugget) for component in self.components)
-        return nugget <= _ROUNDING_NUGGET and not unwrapped(self.run_noise).any()
+        return nugget <= _ROUNDING_NUGGET and not unwrapped(self._inexactness).any()
 
     def known_noise(self, X: Tensor) -> Tensor:
         """Return the known noise variance of new runs at these inputs, in the user's units."""

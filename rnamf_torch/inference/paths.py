@@ -70,10 +70,12 @@ class ChainPaths:
             lower = self._lower(level, probes, self._outputs(probes, level))
             self._levels.append(LevelPaths(mixture, count, probes, lower, errors, generator))
 
-    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
-        """Evaluate one level's paths, in the user's units."""
+    def __call__(
+        self, X: Tensor, level: int, with_solver_noise: bool, latent: bool = False
+    ) -> Tensor:
+        """Evaluate one level's paths, in the user's units or else on its scale."""
         values = self._outputs(X, level + 1, with_solver_noise)[-1].whole
-        return self._chain.levels[level].transforms.outputs.inverse(values)
+        return values if latent else self._chain.levels[level].transforms.outputs.inverse(values)
 
     def _outputs(self, X: Tensor, count: int, with_solver_noise: bool = True) -> list[LevelOutput]:
         """Evaluate the paths of the first `count` levels."""
@@ -86,7 +88,10 @@ class ChainPaths:
         """Return what a level takes from the paths below it, on the scale of its link."""
         transforms = self._chain.levels[level].transforms
         below = [paths.smooth if transforms.smooth_link else paths.whole for paths in outputs]
-        return transforms.lower(self._chain.sources[level - 1].values(below))
+        source = self._chain.sources[level - 1]
+        if source.scale.is_like(transforms.lower):
+            return source.values(below)
+        return transforms.lower(source.scale.inverse(source.values(below)))
 
     def _lower(self, level: int, X: Tensor, outputs: list[LevelOutput]) -> LowerPaths | None:
         if not level:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from rnamf_torch.data import Runs, is_untransformed, join, largest, unwrapped
+from rnamf_torch.inference import censoring
 from rnamf_torch.inference.moments import LowerOutput
 from rnamf_torch.kernels import input_factor
 from rnamf_torch.kriging import Kriging, Precision
@@ -78,7 +79,17 @@ class Predictor:
         self.condition(runs, lower)
 
     def condition(self, runs: Runs, lower: LowerOutput | None) -> None:
-        """Factorise these runs, in the place of any others."""
+        """Factorise these runs, in the place of any others. Censored ones become sites."""
+        scale, self.site_variance = self.values.transforms.outputs, runs.y.new_zeros(())
+        if scale.is_bounded and unwrapped(sides := scale.censored_side(runs.y)).any():
+            low, high = runs.y.detach().aminmax(dim=-1, keepdim=True)
+            variance = self.outputscale.detach() + (high - low) ** 2 / 16
+            self._factorise(runs._replace(noise=runs.noise + variance * sides.abs()), lower)
+            offsets, self.site_variance = censoring.sites(self.precision(), sides, variance)
+            runs = Runs(runs.X, runs.y + offsets, runs.noise + self.site_variance)
+        self._factorise(runs, lower)
+
+    def _factorise(self, runs: Runs, lower: LowerOutput | None) -> None:
         self.runs, self.lower, self.cache = runs, lower, dict[str, Tensor]()
         self._inputs = self._coordinates.of_inputs(runs.X)
         self._centers = lower and self._coordinates.of_lower_output(lower.mean)
@@ -173,7 +184,9 @@ class Predictor:
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return each output's mean and variance given the other runs, with noise, `... x n`."""
         errors, variances = self.precision().leave_one_out()
-        return self.runs.y - errors[..., 0, :], variances[..., 0, :]
+        variances = variances[..., 0, :]
+        variances = (variances - self.site_variance).maximum(EPS * variances)
+        return self.runs.y - errors[..., 0, :], variances
 
     def _gram_in_strips(self, noise: Tensor) -> Tensor:
         """Return the runs' correlations plus `... x n` noise. A strip stays in the CPU's cache."""

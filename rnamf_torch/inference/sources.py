@@ -48,8 +48,8 @@ class Source:
         return self._observed(self.highest, X)
 
     def values(self, outputs: Sequence[Tensor]) -> Tensor:
-        """Return its value in the user's units, given each level's output on that level's scale."""
-        return self.scale.inverse(outputs[self._index])
+        """Return its value on its scale, given each level's output on that level's scale."""
+        return outputs[self._index]
 
     def marginals(self, states: States, scale: Scale) -> Marginals:
         """Return its moments on this scale. Their gain applies to the next three methods."""
@@ -84,7 +84,7 @@ class Blend(Source):
         return self._sum(values), reduce(and_, is_exact)
 
     def values(self, outputs: Sequence[Tensor]) -> Tensor:
-        return self.scale.inverse(self._sum([outputs[k] for k in self.weights]))
+        return self._sum([outputs[k] for k in self.weights])
 
     def marginals(self, states: States, scale: Scale) -> Marginals:
         parts = self._parts(states)

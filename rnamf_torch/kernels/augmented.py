@@ -16,7 +16,7 @@ from rnamf_torch.kernels.coordinates import Coordinates
 from rnamf_torch.kernels.factor import Factor
 from rnamf_torch.kernels.families import Family
 from rnamf_torch.kernels.wrappers import Borrowed, Categorical
-from rnamf_torch.scales import Transforms
+from rnamf_torch.scales import STORED_SIZE, Transforms
 
 INITIAL_LOG_LENGTHSCALE = math.log(0.25)
 # The prior sd of a response one range beyond its runs, in output units. See the study `edges`.
@@ -39,7 +39,7 @@ class InputAugmentedKernel(Kernel):
 
     Attributes:
         ridge: A direction in the inputs, along which the kernel has one more factor.
-        scales: The stored `Scale` of each input, the lower output and the outputs, `(d + 2) x 3`.
+        scales: The stored `Scale` of each input, the lower output and the outputs, `(d + 2) x 5`.
         solver_noise_ratio: The variance of solver noise, over the outputscale. That noise is part
             of the simulator, so equal inputs share it.
         span: The ends of the runs, `2 x d`, beyond which the correlation with them falls faster.
@@ -62,7 +62,7 @@ class InputAugmentedKernel(Kernel):
         self.family, self.dim = family, dim
         width = scaling.width
         shapes = {"center": width.shape, "width": width.shape, "output_unit": ()}
-        shapes |= {"scales": (dim + 2, 3), "span": (2, dim), "solver_noise_ratio": ()}
+        shapes |= {"scales": (dim + 2, STORED_SIZE), "span": (2, dim), "solver_noise_ratio": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, width.new_zeros(shape))
         self.rescale(scaling)

@@ -16,7 +16,7 @@ from rnamf_torch import data
 from rnamf_torch.acquisition import CostLike, Costs, Goal, Region, SuggestSettings, with_slack
 from rnamf_torch.data import Flags, read_flags
 from rnamf_torch.designs import read_sizes
-from rnamf_torch.emulators import kind_for
+from rnamf_torch.emulators import checked_runs, kind_for
 from rnamf_torch.kernels import Factor, families_of
 from rnamf_torch.learning.executors import Simulator
 from rnamf_torch.learning.journal import stored_input_names
@@ -40,6 +40,7 @@ class ModelOptions:
     log_inputs: Flags = None
     use_lower: Flags = None
     approximate: Flags = None
+    output_bounds: Any = None
 
     def checked(self, count: int) -> Self:
         """Validate the options, and return them with a list of `count` for each flag given."""
@@ -49,7 +50,7 @@ class ModelOptions:
             for field in fields(self)
             if field.type == "Flags" and (value := getattr(self, field.name)) is not field.default
         }
-        return replace(self, **flags)
+        return replace(self, **flags, output_bounds=data.read_output_bounds(self.output_bounds))
 
     def keywords(self, count: int | None = None) -> dict[str, Any]:
         """Return the constructor's keywords for a model of the cheapest `count` levels, or all."""
@@ -59,7 +60,19 @@ class ModelOptions:
     def described(self) -> dict[str, Any]:
         """Return the options as a journal's header stores them."""
         is_custom = isinstance(self.kernel, (Factor, Kernel))
-        return {**self.keywords(), "kernel": "custom" if is_custom else self.kernel}
+        options = {**self.keywords(), "kernel": "custom" if is_custom else self.kernel}
+        if bounds := options.pop("output_bounds"):
+            options["output_bounds"] = repr(bounds)
+        return options
+
+    def bounds_of(
+        self, outputs: Sequence[data.OutputLabels | None]
+    ) -> dict[int, Sequence[data.Range]]:
+        """Return the outputs' ranges at each level whose outputs are known."""
+        known = {level: labels for level, labels in enumerate(outputs) if labels is not None}
+        given, levels = self.output_bounds, list(known.values())
+        given = data.bounds_below_top(given, levels) if outputs[-1] is None else given
+        return dict(zip(known, data.bounds_by_level(given, levels)))
 
 
 @dataclass
@@ -85,7 +98,8 @@ class CampaignSettings:
             if len(self.initial_sizes) != count:
                 raise ValueError(f"initial_sizes must hold one size for each of {count} levels.")
         families_of(self.model.kernel, region.space.categories.columns)
-        costs.total(region.typical_points, range(count))  # Cost functions must work.
+        for part in {region, region.at_target}:
+            costs.total(part.typical_points, range(count))  # Cost functions must work.
         self.infers_noise: list[bool] = data.read_noise_flags(self.model.infer_noise, count)
 
     @property
@@ -224,6 +238,10 @@ def _read_runs(
     dim, categories = len(region.widths), region.space.categories
     table = data.read_levels(train_X, train_Y, train_Yvar, dim=dim, cat_dims=categories)
     table.distinct(settings.infers_noise)  # Repeats stay, but those that disagree are refused.
+    levels, outputs = table.with_output_dim().levels, table.schema.outputs
+    known = [labels if len(runs.X) else None for labels, runs in zip(outputs, levels)]
+    for level, ranges in settings.model.bounds_of(known).items():
+        checked_runs(levels[level], level, ranges, outputs[level], table.row_names(level), True)
     return table
 
 

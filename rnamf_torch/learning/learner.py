@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -21,6 +21,7 @@ from rnamf_torch.acquisition import (
     Region,
     Standing,
     SuggestSettings,
+    read_target_fidelities,
 )
 from rnamf_torch.kernels import Factor
 from rnamf_torch.learning import arguments
@@ -72,7 +73,7 @@ class ActiveLearner:
         kernel, trend, infer_noise, model_options: As for `RecursiveNonAdditiveModel`.
         levels, candidates, inequality_constraints, equality_constraints,
             nonlinear_inequality_constraints, mc_points, num_restarts, raw_samples,
-            output_weights: As for `suggest`.
+            output_weights, target_fidelities: As for `suggest`.
         cat_dims, integer_dims: As for `nested_design`.
 
     Attributes:
@@ -110,6 +111,7 @@ class ActiveLearner:
         cat_dims: Any = None,
         integer_dims: Any = None,
         output_weights: Any = None,
+        target_fidelities: Mapping[Any, float] | None = None,
         **model_options: Any,
     ) -> None:
         # Everything is read now, before a mistake can waste an initial design.
@@ -119,6 +121,7 @@ class ActiveLearner:
         box, schema = arguments.read_inputs(
             bounds, cat_dims, integer_dims, train_X, journal, candidates, mc_points
         )
+        fidelities = read_target_fidelities(target_fidelities, box, schema)
         region = Region(
             box,
             input_names=schema.input_names,
@@ -127,9 +130,10 @@ class ActiveLearner:
             equality_constraints=equality_constraints,
             nonlinear_inequality_constraints=nonlinear_inequality_constraints,
             candidates=arguments.read_candidates(candidates, schema),
+            fidelities=fidelities,
         )
         if mc_points is not None:
-            mc_points = data.read_distribution(mc_points, "mc_points", schema, fewest_rows=1)
+            mc_points = fidelities.read_distribution(mc_points, schema)
         suggest = SuggestSettings(
             design_region=region,
             costs=level_costs,

@@ -33,12 +33,13 @@ RunsByLevel = list[list[Result]]
 
 
 class ResultCleaner:
-    """Turns failure codes into failures, and gives nearly equal inputs the same value.
+    """Turns failure codes and outputs beyond their bounds into failures, and joins like inputs.
 
     It needs no model, so it works from a campaign's first runs. The ledger keeps the originals.
     """
 
-    def __init__(self, settings: CampaignSettings) -> None:
+    def __init__(self, ledger: Ledger, settings: CampaignSettings) -> None:
+        self._ledger, self._options = ledger, settings.model
         self._widths, flags = settings.suggest.design_region.widths, settings.model.ignore_outliers
         self._flags = data.read_flags(flags, "ignore_outliers", len(settings.costs), optional=True)
         self._last: tuple[list[Result], list[Result]] = [], []  # Before and after cleaning.
@@ -48,12 +49,13 @@ class ResultCleaner:
         """Return the cleaned results, in the same order."""
         if not any(len(old) == len(results) and all(map(is_, old, results)) for old in self._last):
             cleaned = list(results)
-            for level in range(len(self._flags)):
-                self._clean_level(cleaned, level)
+            outputs = [self._ledger.outputs(level) for level in range(len(self._flags))]
+            for level, ranges in self._options.bounds_of(outputs).items():
+                self._clean_level(cleaned, level, ranges)
             self._last = list(results), cleaned
         return list(self._last[1])
 
-    def _clean_level(self, results: list[Result], level: int) -> None:
+    def _clean_level(self, results: list[Result], level: int, ranges: Sequence[data.Range]) -> None:
         rows = [i for i, run in enumerate(results) if run.level == level and run.y is not None]
         if not rows:
             return
@@ -61,19 +63,30 @@ class ResultCleaner:
         for row, first in zip(rows, data.first_repeats(X, self._widths).tolist()):
             if results[row].x != (x := results[rows[first]].x):
                 results[row] = replace(results[row], x=x)
-        if self._flags[level] is False:
-            return
         Y = X.new_tensor([results[row].y for row in rows]).reshape(len(rows), -1)
-        is_code, codes = _failure_code_mask(X, Y), {}
-        for i in is_code.any(1).nonzero()[:, 0].tolist():
-            codes[rows[i]] = max(Y[i, is_code[i]].nan_to_num(0).tolist(), key=abs)
-            rest = Y[i].masked_fill(is_code[i], math.nan)
+        is_outside, codes = data.within_bounds(Y.T, ranges)[1].T, {}
+        is_wrong = is_outside.clone()
+        if self._flags[level] is not False:
+            is_on_bound = (Y[..., None] == Y.new_tensor(ranges)).any(-1)
+            is_wrong |= _failure_code_mask(X, Y.masked_fill(is_on_bound, math.nan))
+        for i in is_wrong.any(1).nonzero()[:, 0].tolist():
+            row, value = rows[i], max(Y[i, is_wrong[i]].nan_to_num(0).tolist(), key=abs)
+            rest = Y[i].masked_fill(is_wrong[i], math.nan)
             y = None if rest.isnan().all() else output_from_json(output_to_json(rest.tolist()))
-            error = f"returned the failure code {codes[rows[i]]:g}"
-            results[rows[i]] = replace(results[rows[i]], y=y, error=error)
-        new_codes = {row: code for row, code in codes.items() if row not in self._warned}
-        self._warned.update(codes)
-        _warn_of_ignored_rows(level, new_codes)
+            if is_outside[i].any():
+                error = f"returned {float(Y[i, is_outside[i]][0]):.9g}, outside output_bounds"
+            else:
+                error = f"returned the failure code {value:g}"
+            results[row] = replace(results[row], y=y, error=error)
+            if row not in self._warned and is_outside[i].any():
+                data.warn(
+                    f"Row {row} of history, at level {level}, {error}, and counts as failed. If it "
+                    "only overshot, clip it in the simulator, or retract it and tell the bound."
+                )
+            elif row not in self._warned:
+                codes[row] = value
+            self._warned.add(row)
+        _warn_of_ignored_rows(level, codes)
 
 
 class ModelBuilder:
@@ -83,7 +96,7 @@ class ModelBuilder:
         self._ledger, self._settings = ledger, settings
         self._cache: list[tuple[Any, RecursiveNonAdditiveModel]] = []
         self._warned: set[tuple[float, ...]] = set()
-        self.clean = ResultCleaner(settings)
+        self.clean = ResultCleaner(ledger, settings)
 
     def can_fit(self, results: Sequence[Result]) -> bool:
         """Return whether every level has enough finished runs for a model."""
@@ -179,8 +192,13 @@ class ModelBuilder:
                 for names, Y in zip(self._ledger.output_names, outputs)
             )
             options, categories = self._settings.model.keywords(len(X)), region.space.categories
+            if len(levels) <= self._settings.top:
+                known = [labels for i in range(len(X)) if (labels := self._ledger.outputs(i))]
+                options["output_bounds"] = data.bounds_below_top(options["output_bounds"], known)
             with data.no_data_warnings():
                 model = RecursiveNonAdditiveModel(X, y, noise, cat_dims=categories, **options)
+                fidelities = tuple(region.fidelities.columns)
+                model.emulator.options = model.emulator.options._replace(fidelities=fidelities)
                 model = model._fit_above(fixed) if fixed else model.fit()  # noqa: SLF001
             space = replace(region.space, listed={})  # A model takes any value of a listed input.
             model.schema = replace(region.schema, space=space, outputs=model.schema.outputs)

@@ -34,6 +34,7 @@ from rnamf_torch.learning.allowance import (
     trial_cost,
 )
 from rnamf_torch.learning.arguments import CampaignSettings
+from rnamf_torch.learning.fidelity_rules import at_coarse_fidelities, design_size
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.model_builder import ModelBuilder
 from rnamf_torch.learning.planning_state import PlannedRun, PlanningState
@@ -213,6 +214,8 @@ def _default_sizes(suggest: SuggestSettings, budget: float) -> list[int]:
     costs, dim = suggest.typical_costs, len(suggest.region.widths)
     if suggest.follows_paper:
         return _paper_sizes(suggest, budget)
+    if suggest.fidelities and len(costs) == 1:
+        return [design_size(suggest, budget, _max_cheap_runs(suggest))]
     top_size = TRIAL_RUNS
     if suggest.goal is None:
         affordable = _TOP_BUDGET_SHARE * budget / sum(costs)
@@ -279,6 +282,8 @@ def _plan(
         for x in map(tuple, design[level][region.contains(design[level])].tolist()):
             if x not in done[level]:
                 jobs.setdefault(x, []).insert(0, level)
+    if suggest.fidelities:
+        jobs = at_coarse_fidelities(jobs, suggest, seed)
     return [{"x": list(x), "levels": levels} for x, levels in jobs.items()]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from rnamf_torch.acquisition import NoRunAvailable, best_run
 from rnamf_torch.learning import opening
 from rnamf_torch.learning.allowance import CheapLevelAllowance
 from rnamf_torch.learning.arguments import CampaignSettings
+from rnamf_torch.learning.fidelity_rules import is_check_due, overhead
 from rnamf_torch.learning.ledger import Ledger
 from rnamf_torch.learning.model_builder import ModelBuilder
 from rnamf_torch.learning.planning_state import CostEstimator, PlannedRun, PlanningState
@@ -45,7 +47,7 @@ class Planner:
         self._design.update(state)
         if (goal := state.suggest.goal_in_region) and (size := ledger.output_size(self._top)):
             goal.columns(ledger.output_names[-1], size)  # A mistaken name costs one run at most.
-        X, levels = self._check_run(state) if is_check else self._next_run(state)
+        X, levels = self._check_run(state) if is_check and goal else self._next_run(state, is_check)
         costs = [float(state.suggest.costs.own(X, i)) for i in levels]
         fields: dict[str, Any] = {"x": X[0].tolist(), "levels": levels, "costs": costs}
         fields |= {"check": True} if is_check else {}
@@ -59,7 +61,7 @@ class Planner:
         clean = self.builder.clean
         return PlanningState(self._ledger, self.settings, clean, self._cost_estimator, budget)
 
-    def _next_run(self, state: PlanningState) -> PlannedRun:
+    def _next_run(self, state: PlanningState, is_check: bool) -> PlannedRun:
         if planned := self._design.next_run(state):
             return planned
         if self._search_opening.is_needed(state):
@@ -74,10 +76,16 @@ class Planner:
         suggest = replace(
             state.suggest,
             levels=list(filter(allowance.allows, state.suggest.levels)),
+            overhead=overhead(state),
             awaits_cheap_result=state.suggest.goal is not None and not state.suggest.nested,
         )
-        follows_ask = self._ledger.last_event_was_ask
-        run = best_run(allowance.model, suggest, state.open_runs, state.seed, follows_ask)
+        run, follows_ask = None, self._ledger.last_event_was_ask
+        if is_check or is_check_due(state):
+            region = suggest.design_region.at_target
+            at_target = replace(suggest, design_region=region, levels=[self._top])
+            with contextlib.suppress(NoRunAvailable):
+                run = best_run(allowance.model, at_target, state.open_runs, state.seed)
+        run = run or best_run(allowance.model, suggest, state.open_runs, state.seed, follows_ask)
         levels = allowance.allowed_levels(run.levels)
         if suggest.awaits_cheap_result:
             levels = levels[:1]  # The next choice sees its result before it pays for more.
@@ -93,7 +101,8 @@ class Planner:
 
     def _check_run(self, state: PlanningState) -> PlannedRun:
         """Return the open top-level run that is nearest to the goal's `blind_spot`."""
-        goal, runs, region = state.suggest.goal_in_region, state.open_runs, self.settings.region
+        goal, runs = state.suggest.goal_in_region, state.open_runs
+        region = self.settings.region.at_target
         assert goal is not None
         tried = torch.cat([runs.tried.taken[-1], runs.tried.failed[-1]])
         model = self.builder.working_model(state.results)

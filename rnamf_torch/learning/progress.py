@@ -108,7 +108,7 @@ class Progress:
 
     def expected_gain(self, model: RecursiveNonAdditiveModel) -> float:
         """Return the improvement that a goal with `target_gain` expects of all further runs."""
-        goal, region = self.settings.suggest.goal_in_region, self.settings.region
+        goal, region = self.settings.suggest.goal_in_region, self.settings.region.at_target
         assert goal is not None
         goal = goal.with_inputs(self.settings.suggest.inputs)
         return goal.expected_gain(model, opening.candidates(region, seed=0), region)

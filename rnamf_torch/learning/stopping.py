@@ -45,7 +45,7 @@ class StoppingRule:
             results = list(self._ledger.results)
             models = (build(results) for build in (builder.working_model, builder.full_model))
             if all(progress.rms_sd(model) <= sd for model in models):
-                return "target"
+                return CHECK if self._lacks_target_run() else "target"
         if gain is not None and self._applies("target_gain"):
             return self._confirm(progress.expected_gain, lambda g: "target" if g < gain else None)
         if self._precision is None or not self._applies("target_precision"):
@@ -66,6 +66,12 @@ class StoppingRule:
             probability = self._progress.cached(self._progress.probability)
             if probability.sampling_error >= self._precision * _rarer_side(probability):
                 self._warn_of_sampling("More runs alone cannot", probability)
+
+    def _lacks_target_run(self) -> bool:
+        """Return whether the model has only guessed at the target fidelities, from coarser runs."""
+        suggest, top = self._settings.suggest, self._settings.top
+        X = self._settings.as_rows([run.x for run in self._ledger.results if run.level == top])
+        return top in suggest.levels and not suggest.fidelities.are_met(X).any()
 
     def _applies(self, name: str) -> bool:
         """Return whether the present goal takes a target. A callback may have changed the goal."""

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import as_float64, keys_of, scaling_of
+from rnamf_torch.data import Range, as_float64, keys_of, scaling_of
 from rnamf_torch.formats import VERSION, require_version
 from rnamf_torch.levels.hyperparameters import Hyperparameters
 from rnamf_torch.levels.level import Level
-from rnamf_torch.scales import Transforms
+from rnamf_torch.scales import Transforms, confined
 
 _PLAIN_KEYS = [
     *("lengthscale", "outputscale", "mean", "slope"),
@@ -94,7 +94,7 @@ def as_levels(hyperparameters: Any, count: int) -> Sequence[Mapping[str, Any]]:
 
 @torch.no_grad()
 def assign_dictionary(
-    levels: Sequence[Level], index: int, given: Mapping[str, Any], centered: bool
+    levels: Sequence[Level], index: int, given: Mapping[str, Any], centered: bool, bounds: Range
 ) -> None:
     """Invert `to_dictionary` for one level. Values that name no kernel go to the first."""
     level, what = levels[index], f"hyperparameters at level {index}"
@@ -118,11 +118,16 @@ def assign_dictionary(
         level.set_all_runs(runs, table("outliers", dim + 1))
     is_smooth = bool(given.get("smooth_link"))
     transforms = Transforms.from_entries(table, dim)._replace(smooth_link=is_smooth)
+    if transforms.outputs.is_normal:  # Plain values also serve for an output that is clipped.
+        lower, upper = runs.y.new_tensor(bounds)
+        outputs = confined(transforms.outputs, lower, upper)
+        transforms = transforms._replace(outputs=outputs)
     if not (is_inside := transforms.outputs.contains(level.runs.y)).all():
-        raise ValueError(
-            f"{what} are for outputs of one sign, on the log scale, but row "
-            f"{int((~is_inside).nonzero()[0])} has the other. Call fit() instead."
-        )
+        row, ends = int((~is_inside).nonzero()[0]), Range(*map(float, transforms.outputs.support()))
+        cause = f"within {ends}, but row {row} is outside"
+        if not transforms.outputs.is_bounded:
+            cause = f"of one sign, on the log scale, but row {row} has the other"
+        raise ValueError(f"{what} are for outputs {cause}. Call fit() instead.")
     level.approximate.fill_(bool(given.get("approximate")))
     level.landmarks = table("landmarks", dim, 0).clone()
     level.lower_weights = table("lower_weights", max(index, 1), 0)[:1].flatten()[:index].clone()

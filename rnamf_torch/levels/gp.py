@@ -54,9 +54,11 @@ def on_scale(runs: Runs, scale: Scale) -> Runs:
     """Return the runs with their outputs and their known noise on this scale."""
     if not (is_inside := scale.contains(runs.y)).all():
         index = tuple((~is_inside).nonzero()[0].tolist())
+        cause = "has the wrong sign for a level on the log scale"
         raise ValueError(
-            f"The output {float(runs.y.detach()[index]):g} in row {index[-1]} has the wrong sign "
-            "for a level on the log scale. Fit the model again, or with log_outputs=False."
+            f"The output {float(runs.y.detach()[index]):g} in row {index[-1]} "
+            f"{'is outside the range that was fitted' if scale.is_bounded else cause}. Fit the "
+            f"model again{', or with log_outputs=False' * (not scale.is_bounded)}."
         )
     # Zeros keep their shape, so that fantasies of exact runs share one factorisation.
     is_exact = not (runs.noise.requires_grad or unwrapped(runs.noise).any())

@@ -158,11 +158,14 @@ class FidelityView(BaseModel):
         return X[..., :-1], levels_of(X, self.model.fidelities, "X")
 
 
-def _at_given_levels(paths: Paths, X: Tensor, with_solver_noise: bool) -> Tensor:
+def _at_given_levels(
+    paths: Paths, X: Tensor, with_solver_noise: bool, latent: bool = False
+) -> Tensor:
     """Evaluate the paths at inputs whose last column holds each point's level."""
     levels, total = X[..., -1:], X.new_zeros(())
     for level in unwrapped(levels).unique().tolist():
-        total = paths(X[..., :-1], int(level), with_solver_noise).where(levels == level, total)
+        values = paths(X[..., :-1], int(level), with_solver_noise, latent)
+        total = values.where(levels == level, total)
     return total
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +18,8 @@ from rnamf_torch.emulators import Paths
 _VALUES_AT_ONCE, _POINTS_AT_ONCE = 2**17, (256, 2048)
 
 # Maps `m x d` or `S x m x d` inputs, and whether to add solver noise, to `S x m x p` outputs.
-Evaluate = Callable[[Tensor, bool], Tensor]
+# With `latent=True`, they are on the scale where they are normal.
+Evaluate = Callable[..., Tensor]
 
 
 class SamplePaths:
@@ -57,6 +60,12 @@ class SamplePaths:
         values = values.unflatten(1, inputs.shape[:-1]).squeeze(-1)
         return values if isinstance(X, Tensor) else values.detach().cpu().numpy()
 
+    def on_scale(self) -> SamplePaths:
+        """Return the same paths on the scale where the outputs are normal."""
+        paths = copy.copy(self)
+        paths.evaluate = partial(self.evaluate, latent=True)
+        return paths
+
     def in_chunks(self, X: Tensor, with_solver_noise: bool) -> Tensor:
         """Call `evaluate` on few enough points at a time to stay near the CPU's cache."""
         size = min(max(_VALUES_AT_ONCE // len(self), _POINTS_AT_ONCE[0]), _POINTS_AT_ONCE[1])
@@ -76,9 +85,11 @@ class SamplePaths:
         return values
 
 
-def at_level(paths: Paths, level: int, X: Tensor, with_solver_noise: bool) -> Tensor:
+def at_level(
+    paths: Paths, level: int, X: Tensor, with_solver_noise: bool, latent: bool = False
+) -> Tensor:
     """Evaluate one level's paths. With the first two arguments fixed, this is an `Evaluate`."""
-    return paths(X, level, with_solver_noise)
+    return paths(X, level, with_solver_noise, latent)
 
 
 def require_single(batch_shape: torch.Size) -> None:

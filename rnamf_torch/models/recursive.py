@@ -28,6 +28,7 @@ from rnamf_torch.emulators import (
     RunRecord,
     ScaledPosterior,
     Uncertainty,
+    checked_runs,
     copied,
     kind_for,
 )
@@ -82,6 +83,8 @@ class RecursiveNonAdditiveModel(BaseModel):
             With None the first holds above 600 runs and the second above 2,000, for any kernel.
         differentiable: Let gradients of predictions reach the hyperparameters, and the training
             tensors that require them. Each prediction then factorises afresh.
+        output_bounds: The `(lower, upper)` that every output keeps within at every level, or a
+            mapping from some outputs to theirs. An end may be None, and runs may sit on a bound.
 
     Attributes:
         level_names: The text that stands for each level, if a fidelity column held any.
@@ -106,6 +109,7 @@ class RecursiveNonAdditiveModel(BaseModel):
         cat_dims: Any = None,
         approximate: Flags = None,
         differentiable: bool = False,
+        output_bounds: Any = None,
     ) -> None:
         super().__init__()
         require_options(kernel, trend)
@@ -126,8 +130,10 @@ class RecursiveNonAdditiveModel(BaseModel):
         )
         self.kernel, self.trend, self.schema = kernel, trend, table.schema
         self.fidelities, self.level_names = table.fidelities, table.level_names
-        records = _records(table, infer, differentiable)
-        options = Options(kernel, trend, self.categories.columns, choices, self.schema.outputs)
+        given, outputs = data.read_output_bounds(output_bounds), self.schema.outputs
+        bounds = data.bounds_by_level(given, outputs) if given else ()
+        options = Options(kernel, trend, self.categories.columns, choices, outputs, bounds)
+        records = _records(table, infer, options, differentiable)
         stored = None if hyperparameters is None else as_levels(hyperparameters, count)[0]
         # Stored states call the emulator by this name.
         self.members: Emulator = kind_for(self.schema.outputs, stored)(records, options)
@@ -510,6 +516,9 @@ class RecursiveNonAdditiveModel(BaseModel):
         X, old = self.categories.encode(X, "X", names), self.records[level].runs
         new = data.read_more_runs(X, Y, noise, old, names, self.names_of_outputs[level])
         new = new._replace(X=self.schema.with_known_codes(new.X, "X"))
+        new = checked_runs(
+            new, level, self.emulator.options.bounds_at(level), self.schema.outputs[level]
+        )
         if noise is None:
             new = new._replace(noise=self.emulator.expected_noise(level, new.X))
         result = copied(self)
@@ -532,7 +541,7 @@ class RecursiveNonAdditiveModel(BaseModel):
             )
         if table.input_names and self.input_names and table.input_names != self.input_names:
             raise ValueError(f"train_X must have the columns {self.input_names}, in that order.")
-        records = _records(table, infer, self.differentiable, self.device)
+        records = _records(table, infer, self.emulator.options, self.differentiable, self.device)
         given = zip(records, table.output_names, self.names_of_outputs)
         for level, (record, names, known) in enumerate(given):
             self.emulator.require_room(level, len(record.rows))
@@ -624,13 +633,19 @@ class RecursiveNonAdditiveModel(BaseModel):
 
 
 def _records(
-    table: data.Table, infer_noise: Sequence[bool], with_graph: bool, device: Any = None
+    table: data.Table,
+    infer_noise: Sequence[bool],
+    options: Options,
+    with_graph: bool,
+    device: Any = None,
 ) -> list[RunRecord]:
     table = table.with_output_dim().for_model(infer_noise)
     levels = [data.Runs(*(part.to(device) for part in runs)) for runs in table.levels]
-    return [
-        RunRecord(
-            runs if with_graph else runs.detached(), table.row_names(level), infer_noise[level]
-        )
-        for level, runs in enumerate(levels)
-    ]
+    records = []
+    for level, runs in enumerate(levels):
+        rows = table.row_names(level)
+        allows_codes = options.choices_for("map")[level].ignore_outliers is not False
+        bounds, outputs = options.bounds_at(level), table.schema.outputs[level]
+        runs = checked_runs(runs, level, bounds, outputs, rows, allows_codes)
+        records.append(RunRecord(runs if with_graph else runs.detached(), rows, infer_noise[level]))
+    return records

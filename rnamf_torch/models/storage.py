@@ -17,7 +17,15 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from rnamf_torch.data import Categories, Table, no_data_warnings, read_levels, read_noise_flags
+from rnamf_torch.data import (
+    BoundsByLevel,
+    Categories,
+    Table,
+    no_data_warnings,
+    read_levels,
+    read_noise_flags,
+    read_range,
+)
 from rnamf_torch.fitting import Choices, read_choices
 from rnamf_torch.formats import VERSION, require_version, upgrade_file
 from rnamf_torch.kernels import Factor
@@ -46,6 +54,9 @@ def save(model: RecursiveNonAdditiveModel, path: str | os.PathLike[str]) -> None
         "trend": model.trend,
         "infer_noise": infer_noise,
         "choices": {name: list(flags) for name, flags in zip(Choices._fields, zip(*model.choices))},
+        "output_bounds": [
+            [[*limits] for limits in level] for level in model.emulator.options.bounds
+        ],
         "rows": rows,
         "input_names": None if names is None else [str(name) for name in names],
         "output_names": model.names_of_outputs,
@@ -81,6 +92,7 @@ def load(cls: Any, path: str | os.PathLike[str], kernel: Factor | Kernel | None)
             kernel=kernel or content["kernel"],
             trend=content["trend"],
             infer_noise=content["infer_noise"],
+            output_bounds=_bounds_of(content),
             **content["choices"],
         )
     # A later release may average more kernels, after those that the file has.
@@ -198,6 +210,13 @@ def _table_of(content: dict[str, Any]) -> Table:
     return read_levels(*runs, cat_dims=Categories.from_description(content["categories"]))
 
 
+def _bounds_of(content: dict[str, Any]) -> BoundsByLevel:
+    return BoundsByLevel(
+        [read_range(limits, "output_bounds") for limits in level]
+        for level in content["output_bounds"]
+    )
+
+
 def _require_consistent(content: dict[str, Any]) -> None:
     """Check everything that can be checked without building the model."""
     table = _table_of(content)
@@ -224,6 +243,10 @@ def _require_consistent(content: dict[str, Any]) -> None:
             )
             for key in ("output_names", "output_labels")
         },
+        "output_bounds": (
+            "empty, or for each level the bounds of each output",
+            [*map(len, _bounds_of(content))] in ([], [len(y) for y in outputs]),
+        ),
         "level_names": (
             f"None or {count} different names",
             content["level_names"] is None or is_distinct("level_names", str, count),

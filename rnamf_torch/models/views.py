@@ -139,14 +139,7 @@ class NormalView(_View):
     def sample_paths(
         self, count: int, *, seed: int | None = None, output_indices: list[int] | None = None
     ) -> SamplePaths:
-        paths = self.model.sample_paths(count, seed=seed, output_indices=output_indices)
-        ends = self._whole(self.train_inputs[0][[0, -1], None], False)
-        stored = ends.scale.stored_like(ends.latent_mean)[:, 0, output_indices or slice(None)]
-        if not torch.equal(*stored):  # The levels of a fidelity view differ in their scales.
-            return super().sample_paths(count)
-        whole, scale = paths.evaluate, scale_from(stored[0])
-        paths.evaluate = lambda X, with_solver_noise: scale(whole(X, with_solver_noise))
-        return paths
+        return self.model.sample_paths(count, seed=seed, output_indices=output_indices).on_scale()
 
     def transform(self, Y: Any) -> Tensor:
         """Put `... x p` top outputs, or values of one such as `best_f`, on this view's scale."""
@@ -154,6 +147,8 @@ class NormalView(_View):
         posterior, values = self._whole(last), as_float64(Y, "Y").to(last)
         stored = posterior.scale.stored_like(posterior.latent_mean).flatten(0, -2)
         scale = scale_from(stored[: self.num_outputs].squeeze(0))
+        if scale.is_bounded and not scale.contains(values).all():
+            raise ValueError("Y holds a value outside output_bounds, which no output can take.")
         if not scale.contains(values).all():
             raise ValueError(
                 "Y holds zero or the other sign, which the log scale cannot give. Build the model "

@@ -87,6 +87,11 @@ class ScaledPosterior(Posterior):
         return self._moments[0]
 
     @property
+    def typical(self) -> Tensor:
+        """The mean, or for bounded outputs the median, as only that can sit on a bound."""
+        return self.scale.inverse(self.latent_mean) if self.scale.is_bounded else self.mean
+
+    @property
     def variance(self) -> Tensor:
         return self._moments[1]
 

@@ -1,6 +1,6 @@
 """A scale is an increasing map `z = g(y)` from the user's units to a normal, *latent* variable.
 
-Each kind of scale is a subclass with a `code` and up to two parameters. It gives `g`, its inverse
+Each kind of scale is a subclass with a `code` and up to four parameters. It gives `g`, its inverse
 and its derivative. Moments then come by Gauss-Hermite quadrature, unless it has closed forms. The
 parameters are tensors, so each column or point may have its own, and every method broadcasts.
 """
@@ -21,27 +21,36 @@ from rnamf_torch.quadrature import hermite_rule
 # run, the mean's curvature would jump where the model is surest.
 MARGIN = 0.5
 _NODES, _MATCHING_STEPS = 40, 30
+STORED_SIZE = 5  # A code and four parameters.
 _KINDS: dict[int, type[Scale]] = {}
+
+
+def _padded(stored: Tensor) -> Tensor:
+    """Add zeros for the parameters that a kind does not have."""
+    missing = STORED_SIZE - stored.shape[-1]
+    return torch.nn.functional.pad(stored, (0, missing)) if missing else stored
 
 
 class Scale(ABC):
     """The base class of all kinds. A subclass is registered as soon as its file is imported.
 
     Attributes:
-        stored: The kind's code and its two parameters, `... x 3`. `scale_from` reads it back.
+        stored: The kind's code and its parameters, `... x 5`. `scale_from` reads it back.
         code: The kind's number in stored models. It never changes.
         neutral: Parameters under which 1 is an ordinary value of both `y` and `z`.
         description: What `summary()` says of outputs on this scale.
         is_normal: Whether `y` is itself normal, as BoTorch's analytic criteria assume.
+        is_bounded: Whether `y` may sit on an end of its support, for any `z` past that end.
     """
 
     code: ClassVar[int]
-    neutral: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    neutral: ClassVar[tuple[float, ...]] = ()
     description = ""
     is_normal = False
+    is_bounded = False
 
     def __init__(self, stored: Tensor) -> None:
-        self.stored = stored
+        self.stored = _padded(stored)
 
     def __init_subclass__(cls) -> None:
         if "code" in vars(cls):
@@ -72,6 +81,10 @@ class Scale(ABC):
     def clamp(self, values: Tensor) -> Tensor:
         """Return the nearest values that the mean of `y` may take."""
         return values.clamp(*self.support())
+
+    def censored_side(self, latent: Tensor) -> Tensor:
+        """Return -1 where `z` puts `y` on its lower bound, 1 on its upper, and otherwise 0."""
+        return torch.zeros_like(latent)
 
     def moments(self, latent_mean: Tensor, latent_variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of `y`, given those of `z`."""
@@ -145,7 +158,7 @@ class Scale(ABC):
 
     def stored_like(self, values: Tensor) -> Tensor:
         """Return the stored form for each of these values, on their device."""
-        return self.stored.to(values.device).expand(*values.shape, 3)
+        return self.stored.to(values.device).expand(*values.shape, STORED_SIZE)
 
     def column(self, index: int) -> Scale:
         """Return the scale of one column of the last dimension."""
@@ -194,7 +207,7 @@ class Linear(Scale):
         return latent_mean, noise
 
 
-LINEAR = Linear(torch.zeros(3, dtype=torch.float64))
+LINEAR = Linear(torch.zeros(1, dtype=torch.float64))
 
 
 def _by_kind(name: str) -> Any:
@@ -221,10 +234,12 @@ class Mixed(Scale):
         super().__init__(stored)
         self.parts = []
         for kind in kinds:
-            mask, neutral = stored[..., 0] == kind.code, [kind.code, *kind.neutral]
-            self.parts.append(
-                (kind(stored.where(mask[..., None], stored.new_tensor(neutral))), mask)
+            mask, neutral = (
+                stored[..., 0] == kind.code,
+                stored.new_tensor([kind.code, *kind.neutral]),
             )
+            self.parts.append((kind(self.stored.where(mask[..., None], _padded(neutral))), mask))
+        self.is_bounded = any(kind.is_bounded for kind in kinds)
         self.description = self.parts[-1][0].description
 
     __call__, inverse = _by_kind("__call__"), _by_kind("inverse")
@@ -232,6 +247,7 @@ class Mixed(Scale):
     support, contains, clamp = _by_kind("support"), _by_kind("contains"), _by_kind("clamp")
     moments, latent_moments = _by_kind("moments"), _by_kind("latent_moments")
     noise_in_units, add_noise = _by_kind("noise_in_units"), _by_kind("add_noise")
+    censored_side = _by_kind("censored_side")
 
     def covariance(self, latent_mean: Tensor, latent_covariance: Tensor) -> Tensor:
         """Between two kinds it is of first order, which is exact if one of them is linear."""
@@ -251,7 +267,7 @@ class Mixed(Scale):
 
 
 def scale_from(stored: Tensor) -> Scale:
-    """Build a scale from its stored form, `... x 3`."""
+    """Build a scale from its stored form, `... x 5`."""
     if not stored.any():
         return LINEAR
     codes = stored[..., 0].unique().tolist()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales.base import MARGIN, Scale, scale_from
+from rnamf_torch.scales.base import MARGIN, STORED_SIZE, Scale, scale_from
 
 NO_FLOOR = 1e-200  # Below any output that is accepted, so that the logarithm is exact.
 _LEAST_RATIO = 1.2  # Over less, a logarithm is nearly a straight line.
@@ -20,7 +20,7 @@ class Log(Scale):
     a straight line, so that a kernel can take any input.
     """
 
-    code, neutral = 1, (NO_FLOOR, 0.0)
+    code, neutral = 1, (NO_FLOOR,)
     description = (
         "modelled on the log scale, so predictions keep their sign (log_outputs=). They are "
         "skewed:\ngive BoTorch's analytic criteria normal_view(), or use its Monte Carlo ones"
@@ -90,7 +90,8 @@ class Log(Scale):
 
 def stored_from_floors(floors: Tensor) -> Tensor:
     """Return the stored form of log scales with these floors, where 0 stands for linear."""
-    return torch.stack([Log.code * (floors != 0).to(floors), floors, torch.zeros_like(floors)], -1)
+    unused = [torch.zeros_like(floors)] * (STORED_SIZE - 2)
+    return torch.stack([Log.code * (floors != 0).to(floors), floors, *unused], dim=-1)
 
 
 def log_scale(sign: Tensor) -> Scale:

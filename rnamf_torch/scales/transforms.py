@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales.base import LINEAR, Scale, scale_from
+from rnamf_torch.scales.base import LINEAR, STORED_SIZE, Scale, scale_from
 from rnamf_torch.scales.log import NO_FLOOR, Log, stored_from_floors
 
 
@@ -54,7 +54,7 @@ class Transforms(NamedTuple):
     @staticmethod
     def from_entries(read: Callable[[str, int], Tensor], dim: int) -> Transforms:
         """Invert `to_entries`. `read(key, columns)` gives an entry as a table, or one row of 0."""
-        if (stored := read("scales", 3)).any():
+        if (stored := read("scales", STORED_SIZE)).any():
             return Transforms.from_stored(stored)
         sign = read("log_outputs", 1)[0].sign()
         floors = torch.cat([read("log_inputs", dim)[0], read("log_lower", 1)[0], NO_FLOOR * sign])

@@ -192,4 +192,10 @@ def _linearised(
         tangent = value + slope * (mean - z)
         z = mean + variance * slope * (y - tangent) / (slope**2 * variance + noise)
         z = z.clamp(low, high).where(is_reachable, z)
+    if scale.is_bounded:
+        # Past a bound the map is flat, and the noise alone may be the likelier cause of a miss.
+        bound, total = scale.inverse(mean), slope**2 * variance + noise
+        gain = (y - tangent) ** 2 / total - (y - bound) ** 2 / noise + (total / noise).log()
+        stays = (scale.censored_side(mean) != 0) & (gain >= 0)
+        return bound.where(stays, tangent), slope * ~stays
     return tangent, slope

@@ -37,10 +37,11 @@ class Field(SeveralOutputs):
 
     def __init__(self, records: Sequence[RunRecord], options: Options) -> None:
         super().__init__()
-        pairs = zip(records, options.outputs)
-        self._hold(
-            [FieldLevel(record, options.categorical, labels) for record, labels in pairs], options
-        )
+        levels = [
+            FieldLevel(record, options.categorical, options.outputs[i], options.bounds_at(i))
+            for i, record in enumerate(records)
+        ]
+        self._hold(levels, options)
 
     def set_record(self, level: int, record: RunRecord) -> None:
         self.tables[level].set_record(record)
@@ -54,7 +55,7 @@ class Field(SeveralOutputs):
         self.parts, self._processes, self.method = ModuleList(), None, method
 
         def fit_mode(records: Sequence[RunRecord], index: int) -> SingleOutput:
-            mode = SingleOutput(records, self._options_of_parts)
+            mode = SingleOutput(records, self._options_of_part(index))
             mode.fit(method, restarts, earlier[index] if index < len(earlier) else None, ())
             return mode
 
@@ -176,9 +177,8 @@ class Field(SeveralOutputs):
             self._processes = processes
         return processes
 
-    @property
-    def _options_of_parts(self) -> Options:
-        return self.options.choosing(ignore_outliers=False, log_outputs=False)
+    def _options_of_part(self, index: int) -> Options:
+        return self.options.choosing(ignore_outliers=False, log_outputs=False)._replace(bounds=())
 
     def _records_of_parts(self, level: int) -> list[RunRecord]:
         table = self.tables[level]

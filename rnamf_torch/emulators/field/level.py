@@ -7,23 +7,23 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import OutputLabels, Runs, extremes, varies
+from rnamf_torch.data import OutputLabels, Range, Runs, extremes, varies
 from rnamf_torch.emulators.base import RunRecord
 from rnamf_torch.emulators.several import RunTable
 from rnamf_torch.kernels import Coordinates
-from rnamf_torch.scales import Scale, log_scale, scale_from
+from rnamf_torch.scales import Scale, confined, log_scale, scale_from
 
 _ROUNDING = 1e-12  # Of the largest output. A boundary value of zero is seldom exactly that.
 
 
 class FieldLevel(RunTable):
-    """`categorical` lists the inputs that hold codes, and `labels` are those of the `p` outputs."""
+    """`categorical` lists the coded inputs, and the `p` outputs have `labels` and `bounds`."""
 
     outliers: Tensor  # The `fingerprints` of the runs that are ignored.
     worst_outputs: Tensor  # The output in which each of those is furthest off.
-    input_scales: Tensor  # In their stored form, d x 3.
+    input_scales: Tensor  # In their stored form, d x 5.
     box: Tensor  # The middle and the size of each input's range on its scale, 2 x d.
-    output_scales: Tensor  # In their stored form, p x 3.
+    output_scales: Tensor  # In their stored form, p x 5.
     center: Tensor  # With `unit`, it standardises the outputs on their scales. Each is p.
     unit: Tensor
     kernel_parameters: Tensor  # The stored row of a `FieldKernel`.
@@ -41,9 +41,15 @@ class FieldLevel(RunTable):
     imputed: Tensor  # Their outputs, with estimates for the blanks, k x p.
     imputed_variance: Tensor  # The standardised variances of the estimates, and else 0, k x p.
 
-    def __init__(self, record: RunRecord, categorical: Sequence[int], labels: OutputLabels) -> None:
+    def __init__(
+        self,
+        record: RunRecord,
+        categorical: Sequence[int],
+        labels: OutputLabels,
+        bounds: Sequence[Range],
+    ) -> None:
         super().__init__(record)
-        self.categorical, self.labels = tuple(categorical), labels
+        self.categorical, self.labels, self.bounds = tuple(categorical), labels, bounds
         self.impute_medians()
 
     @property
@@ -149,7 +155,9 @@ class FieldLevel(RunTable):
 
     def set_scale(self, sign: Tensor) -> None:
         """Standardise each output, after taking the logarithm of those that have a sign."""
-        self.output_scales = log_scale(sign).stored_like(sign).clone()
+        lower, upper = sign.new_tensor(self.bounds).expand(len(sign), 2).T
+        scale = confined(log_scale(sign), lower, upper)
+        self.output_scales = scale.stored_like(sign).clone()
         values = self.scale(self.typical)
         self.center = values.mean(0).where(varies(values), values[0])
         self.unit = values.std(0).clamp_min(_ROUNDING * float(values.abs().max()) or 1.0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rnamf_torch.data import Runs, box_of, extremes, match_rows
+from rnamf_torch.data import Runs, box_of, extremes, match_rows, within_bounds
 from rnamf_torch.emulators.field.blanks import fit_and_impute, impute
 from rnamf_torch.emulators.field.grids import is_ordered
 from rnamf_torch.emulators.field.level import FieldLevel
@@ -45,6 +45,7 @@ def ignore_wild_runs(levels: Sequence[FieldLevel], choices: Sequence[Choices]) -
     for index, (level, choice) in enumerate(zip(levels, choices)):
         low, high = (failed_runs(side, index, level.categorical) for side in zip(*ends))
         is_wild = (low | high) & (choice.ignore_outliers is not False)
+        is_wild |= within_bounds(level.y, level.bounds)[1].any(0)  # These are failure codes.
         worst = level.y.nan_to_num(0)[:, is_wild].abs().argmax(0)
         level.ignore(dict(zip(is_wild.nonzero()[:, 0].tolist(), worst.tolist())))
 

@@ -42,7 +42,9 @@ class FieldPaths:
         self._errors = [_SharedError(process, count, generator) for process in self._processes]
         self._blanks = normal(generator, tables[0].X, count, 1, 1)
 
-    def __call__(self, X: Tensor, level: int, with_solver_noise: bool) -> Tensor:
+    def __call__(
+        self, X: Tensor, level: int, with_solver_noise: bool, latent: bool = False
+    ) -> Tensor:
         processes = self._processes[: level + 1]
         table, states = processes[-1].level, processes[-1].states(X)
         modes = [
@@ -65,7 +67,7 @@ class FieldPaths:
             values = values + error[..., : len(effects)] @ effects
         if blanks := posterior.terms.get(("blanks", level + 1)):
             values = values + self._blanks * blanks.effects.squeeze(-2)
-        return posterior.scale.inverse(values)
+        return values if latent else posterior.scale.inverse(values)
 
 
 class _SharedError:

@@ -56,6 +56,7 @@ def _level(index: int, level: FieldLevel, names: Sequence[str]) -> str:
     if description := level.scale.description:
         logs = int(level.is_log.sum())
         rows["outputs"] = f"{logs} of them " * (0 < logs < level.size - constant) + description
+    rows |= summary.bounds_hint(level.typical, level.scale)
     if len(level.grid):
         place = alignment_of(level.grid).description
         rows["level below"] = f"slope {float(kernel.mean_slope):.3g} in {place}"
