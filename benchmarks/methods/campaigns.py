@@ -10,12 +10,16 @@ from torch import Tensor
 
 from benchmarks.harness.costs_to_reach import Curve
 from benchmarks.methods.budgets import LIGHT_SEARCH
-from benchmarks.problems.goals import Task
+from benchmarks.problems.goals import Function, Task
 from benchmarks.problems.points import uniform
-from rnamf_torch import ActiveLearner, Maximize, Threshold
+from rnamf_torch import ActiveLearner, Maximize, Result, Threshold
 
 _POPULATION, _TEST_POINTS = 50_000, 500
 _STEP = 0.7  # The error is measured after each costly run, and after this much on cheap ones.
+
+
+def goal_for(task: Task, goal: str) -> Maximize | Threshold | None:
+    return {"optimum": Maximize(), "limit": Threshold(task.target), "none": None}[goal]
 
 
 def learner_for(task: Task, goal: str, seed: int) -> ActiveLearner:
@@ -23,7 +27,7 @@ def learner_for(task: Task, goal: str, seed: int) -> ActiveLearner:
         task.simulators,
         task.bounds,
         task.costs,
-        goal={"optimum": Maximize(), "limit": Threshold(task.target), "none": None}[goal],
+        goal=goal_for(task, goal),
         mc_points=task.inputs,
         candidates=task.pool,
         seed=seed,
@@ -41,18 +45,19 @@ def search_curve(task: Task, costs: Sequence[float], values: Sequence[float]) ->
     return Curve(list(costs), np.minimum.accumulate(regrets).tolist(), task.budget, "optimum")
 
 
-def search(task: Task, learner: ActiveLearner) -> Curve:
+def search(task: Task, learner: ActiveLearner, counts: Callable[[Result], bool] = bool) -> Curve:
     """It ends as soon as it has reached every result that counts."""
 
     def so_far() -> Curve:
         runs = [run for run in learner.history if run.level == learner.num_levels - 1]
+        runs = list(filter(counts, runs))
         return search_curve(task, [run.spent for run in runs], [run.y for run in runs])
 
     learner.run(task.budget, callback=lambda _: so_far().is_solved, progress=False)
     return so_far()
 
 
-def emulation(task: Task, learner: ActiveLearner) -> Curve:
+def emulation(task: Task, learner: ActiveLearner, as_query: Function = torch.clone) -> Curve:
     """The same for the error about the task's limit if it has one, or else everywhere."""
     X, error_of = _near_the_limit(task) if task.inputs else _everywhere(task)
     curve = Curve([], [], task.budget, "limit" if task.inputs else "none")
@@ -60,7 +65,7 @@ def emulation(task: Task, learner: ActiveLearner) -> Curve:
     def measure(_: ActiveLearner, step: float = _STEP) -> bool:
         if learner.spent - max(curve.costs, default=0) > step:
             curve.costs.append(learner.spent)
-            curve.errors.append(error_of(learner.model.predict(X).mean))
+            curve.errors.append(error_of(learner.model.predict(as_query(X)).mean))
         return curve.is_solved
 
     measure(learner.run(task.budget, callback=measure, progress=False), step=0)
