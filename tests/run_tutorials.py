@@ -1,6 +1,7 @@
 """Execute the notebooks and store their outputs, or with --quick only check that they run."""
 
 import os
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -17,6 +18,9 @@ if __name__ == "__main__":
     chosen = [FOLDER / name for name in sys.argv[1:] if name != "--quick"]
     for path in chosen or sorted(FOLDER.glob("*.ipynb")):
         notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
+        if (program := notebook.metadata.get("needs_program")) and not shutil.which(program):
+            print(f"{path.name}: skipped, as {program} is not installed", flush=True)
+            continue
         options = {"resources": {"metadata": {"path": FOLDER}}, "record_timing": False}
         NotebookClient(notebook, timeout=900, coalesce_streams=True, **options).execute()
         if not quick:
