@@ -58,9 +58,9 @@ class TargetFidelities:
         if not self:
             return read(schema)
         try:
-            found = read(schema)
-        except ValueError:
             found = read(schema.subset(others))
+        except ValueError:
+            found = read(schema)
         place = partial(self._placed, others)
         if isinstance(found, data.MappedInputs):
             columns = others if found.dim < schema.dim else list(range(schema.dim))

@@ -140,9 +140,9 @@ class Improvement(Criterion):
 
         if self.level < self._top:
             share = self._level_share(X, known)
-            return screening(
-                sd, share * forecaster.shared_variance(X, runs) if fidelities else share
-            )
+            if fidelities:
+                share = share * forecaster.shared_variance(X, runs)
+            return screening(sd, share)
         log_gain = self._log_improvement(mean, sd, signal[:, :count])
         missed = self._log_missed_improvement(X, mean, sd, signal[:, :count], damping)
         score = log_gain.logaddexp(missed) - self.price(X, known).log()

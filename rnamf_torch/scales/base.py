@@ -234,10 +234,8 @@ class Mixed(Scale):
         super().__init__(stored)
         self.parts = []
         for kind in kinds:
-            mask, neutral = (
-                stored[..., 0] == kind.code,
-                stored.new_tensor([kind.code, *kind.neutral]),
-            )
+            mask = stored[..., 0] == kind.code
+            neutral = stored.new_tensor([kind.code, *kind.neutral])
             self.parts.append((kind(self.stored.where(mask[..., None], _padded(neutral))), mask))
         self.is_bounded = any(kind.is_bounded for kind in kinds)
         self.description = self.parts[-1][0].description

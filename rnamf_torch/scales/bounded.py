@@ -154,10 +154,8 @@ class Bounded(Scale):
 
         # The mean of an exponential's square lies two standard deviations further out.
         span = _REACH + 2 * sd.clamp_max(2) * self.is_log
-        start, stop = (
-            low.maximum((-span).minimum(high - _TAIL)),
-            high.minimum(span.maximum(low + _TAIL)),
-        )
+        start = low.maximum((-span).minimum(high - _TAIL))
+        stop = high.minimum(span.maximum(low + _TAIL))
         shape, half = (-1, *[1] * low.ndim), (stop - start) / 2
         count = _NODES if torch.compiler.is_compiling() else _VALUES_AT_ONCE // max(low.numel(), 1)
         rule = (part.view(shape).split(max(count, 1)) for part in legendre_rule(_NODES, low))

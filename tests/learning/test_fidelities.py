@@ -98,6 +98,13 @@ def test_a_probability_is_that_at_the_target(inputs):
     assert standing.value == pytest.approx(float((solve(TEST) > 0.2).double().mean()), abs=0.04)
 
 
+@pytest.mark.parametrize("inputs", [[[0], [1]], [[0, 0.5], [1, 0.7]], {"a": (0, 1)}])
+def test_bounds_as_mc_points_may_leave_the_fidelity_out(inputs):
+    learner = learner_for(bounds={"a": (0, 1), "h": (0.1, 1)}, costs=[1], mc_points=inputs)
+    a, h = learner._settings.suggest.reference_points(seed=0).T
+    assert (h == 0.1).all() and a.std() == pytest.approx(12**-0.5, abs=0.01)
+
+
 def test_a_front_is_at_the_target():
     learner = run(7, part, goal=Pareto(minimize=["loss", "mass"]))
     front = learner.front()
