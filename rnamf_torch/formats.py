@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rnamf_torch.scales import log_scale, stored_from_floors
+from rnamf_torch.scales import STORED_SIZE, log_scale, stored_from_floors
 
 VERSION = 4  # Of a model file, a state dict and a level's hyperparameters.
 METHODS = (None, "map", "mle")  # As a state dict numbers the estimators.
@@ -94,6 +94,8 @@ def upgrade_level(state: dict[str, Any], prefix: str, defaults: dict[str, Tensor
 def upgrade_component(state: dict[str, Any], prefix: str, dim: int) -> None:
     """Upgrade one Gaussian process of `dim` inputs."""
     kernel = prefix + "covar_module."
+    if (scales := state.get(kernel + "scales")) is not None and scales.shape[-1:] == (3,):
+        state[kernel + "scales"] = torch.nn.functional.pad(scales, (0, STORED_SIZE - 3))
     if kernel + "width" not in state or kernel + "scales" in state:
         return
     width = state[kernel + "width"]

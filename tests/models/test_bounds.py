@@ -225,6 +225,14 @@ def test_it_is_stored_whole(case, tmp_path):
         torch.testing.assert_close(other.predict(TEST), model.predict(TEST), rtol=1e-3, atol=1e-4)
 
 
+def test_a_state_whose_scales_have_three_numbers_still_loads():
+    model = fit(lambda x, level: (4 * driver(x, level)).exp(), None)
+    state = {k: v[:, :3] if k.endswith(".scales") else v for k, v in model.state_dict().items()}
+    other = RecursiveNonAdditiveModel(model.train_X, model.train_Y)
+    other.load_state_dict(state)
+    torch.testing.assert_close(other.predict(TEST), model.predict(TEST))
+
+
 def test_criteria_and_fantasies_have_gradients(case):
     model, x = case[1], TEST[:6, None].clone().requires_grad_()
     fantasies = model.fantasize(x, SobolQMCNormalSampler(torch.Size([4]), seed=0))
