@@ -23,6 +23,7 @@ from rnamf_torch.models import RecursiveNonAdditiveModel
 CriterionLike = str | Callable[..., Criterion]
 
 _CRITERIA: dict[str, Callable[..., Criterion]] = {"alc": ALC, "almc": ALMC, "alm": ALM, "ald": ALD}
+_POINTWISE_CRITERIA = ("alm", "ald", "almc", ALM, ALD, ALMC)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,14 +69,7 @@ class SuggestSettings:
             )
         if self.goal is not None and self.criterion != "alc":
             raise ValueError("A goal has its own criterion. Pass goal= or criterion=, not both.")
-        if self.design_region.fidelities and self.criterion in (
-            "alm",
-            "ald",
-            "almc",
-            ALM,
-            ALD,
-            ALMC,
-        ):
+        if self.design_region.fidelities and self.criterion in _POINTWISE_CRITERIA:
             raise ValueError(
                 "This criterion scores the variance at a run's own fidelities, and not at the "
                 "target_fidelities. Use criterion='alc', which is the default."

@@ -87,7 +87,10 @@ def codes_outside(X: Tensor, y: Tensor, bounds: Range) -> Tensor:
         return torch.zeros_like(is_outside)
     inside = y[~is_outside & ~y.isnan()]
     # A count may overshoot to a whole number, but hardly to -1 or far beyond the others.
-    is_apart = y.new_tensor([is_far_outside(value, inside) for value in y.tolist()]).bool()
+    is_apart = torch.zeros_like(is_outside)
+    is_apart[is_outside] = is_outside.new_tensor(
+        [is_far_outside(value, inside) for value in y[is_outside].tolist()]
+    )
     return is_outside & (failure_codes(X, y) | (_looks_like_a_code(y) & (is_apart | (y == -1))))
 
 
