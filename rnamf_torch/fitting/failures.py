@@ -83,9 +83,9 @@ def failure_codes(X: Tensor, y: Tensor) -> Tensor:
 def codes_outside(X: Tensor, y: Tensor, bounds: Range) -> Tensor:
     """Mark those of `n` outputs at `n x d` inputs that break their bounds as failure codes do."""
     is_outside = (y < bounds.lower) | (y > bounds.upper)
-    if (~is_outside).sum() < MIN_RUNS:
-        return torch.zeros_like(is_outside)
     inside = y[~is_outside & ~y.isnan()]
+    if len(inside) < MIN_RUNS:
+        return torch.zeros_like(is_outside)
     # A count may overshoot to a whole number, but hardly to -1 or far beyond the others.
     is_apart = torch.zeros_like(is_outside)
     is_apart[is_outside] = is_outside.new_tensor(

@@ -407,3 +407,10 @@ def test_a_campaign_keeps_a_run_outside_the_bounds_as_a_failure():
     assert learner.history[-1].y == 1.3 and len(learner.model.train_Y[1]) == 14
     with pytest.raises(ValueError, match="Level 1 has the output .* outside output_bounds"):
         ActiveLearner(None, SQUARE, [1, 3], train_Y=[Y[0], 1.5 * Y[1]], **options)
+
+
+def test_blanks_do_not_count_as_runs_within_the_bounds():
+    inputs, outputs = points(8, 1), torch.full((8, 2), torch.nan, dtype=torch.float64)
+    outputs[:, 0], outputs[:3, 1] = inputs[:, 0], tensor([1.5, 1.6, 1.7])
+    with pytest.raises(ValueError, match=r"1\.5.*bounds"):
+        RecursiveNonAdditiveModel([inputs], [outputs], output_bounds=(0, 1))
